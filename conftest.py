@@ -1,0 +1,36 @@
+"""What the tests and the docstring examples share."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torchpr
+
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    doctest_namespace.update(pr=torchpr, torch=torch)
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Find other people's data by name, or skip. TORCHPR_DATA names the folder that holds it."""
+    beside = Path(__file__).resolve().parent.parent / "shared" / "data"
+    folder = Path(os.environ.get("TORCHPR_DATA", beside))
+
+    def find(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is not distributed with torchpr; put it in $TORCHPR_DATA")
+        return folder / name
+
+    return find

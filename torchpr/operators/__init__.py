@@ -1,0 +1,1 @@
+"""Measurement operators: the contract in `base`, and one file for each physical model."""

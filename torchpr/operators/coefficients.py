@@ -1,0 +1,73 @@
+"""How an operator holds a complex tensor that may be learned."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchpr.tensors import (
+    Module,
+    as_choice,
+    as_tensor,
+    complex_dtype,
+    readable,
+    real_dtype,
+    unit,
+)
+
+Learn = bool | Literal["phase", "amplitude"]
+
+
+class Coefficients(Module):
+    """A mask, a matrix or a probe. Call it to get the tensor.
+
+    Complex values are stored as real pairs, which GradScaler and DistributedDataParallel accept.
+    A tensor that has a graph keeps it, unless `learn` makes a parameter of its values.
+
+    Args:
+        tensor: The values, real or complex.
+        learn: True learns them freely. "phase" learns an angle added to each, so magnitudes
+            stay as they are. "amplitude" learns the magnitudes, so phases stay as they are.
+        name: What to call the tensor in error messages.
+    """
+
+    values: Tensor
+
+    def __init__(self, tensor: Tensor, learn: Learn = False, *, name: str = "the tensor") -> None:
+        super().__init__()
+        self.learn = as_choice(learn, "learn", (False, True, "phase", "amplitude"))
+        tensor = as_tensor(tensor, name)
+        self.paired = tensor.is_complex()
+        tensor = tensor.to((complex_dtype if self.paired else real_dtype)(tensor.dtype))
+        if learn or not tensor.requires_grad:
+            tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
+            if not torch.compiler.is_compiling() and readable(tensor) and not _finite(tensor):
+                raise ValueError(f"NaN or infinity in {name}. Replace it, with 0 for no light.")
+
+        if learn == "phase":
+            self.phase = nn.Parameter(torch.zeros_like(tensor.real))
+        elif learn == "amplitude":
+            self.amplitude = nn.Parameter(tensor.abs())
+            tensor = unit(tensor)
+        values = torch.view_as_real(tensor.resolve_conj()) if self.paired else tensor
+        if learn is True:
+            self.values = nn.Parameter(values)
+        else:
+            self.register_buffer("values", values)
+
+    def forward(self) -> Tensor:
+        values = torch.view_as_complex(self.values) if self.paired else self.values
+        if self.learn == "phase":
+            return values * torch.complex(self.phase.cos(), self.phase.sin())
+        if self.learn == "amplitude":
+            # |a| with slope 1 at 0, so that a closed pixel can open again.
+            return values * torch.where(self.amplitude < 0, -self.amplitude, self.amplitude)
+        return values
+
+    def extra_repr(self) -> str:
+        shape = self.values.shape[:-1] if self.paired else self.values.shape
+        return f"{tuple(shape)}, learn={self.learn!r}"
+
+
+def _finite(tensor: Tensor) -> bool:
+    return bool(tensor.sum().isfinite() or tensor.isfinite().all())

@@ -1,0 +1,128 @@
+"""Small tensor helpers that stay finite, in value and gradient, at zero."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Return a tensor as it is, and copy an array or a list to `device`."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if hasattr(value, "__array_interface__") and hasattr(value, "astype"):
+            # The copy undoes foreign byte order, negative strides and a read-only flag.
+            value = value.astype(value.dtype.newbyteorder("="), order="C")
+        return torch.as_tensor(value, device=device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, not {type(value).__name__} ({error})"
+        ) from None
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Check that `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def as_shape(value: int | Sequence[int], name: str) -> torch.Size:
+    """Turn a size or a sequence of sizes into a shape that has at least one axis."""
+    sizes = list(value) if isinstance(value, Sequence) else [value]
+    if not sizes:
+        raise ValueError(f"{name} needs at least one axis")
+    return torch.Size([as_count(size, f"each size in {name}") for size in sizes])
+
+
+def as_choice(value: Any, name: str, choices: Sequence[Any]) -> Any:
+    """Check that `value` is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The complex type of at least single precision that goes with `dtype`."""
+    return torch.complex128 if dtype in (torch.float64, torch.complex128) else torch.complex64
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The real type of at least single precision that goes with `dtype`."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def abs2(z: Tensor) -> Tensor:
+    """|z|², without the square root and its kink."""
+    if not z.is_complex():
+        return z * z
+    re, im = z.real, z.imag
+    return torch.addcmul(re * re, im, im)
+
+
+def divide(top: Tensor, bottom: Tensor) -> Tensor:
+    """top / bottom for a non-negative bottom, and 0 where the bottom is about to underflow."""
+    usable = bottom > torch.finfo(bottom.dtype).tiny ** 0.5
+    return top * (usable / torch.where(usable, bottom, 1))
+
+
+def root(t: Tensor) -> Tensor:
+    """√t, with value and gradient 0 where t is not a positive normal number."""
+    usable = t > torch.finfo(t.dtype).tiny
+    return torch.where(usable, t, 1).sqrt() * usable
+
+
+def unit(z: Tensor) -> Tensor:
+    """z/|z|, and 1 where z is too small to have a phase."""
+    power = abs2(z)
+    usable = power > torch.finfo(power.dtype).tiny ** 0.5
+    return torch.where(usable, z * torch.where(usable, power, 1).rsqrt(), 1)
+
+
+def scramble(shape: Sequence[int], dtype: torch.dtype, device: torch.device | None) -> Tensor:
+    """Fixed numbers in [0, 1) that look random: a hash of the index, so no generator is used."""
+    bits = torch.arange(1, math.prod(shape) + 1, device=device)
+    for factor in (0x2C1B3C6D, 0x297A2D39):
+        bits = (bits * factor) & 0x7FFFFFFF
+        bits = bits ^ (bits >> 15)
+    return ((bits & 0xFFFFFF).to(dtype) / 2**24).reshape(tuple(shape))
+
+
+def readable(t: Tensor) -> bool:
+    """Whether Python can look at the values of `t`: not on the meta device, nor under vmap."""
+    if torch.compiler.is_compiling():
+        return not t.is_meta
+    while torch._C._functorch.is_functorch_wrapped_tensor(t):
+        if torch._C._functorch.is_batchedtensor(t):
+            return False
+        t = torch._C._functorch.get_unwrapped(t)
+    return not t.is_meta
+
+
+class Module(nn.Module):
+    """A module whose casts change the precision of its tensors and nothing else.
+
+    Left to itself, `.double()` skips a complex tensor, `.to(torch.float64)` drops its imaginary
+    part and `.to(torch.complex128)` makes real tensors complex. Half precision is raised to
+    single, because the FFT needs that.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def convert(t: Tensor) -> Tensor:
+            if not (t.is_floating_point() or t.is_complex()):
+                return fn(t)
+            target = fn(t.real.new_empty(0))
+            if target.dtype != t.real.dtype:
+                kind = complex_dtype if t.is_complex() else real_dtype
+                return t.to(target.device, kind(target.dtype))
+            if t.is_complex():
+                return torch.view_as_complex(fn(torch.view_as_real(t.resolve_conj())))
+            return fn(t)
+
+        return super()._apply(convert, recurse)
