@@ -1,0 +1,67 @@
+"""The `torchpr` command.
+
+Each command is a module `torchpr.experiments.<name>` with `add_arguments(parser)` and `run(args)`.
+Only the chosen one is imported. `run` may return an exit code; None means success.
+"""
+
+import argparse
+import importlib
+import io
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+
+COMMANDS: dict[str, str] = {
+    "demo": "recover a photograph from its simulated diffraction patterns",
+}
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a narrow code page must not end a run
+    parser = _parser(chosen=argv[0] if argv else None)
+    args = parser.parse_args(argv or ["--help"])
+    try:
+        return args.run(args) or 0
+    except (ValueError, OSError) as error:
+        print(f"torchpr {args.command}: error: {_describe(error)}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print(f"torchpr {args.command}: interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchpr",
+        description="Phase retrieval with PyTorch.",
+        epilog="`torchpr COMMAND --help` lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"torchpr {_version()}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        # Without abbreviations, a new option can never break a script that worked.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == chosen:
+            module = importlib.import_module(f"torchpr.experiments.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return metadata.version("torchpr")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)

@@ -1,0 +1,1 @@
+"""The commands of `torchpr`, and the configs they read."""

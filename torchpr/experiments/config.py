@@ -1,0 +1,156 @@
+"""Settings from a YAML file and the command line, validated by pydantic.
+
+>>> class Solver(Settings):
+...     tol: float = 1e-6
+>>> class Run(Config):
+...     solver: Solver = Solver()
+>>> load_config(Run, None, ["solver.tol=1e-3"])
+Run(version=1, solver=Solver(tol=0.001))
+>>> load_config(Run, None, ["solver.toll=1e-3"])
+Traceback (most recent call last):
+ValueError: settings: solver: unknown key 'toll'; did you mean 'tol'?
+"""
+
+import difflib
+import reprlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import pydantic
+
+from torchpr.io.yaml_files import format_yaml, parse_yaml, read_yaml
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries configs/ inside the package; a checkout has it alongside.
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+class Settings(pydantic.BaseModel):
+    """A group of settings. It refuses unknown keys, NaN and infinity."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        known = {field.alias or name: field for name, field in cls.model_fields.items()}
+        for key, value in values.items():
+            if key not in known:
+                raise ValueError(f"unknown key {key!r}; {suggest(str(key), known)}")
+            if isinstance(value, bool) and known[key].annotation in _NUMBERS:
+                raise ValueError(f"{key} should be a number, not {str(value).lower()}")
+        return values
+
+
+_NUMBERS = (int, float, int | None, float | None)
+
+
+class Config(Settings):
+    """The top level of a config file. A file without `version` is of version 1."""
+
+    NEWEST_VERSION: ClassVar[int] = 1
+
+    version: int = pydantic.Field(default=1, ge=1)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _check_version(cls, values: Any) -> Any:
+        # Runs before the check of keys, which a newer file would fail for the wrong reason.
+        version = str(values.get("version", 1)) if isinstance(values, dict) else ""
+        if version.replace(".", "", 1).isdecimal() and float(version) > cls.NEWEST_VERSION:
+            raise ValueError(
+                f"this config has version {version}, and this torchpr reads up to version "
+                f"{cls.NEWEST_VERSION}; upgrade torchpr"
+            )
+        return values
+
+    def to_yaml(self) -> str:
+        """Every setting, defaults included, as text that `load_config` reads back."""
+        return format_yaml(self.model_dump(mode="json", by_alias=True))
+
+
+ConfigType = TypeVar("ConfigType", bound=Config)
+
+
+def load_config(
+    kind: type[ConfigType],
+    source: str | Path | None,
+    overrides: Iterable[str] = (),
+    *,
+    folder: str = "",
+) -> ConfigType:
+    """Read a config, apply `key.sub=value` overrides and validate the result.
+
+    `source` is a YAML file, the name of one shipped in `configs/<folder>`, or None for defaults.
+    """
+    path = None if source is None else find_config(source, folder=folder)
+    values = {} if path is None else read_yaml(path)
+    for override in overrides:
+        values = _overridden(values, override)
+    try:
+        return kind.model_validate(values)
+    except pydantic.ValidationError as error:
+        problems = "; ".join(_describe(problem) for problem in error.errors()[:5])
+        raise ValueError(f"{source or 'settings'}: {problems}") from None
+
+
+def find_config(source: str | Path, *, folder: str = "") -> Path:
+    """The file `source` if there is one, otherwise the shipped config of that name."""
+    path = Path(source).expanduser()
+    if path.exists() and not path.is_dir():
+        return path
+    shipped = shipped_configs(folder)
+    name = str(source).lower().removesuffix(".yaml")
+    if name in shipped:
+        return shipped[name]
+    raise ValueError(
+        f"{source} is neither a file nor a shipped config (those are: {', '.join(shipped)})"
+    )
+
+
+def shipped_configs(folder: str = "") -> dict[str, Path]:
+    """The configs in `configs/<folder>`, by name."""
+    return {path.stem: path for path in sorted((SHIPPED / folder).glob("*.yaml"))}
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Name the nearest of `known`, and list them all if none is near."""
+    known = list(known)
+    if near := difflib.get_close_matches(word.lower(), known, n=1):
+        return f"did you mean {near[0]!r}?"
+    return f"choose from {', '.join(known)}"
+
+
+def _overridden(values: dict[str, Any], override: str) -> dict[str, Any]:
+    key, equals, text = override.partition("=")
+    path = [part.strip() for part in key.split(".")]
+    if not equals or not all(path):
+        raise ValueError(f"--set {override}: write KEY=VALUE, as in --set solver.tol=1e-3")
+    # Only lists, groups and quoted text need parsing: `#` and `: ` may be part of a file name.
+    plain = not text.lstrip().startswith(("[", "{", "'", '"'))
+    is_text = plain and any(mark in text for mark in "#:*&!%@`|>")
+    return _with(values, path, text if is_text else parse_yaml(text, f"--set {override}"))
+
+
+def _with(group: Any, path: list[str], value: Any) -> dict[str, Any]:
+    """A copy of `group` with `value` at `path`; a copy, as YAML anchors share their groups."""
+    group = group if isinstance(group, dict) else {}
+    key, *rest = path
+    return {**group, key: _with(group.get(key), rest, value) if rest else value}
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    if problem["type"] == "value_error":
+        message = problem["msg"].removeprefix("Value error, ")
+    elif problem["type"] == "missing":
+        message = "this setting is required"
+    else:
+        wanted = problem["msg"].removeprefix("Input ")
+        if problem["type"] == "model_type":
+            wanted = "should be a group of `key: value` settings"
+        message = f"{wanted} (got {reprlib.repr(problem['input'])})"
+    place = ".".join(map(str, problem["loc"]))
+    return f"{place}: {message}" if place else message

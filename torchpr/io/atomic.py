@@ -1,0 +1,76 @@
+"""Writing results so that nothing is half written and nothing is lost."""
+
+import itertools
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+EVENT_FILES = "events.out.tfevents.*"
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """Give a temporary path to write to, which replaces `path` once the block has succeeded.
+
+    It has the suffix of `path`, for writers that choose their format by it.
+    """
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: str | Path, text: str) -> None:
+    """Write UTF-8 text atomically, with its line ends as they are."""
+    with atomic_path(path) as partial:
+        partial.write_bytes(text.encode("utf-8", errors="backslashreplace"))
+
+
+def prepare_output(out: str | Path | None, *, overwrite: bool = False, name: str = "run") -> Path:
+    """Create a command's output folder and return it. Call it once the input has been checked.
+
+    Without `out` it is the first free one of runs/`name`, runs/`name`-2, and so on. A folder that
+    holds files is refused unless `overwrite`, which deletes only the events directly inside it.
+    """
+    if out is None:
+        return new_folder(Path("runs"), name)
+    out = Path(out).expanduser()
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"{out} is a file; --out takes a folder")
+    out.mkdir(parents=True, exist_ok=True)
+    if not overwrite and any(not entry.name.startswith(".") for entry in out.iterdir()):
+        raise ValueError(f"{out} is not empty; choose another --out, or pass --overwrite")
+    try:
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to {out}: {error.strerror}; choose another --out") from None
+    clear_events(out)
+    return out
+
+
+def new_folder(parent: Path, name: str, *, first: int = 1) -> Path:
+    """Create the first of `name`, `name`-2, ... that does not exist in `parent`."""
+    parent.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(first):
+        folder = parent / (name if number == 1 else f"{name}-{number}")
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return folder
+
+
+def clear_events(folder: Path) -> None:
+    """Delete the TensorBoard events directly in `folder`, which would mix with a new run's."""
+    for events in folder.glob(EVENT_FILES):
+        events.unlink()
