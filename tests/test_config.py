@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Literal
 
 import pytest
 from hypothesis import given, settings
@@ -17,6 +18,7 @@ class Solver(Settings):
 class Run(Config):
     name: str = "none"
     real: bool = False
+    kind: Literal["phase", "octanary"] = "phase"
     sizes: tuple[int, ...] = ()
     solver: Solver = Solver()
     second: Solver = Solver()
@@ -45,7 +47,11 @@ def test_reads_files_as_editors_save_them(load, encoding, end):
 
 
 def test_reads_text_pasted_from_a_web_page(load):
-    assert load(TEXT.replace("  ", "\xa0\xa0")) == EXPECTED
+    assert load(TEXT.replace(" ", "\xa0")) == EXPECTED
+
+
+def test_choices_in_any_letter_case(load):
+    assert load("kind: Octanary\nname: Octanary") == Run(kind="octanary", name="Octanary")
 
 
 def test_empty_file_gives_the_defaults(load):

@@ -9,7 +9,8 @@ import importlib
 import io
 import sys
 from collections.abc import Sequence
-from importlib import metadata
+
+from torchpr import __version__
 
 COMMANDS: dict[str, str] = {
     "demo": "recover a photograph from its simulated diffraction patterns",
@@ -42,7 +43,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         description="Phase retrieval with PyTorch.",
         epilog="`torchpr COMMAND --help` lists a command's options.",
     )
-    parser.add_argument("--version", action="version", version=f"torchpr {_version()}")
+    parser.add_argument("--version", action="version", version=f"torchpr {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         # Without abbreviations, a new option can never break a script that worked.
@@ -52,13 +53,6 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser
-
-
-def _version() -> str:
-    try:
-        return metadata.version("torchpr")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _describe(error: Exception) -> str:

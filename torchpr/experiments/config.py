@@ -15,7 +15,7 @@ import difflib
 import reprlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar, get_args, get_origin
 
 import pydantic
 
@@ -42,7 +42,7 @@ class Settings(pydantic.BaseModel):
                 raise ValueError(f"unknown key {key!r}; {suggest(str(key), known)}")
             if isinstance(value, bool) and known[key].annotation in _NUMBERS:
                 raise ValueError(f"{key} should be a number, not {str(value).lower()}")
-        return values
+        return {key: _as_spelled(value, known[key].annotation) for key, value in values.items()}
 
 
 _NUMBERS = (int, float, int | None, float | None)
@@ -122,6 +122,15 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if near := difflib.get_close_matches(word.lower(), known, n=1):
         return f"did you mean {near[0]!r}?"
     return f"choose from {', '.join(known)}"
+
+
+def _as_spelled(value: Any, annotation: Any) -> Any:
+    """The choice that `value` names in any letter case, or else `value` itself."""
+    if isinstance(value, str) and get_origin(annotation) is Literal:
+        choices = get_args(annotation)
+        same = [c for c in choices if isinstance(c, str) and c.lower() == value.lower()]
+        return same[0] if len(same) == 1 else value
+    return value
 
 
 def _overridden(values: dict[str, Any], override: str) -> dict[str, Any]:

@@ -98,6 +98,7 @@ def _decode(raw: bytes, path: Path) -> str:
         raise ValueError(
             f"{path}, line {line}: not UTF-8 text; a config is a YAML file saved as UTF-8"
         ) from None
-    # Text pasted from a web page is indented with no-break spaces, and editors leave trailing tabs.
-    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
+    # Text pasted from a web page is laid out with no-break spaces, and editors leave trailing tabs.
+    layout = r"(?m)^[ \xa0]*(\w+:[ \xa0]*)?"
+    text = re.sub(layout, lambda start: start[0].replace("\xa0", " "), text)
     return re.sub(r"(?m)(?<![ \t])[ \t]+(?=\r?$)", "", text)
