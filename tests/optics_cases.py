@@ -1,0 +1,58 @@
+"""Small optical operators for the contract suite: name -> function of the dtype."""
+
+import torch
+
+import torchpr as pr
+
+
+def speckle(shape):
+    generator = torch.Generator().manual_seed(7)
+    return 1 + 0.6 * torch.randn(shape, dtype=torch.complex128, generator=generator)
+
+
+def scan(count, step):
+    """A square raster in pixels, jittered by fractions of one."""
+    steps = step * torch.arange(count, dtype=torch.float64)
+    jitter = torch.rand(
+        count**2, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(8)
+    )
+    return torch.cartesian_prod(steps, steps) + 0.4 * jitter
+
+
+def propagation(dtype, **options):
+    distance = [5e-6, 21e-6, 47e-6, 90e-6, 140e-6, 230e-6]
+    geometry = {"wavelength": 500e-9, "pixel": 2e-6, "distance": distance}
+    return pr.Propagation((8, 9), **geometry | options, dtype=dtype)
+
+
+def far_field(dtype, **options):
+    geometry = {"wavelength": 1e-10, "distance": 0.8, "pixel": 1e-4, "centered": True}
+    return pr.Ptychography(speckle((8, 8)), scan(4, 1) * 1e-7, **geometry | options, dtype=dtype)
+
+
+def near_field(dtype, **options):
+    geometry = {"wavelength": 1e-10, "distance": 7e-4, "pixel": 1e-7, "regime": "near"}
+    return pr.Ptychography(speckle((8, 7)), scan(4, 1) * 1e-7, **geometry | options, dtype=dtype)
+
+
+def fourier_ptychography(dtype, **options):
+    leds = pr.FourierPtychography.led_grid((5, 5), 3.1e-3, offset=(2e-4, -3e-4))
+    geometry = {"height": 0.1, "wavelength": 500e-9, "pixel": 2e-6, "na": 0.1, "defocus": 3e-5}
+    return pr.FourierPtychography((8, 8), leds, **geometry | options, dtype=dtype)
+
+
+def oversampled_fourier(dtype, **options):
+    return pr.OversampledFourier(torch.ones(6, 6).tril(), (16, 15), **options, dtype=dtype)
+
+
+OPTICS = {
+    "angular_spectrum": propagation,
+    "fresnel": lambda dtype: propagation(dtype, method="fresnel"),
+    "far_field_ptychography": far_field,
+    "near_field_ptychography": near_field,
+    "fourier_ptychography": fourier_ptychography,
+    "oversampled_fourier": oversampled_fourier,
+}
+
+# Operators that do not see all of their signal: score a solver on these by its residual.
+PARTLY_BLIND = {"fourier_ptychography", "oversampled_fourier"}

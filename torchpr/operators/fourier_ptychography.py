@@ -1,0 +1,218 @@
+"""Fourier ptychography: a microscope whose sample is lit by one LED after another."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Literal, cast
+
+import torch
+from torch import Tensor
+
+from torchpr.limits import require_memory
+from torchpr.operators.gram import FourierGram
+from torchpr.operators.optics import (
+    Quantities,
+    Quantity,
+    direction_sines,
+    frame_shape,
+    transfer_function,
+)
+from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
+from torchpr.tensors import abs2, as_choice, as_count, complex_dtype, readable, root
+
+
+class FourierPtychography(Chain):
+    """(Ax)ⱼ = gⱼ F⁻¹(P · (Fx)[window j]) and Aᴴu = F⁻¹ Σⱼ (gⱼ P̄ · Fuⱼ) added into window j.
+
+    An LED in the direction sin θ centres its window on the frequency sin θ/λ. A window starts at a
+    whole frequency; the rest moves the pupil, by linear interpolation. P is the objective's
+    aperture, times the defocus, times `pupil`. An empty sample, x = 1, gives bright-field frames
+    of intensity gⱼ². Lengths are in metres.
+
+    Args:
+        shape: Rows and columns of a frame.
+        leds: (frames, 2): each LED's offset from the optical axis, along the frames' rows and
+            columns. See `led_grid`.
+        height: From the LEDs to the slide: a number, or one for each LED of a dome.
+        wavelength: λ.
+        pixel: The camera's pitch divided by the magnification, a number or a pair.
+        na: The objective's numerical aperture.
+        defocus: From the sample to the plane in focus, along the light's path.
+        pupil: The aberrations, of the shape of a frame with the zero frequency in the centre.
+        gains: gⱼ, the square root of each frame's brightness and exposure.
+        slide_thickness: Of the glass between the LEDs and the sample.
+        slide_index: The refractive index of that glass.
+        upsampling: Signal pixels per camera pixel. By default, the fewest that hold every window.
+        learn: The names of the arguments that become parameters, such as `("pupil", "gains")`.
+        dtype: The precision, if not that of the tensors given.
+
+    Example:
+        >>> leds = pr.FourierPtychography.led_grid((5, 5), pitch=4e-3)
+        >>> op = pr.FourierPtychography(
+        ...     (32, 32), leds, height=0.08, wavelength=532e-9, pixel=1.8e-6, na=0.1
+        ... )
+        >>> op.signal_shape, op.measurement_shape
+        (torch.Size([64, 64]), torch.Size([25, 32, 32]))
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        leds: Quantity,
+        *,
+        height: Quantity,
+        wavelength: Quantity,
+        pixel: Quantity,
+        na: Quantity,
+        defocus: Quantity = 0.0,
+        pupil: Tensor | None = None,
+        gains: Quantity | None = None,
+        slide_thickness: Quantity = 0.0,
+        slide_index: Quantity = 1.5,
+        upsampling: int | None = None,
+        learn: str | Collection[str] = (),
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        frame = frame_shape(shape)
+        values = {"leds": leds, "height": height, "wavelength": wavelength, "pixel": pixel}
+        values |= {"na": na, "defocus": defocus, "slide_thickness": slide_thickness}
+        values |= {"slide_index": slide_index, "pupil": pupil, "gains": gains}  # type: ignore[dict-item]
+        given = Quantities(values, learn, dtype)
+        lamps = given.real("leds", (-1, 2))
+        count = len(lamps())
+        super().__init__(frame, (count, *frame))
+        values["pupil"] = torch.ones(frame) if pupil is None else pupil
+        values["gains"] = torch.ones(count) if gains is None else gains
+        self.leds = lamps
+        self.height = given.real("height", (), (count,), positive=True)
+        self.wavelength = given.wavelength()
+        self.pixel = given.real("pixel", (), (2,), positive=True)
+        self.na = given.real("na", positive=True)
+        self.defocus = given.real("defocus")
+        self.pupil = given.complex("pupil", tuple(frame))
+        self.gains = given.real("gains", (count,))
+        self.slide_thickness = given.real("slide_thickness")
+        self.slide_index = given.real("slide_index", positive=True)
+        self.upsampling = self._upsampling(upsampling)
+        self.signal_shape = torch.Size([self.upsampling * n for n in frame])
+        require_memory(
+            8 * given.dtype.itemsize * (self.signal_shape.numel() + count * frame.numel()),
+            f"A signal of shape {tuple(self.signal_shape)} with {count} frames",
+            "Reconstruct a smaller region of the frames.",
+            given.device,
+        )
+
+    @staticmethod
+    def led_grid(
+        shape: Sequence[int],
+        pitch: float,
+        *,
+        order: Literal["raster", "serpentine", "spiral"] = "raster",
+        offset: Sequence[float] = (0.0, 0.0),
+    ) -> Tensor:
+        """The (row, column) offsets of a grid of LEDs whose centre is `offset` from the axis.
+
+        "raster" lights it row by row, and "serpentine" runs every second row backwards. "spiral"
+        starts at the centre of an odd square, goes one column up, then one row up, and on round.
+        """
+        rows, columns = frame_shape(shape)
+        cells = [
+            (r - (rows - 1) / 2, c - (columns - 1) / 2) for r in range(rows) for c in range(columns)
+        ]
+        if as_choice(order, "order", ("raster", "serpentine", "spiral")) == "serpentine":
+            cells.sort(
+                key=lambda cell: (cell[0], (-1) ** round(cell[0] + (rows - 1) / 2) * cell[1])
+            )
+        elif order == "spiral":
+            if rows != columns or rows % 2 == 0:
+                raise ValueError(f"A spiral needs a square of odd size, not {rows}×{columns}.")
+            cells.sort(key=_place_in_spiral)
+        return torch.tensor([(r * pitch + offset[0], c * pitch + offset[1]) for r, c in cells])
+
+    def build(self) -> Sequence[Part]:
+        shifts = self.shifts()
+        whole = shifts.detach().round()
+        weights = self.gains() / self.upsampling
+        pupils = _moved(self.transfer(), shifts - whole, weights)
+        return Fourier(), self._windows(whole.long()), Multiply(pupils), Adjoint(Fourier())
+
+    def gram(self) -> FourierGram:
+        windows, pupils = self.parts()[1:3]
+        return FourierGram(windows.adjoint(abs2(cast(Multiply, pupils).factor)))
+
+    def guess(self, b: Tensor) -> Tensor:
+        """The picture under all the LEDs at once, enlarged, with no phase."""
+        picture = root(b.sum(-3, keepdim=True)).to(complex_dtype(b.dtype))
+        aperture = torch.fft.ifftshift(self.transfer()) != 0
+        centre = self._windows(torch.zeros(1, 2, dtype=torch.long, device=b.device))
+        return torch.fft.ifft2(centre.adjoint(aperture * torch.fft.fft2(picture)))
+
+    def signal_pixel(self) -> Tensor:
+        """The pitch of the signal's rows and of its columns, in metres."""
+        return self.pixel().expand(2) / self.upsampling
+
+    def shifts(self) -> Tensor:
+        """(frames, 2): the centre of each window in the signal's spectrum, in frequency steps."""
+        height, index = self.height().reshape(-1, 1), self.slide_index()
+        slope = self.leds() / height
+        for _ in range(10):  # Snell's law; each pass gains a factor of height/thickness or more
+            bend = (index**2 + (index**2 - 1) * abs2(slope).sum(1, keepdim=True)).rsqrt()
+            slope = self.leds() / (height + self.slide_thickness() * bend)
+        sines = slope * (1 + abs2(slope).sum(1, keepdim=True)).rsqrt()
+        return sines * self._steps_per_sine()
+
+    def transfer(self) -> Tensor:
+        """P, with the zero frequency in the centre. The aperture's rim is one step wide."""
+        sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
+        aperture = (0.5 + (self.na() - root(sines)) * self._steps_per_sine().mean()).clamp(0, 1)
+        focus = transfer_function(sines, self.defocus() / self.wavelength(), fresnel=False)
+        return torch.fft.fftshift(aperture * focus) * self.pupil()
+
+    def _steps_per_sine(self) -> Tensor:
+        return (
+            self.pixel().new_tensor(self.measurement_shape[1:]) * self.pixel() / self.wavelength()
+        )
+
+    def _windows(self, centres: Tensor) -> Windows:
+        down, across = (
+            torch.fft.ifftshift(torch.arange(n, device=centres.device) - n // 2)
+            for n in self.measurement_shape[1:]
+        )
+        return Windows(centres[:, :1] + down, centres[:, 1:] + across, self.signal_shape)
+
+    def _upsampling(self, chosen: int | None) -> int:
+        if chosen is not None and not readable(self.na()):
+            return chosen
+        coarsest = (self.wavelength() / (2 * self.na())).item()
+        if self.pixel().max() > coarsest:
+            raise ValueError(
+                f"A pixel of {self.pixel().max():.3g} m undersamples the field, which needs "
+                f"λ/(2·na) = {coarsest:.3g} m or less. Divide the camera's pitch by the "
+                "magnification; if you have, interpolate the frames to a finer grid."
+            )
+        # A window may wrap round the spectrum only where the aperture is closed.
+        reach = self.shifts().abs().amax(0) + self.na() * self._steps_per_sine() + 2
+        needed = math.ceil((2 * reach / reach.new_tensor(self.measurement_shape[1:])).max().item())
+        if chosen is not None and as_count(chosen, "upsampling") < needed:
+            raise ValueError(f"upsampling must be at least {needed} for these LEDs, not {chosen}")
+        return chosen or needed
+
+
+def _moved(pupil: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
+    """A centred pupil moved by each of `offsets` (under one step), weighted, in the FFT's order."""
+    rows, columns = pupil.shape
+    padded = torch.nn.functional.pad(pupil, (1, 1, 1, 1))
+    moved = [padded[r : r + rows, c : c + columns] for r in range(3) for c in range(3)]
+    copies = torch.view_as_real(torch.fft.ifftshift(torch.stack(moved), (-2, -1)))
+    size = offsets.abs()  # its slope at 0 is 0, which leaves the central difference
+    taps = torch.stack([(size + offsets) / 2, 1 - size, (size - offsets) / 2], dim=-1)
+    shares = weights[:, None] * (taps[:, 0, :, None] * taps[:, 1, None, :]).flatten(1)
+    with torch.autocast(pupil.device.type if readable(pupil) else "cpu", enabled=False):
+        return torch.view_as_complex(torch.tensordot(shares, copies, dims=1))
+
+
+def _place_in_spiral(cell: tuple[float, float]) -> tuple[float, float]:
+    """The ring of a cell, and its angle from the corner at which that ring ends."""
+    row, column = cell
+    return max(abs(row), abs(column)), -(
+        (math.atan2(-row - column, column - row) + 1e-9) % math.tau
+    )

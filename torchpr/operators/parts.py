@@ -1,0 +1,158 @@
+"""The linear parts of which the optical models are built, each with its adjoint written once."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchpr.operators.base import Operator
+from torchpr.tensors import readable
+
+
+class Part(Protocol):
+    """A linear map on the last axes of a tensor."""
+
+    def apply(self, x: Tensor) -> Tensor: ...
+
+    def adjoint(self, u: Tensor) -> Tensor: ...
+
+
+class Chain(Operator):
+    """An operator that applies its parts in order, and their adjoints in reverse."""
+
+    _kept: tuple[list[Tensor], Sequence[Part]] | None = None
+
+    @abstractmethod
+    def build(self) -> Sequence[Part]:
+        """The parts, computed from the operator's tensors as they are now."""
+
+    def field(self, x: Tensor) -> Tensor:
+        for part in self.parts():
+            x = part.apply(x)
+        return x
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        for part in reversed(self.parts()):
+            u = part.adjoint(u)
+        return u
+
+    def parts(self) -> Sequence[Part]:
+        """`build()`, which costs as much as applying it, so a solve without a graph reuses it.
+
+        Values are compared, not versions: no way of changing a tensor leaves stale parts behind.
+        """
+        if torch.is_grad_enabled() or torch.compiler.is_compiling():
+            return self.build()
+        state = list(itertools.chain(self.parameters(), self.buffers()))
+        if not all(map(readable, state)):
+            return self.build()
+        kept = self._kept
+        if kept is None or len(kept[0]) != len(state) or not all(map(_same, kept[0], state)):
+            kept = self._kept = [t.clone() for t in state], self.build()
+        return kept[1]
+
+    def __getstate__(self) -> dict:
+        return {**super().__getstate__(), "_kept": None}
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
+
+
+@dataclass(frozen=True)
+class Multiply:
+    """x ↦ factor · x."""
+
+    factor: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.factor * x
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self.factor.conj() * u
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """The unitary FFT over the last `ndim` axes; `centered` puts its zero frequency mid-frame."""
+
+    ndim: int = 2
+    centered: bool = False
+
+    def apply(self, x: Tensor) -> Tensor:
+        axes = tuple(range(-self.ndim, 0))
+        u = torch.fft.fftn(x, dim=axes, norm="ortho")
+        return torch.fft.fftshift(u, axes) if self.centered else u
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        axes = tuple(range(-self.ndim, 0))
+        u = torch.fft.ifftshift(u, axes) if self.centered else u
+        return torch.fft.ifftn(u, dim=axes, norm="ortho")
+
+
+@dataclass(frozen=True)
+class Adjoint:
+    """A part run backwards, such as the inverse FFT."""
+
+    part: Part
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.part.adjoint(x)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self.part.apply(u)
+
+
+@dataclass(frozen=True)
+class Pad:
+    """Add zeros `before` and `after` along each of the last axes. Negative amounts crop."""
+
+    before: Sequence[int]
+    after: Sequence[int]
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._pad(x, 1)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self._pad(u, -1)
+
+    def _pad(self, x: Tensor, sign: int) -> Tensor:
+        sides = zip(reversed(self.before), reversed(self.after), strict=True)
+        amounts = [sign * amount for side in sides for amount in side]
+        return torch.nn.functional.pad(x, amounts) if any(amounts) else x
+
+
+class Repeat:
+    """Show one image to every frame: (..., rows, columns) to (..., 1, rows, columns)."""
+
+    def apply(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-3)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return u.sum(-3)
+
+
+class Windows:
+    """Cut a window for each frame out of an image of `shape`. The adjoint adds them back.
+
+    `rows` is (frames, height) and `columns` is (frames, width). They wrap round, as frequencies do.
+    """
+
+    def __init__(self, rows: Tensor, columns: Tensor, shape: Sequence[int]) -> None:
+        self.shape = torch.Size(shape)
+        self.index = (rows % shape[0] * shape[1])[:, :, None] + (columns % shape[1])[:, None, :]
+
+    def apply(self, x: Tensor) -> Tensor:
+        return x.flatten(-2).gather(-1, self._index(x.shape[:-2])).unflatten(-1, self.index.shape)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        batch = u.shape[:-3]
+        image = u.new_zeros(*batch, self.shape.numel())
+        return image.scatter_add(-1, self._index(batch), u.flatten(-3)).unflatten(-1, self.shape)
+
+    def _index(self, batch: torch.Size) -> Tensor:
+        return self.index.flatten().expand(*batch, -1)

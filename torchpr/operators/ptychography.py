@@ -1,0 +1,182 @@
+"""Ptychography: a probe scanned across the sample, seen in the far or the near field."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, Literal, cast
+
+import torch
+from torch import Tensor
+
+from torchpr.limits import require_memory
+from torchpr.operators.gram import DiagonalGram
+from torchpr.operators.optics import (
+    Quantities,
+    Quantity,
+    direction_sines,
+    frame_shape,
+    transfer_function,
+    translation,
+)
+from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
+from torchpr.tensors import (
+    abs2,
+    as_choice,
+    as_tensor,
+    complex_dtype,
+    readable,
+    real_dtype,
+    root,
+)
+
+
+class Ptychography(Chain):
+    """(Ax)ⱼ = D(P · x[window j]) and Aᴴu = Σⱼ (P̄ · Dᴴuⱼ) added into window j.
+
+    D is the unitary FFT in the far field, and Fresnel propagation in the near field. A window
+    starts at a whole pixel; the rest of its position moves the probe, by Fourier interpolation.
+    Lengths are in metres.
+
+    Args:
+        probe: P, the illumination at the sample, of the shape of a frame.
+        positions: (frames, 2): the row and column of the probe's top-left corner, measured from
+            the signal's top-left corner. A stage that moves the sample has the opposite sign.
+        wavelength: λ.
+        distance: z, from the sample to the detector.
+        pixel: The detector's pitch, a number or a pair. The signal's is the same in the near
+            field, and λz/(frame size · pixel) in the far field. For a cone beam in the near field,
+            divide `pixel` and `distance` by the magnification.
+        regime: "far" or "near".
+        centered: Far-field frames have the direct beam in the centre, as a detector records it.
+        shape: The signal's rows and columns. By default, the fewest that hold every window.
+        learn: The names of the arguments that become parameters, such as `("probe", "positions")`.
+        dtype: The precision, if not that of the tensors given.
+
+    Example:
+        >>> steps = torch.arange(4) * 85e-9
+        >>> op = pr.Ptychography(
+        ...     torch.rand(32, 32), torch.cartesian_prod(steps, steps),
+        ...     wavelength=1e-10, distance=0.5, pixel=75e-6,
+        ... )
+        >>> op.signal_shape, op.measurement_shape
+        (torch.Size([44, 44]), torch.Size([16, 32, 32]))
+    """
+
+    def __init__(
+        self,
+        probe: Tensor,
+        positions: Quantity,
+        *,
+        wavelength: Quantity,
+        distance: Quantity,
+        pixel: Quantity,
+        regime: Literal["far", "near"] = "far",
+        centered: bool = False,
+        shape: Sequence[int] | None = None,
+        learn: str | Collection[str] = (),
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        lengths = {"wavelength": wavelength, "distance": distance, "pixel": pixel}
+        given = Quantities({"probe": probe, "positions": positions, **lengths}, learn, dtype)
+        beam, scan = given.complex("probe", (-1, -1)), given.real("positions", (-1, 2))
+        super().__init__(beam().shape, (len(scan()), *beam().shape))
+        self.regime = as_choice(regime, "regime", ("far", "near"))
+        if centered and regime == "near":
+            raise ValueError("centered applies to the far field: near-field frames are images.")
+        self.centered = centered
+        self.probe, self.positions = beam, scan
+        self.wavelength = given.wavelength()
+        self.distance = given.real("distance", positive=regime == "far")
+        self.pixel = given.real("pixel", (), (2,), positive=True)
+        self.signal_shape = self._canvas(shape)
+
+    @classmethod
+    def from_frames(
+        cls, b: Tensor, positions: Quantity, *, valid: Tensor | None = None, **options: Any
+    ) -> "Ptychography":
+        """Start an unknown probe as the one that would give the mean frame of an empty sample.
+
+        `b` is (frames, rows, columns). The options are the constructor's, with `learn="probe"` as
+        the default. Pass the result to `refine`.
+        """
+        b = as_tensor(b, "b")
+        if b.ndim != 3:
+            raise ValueError(f"b must be (frames, rows, columns), not of shape {tuple(b.shape)}")
+        b = b.to(real_dtype(b.dtype))
+        seen = b.isfinite() if valid is None else b.isfinite() & as_tensor(valid, "valid").bool()
+        total, count = torch.where(seen, b, 0).sum(0), seen.sum(0).to(b.dtype)
+        nearby = torch.nn.functional.avg_pool2d(torch.stack([total, count]), 5, 1, 2)
+        mean = torch.where(count > 0, total / count, nearby[0] / nearby[1]).nan_to_num()
+
+        options = {"learn": "probe", **options}
+        blank = cls(torch.ones_like(mean), positions, **options)
+        with torch.no_grad():
+            probe = root(mean).to(complex_dtype(b.dtype))
+            for part in reversed(blank._to_detector(blank.positions().new_zeros(1, 2))):
+                probe = part.adjoint(probe)
+        probe = probe.reshape(mean.shape)
+        return cls(
+            torch.fft.fftshift(probe) if blank.regime == "far" else probe, positions, **options
+        )
+
+    def build(self) -> Sequence[Part]:
+        frame = self.probe().shape
+        positions = self.positions() / self.signal_pixel()
+        rows, columns = (
+            positions[:, axis].detach().round().long().clamp(0, self.signal_shape[axis] - size)
+            for axis, size in enumerate(frame)
+        )
+        offsets = positions - torch.stack([rows, columns], dim=1)
+        probes = torch.fft.ifft2(torch.fft.fft2(self.probe()) * translation(frame, offsets))
+        down, across = (torch.arange(size, device=rows.device) for size in frame)
+        windows = Windows(rows[:, None] + down, columns[:, None] + across, self.signal_shape)
+        return windows, Multiply(probes), *self._to_detector(offsets)
+
+    def gram(self) -> DiagonalGram:
+        windows, probes = self.parts()[:2]
+        return DiagonalGram(windows.adjoint(abs2(cast(Multiply, probes).factor)))
+
+    def guess(self, b: Tensor) -> Tensor:
+        """An empty sample."""
+        return b.new_ones(*b.shape[:-3], *self.signal_shape, dtype=complex_dtype(b.dtype))
+
+    def signal_pixel(self) -> Tensor:
+        """The pitch of the signal's rows and of its columns, in metres."""
+        if self.regime == "near":
+            return self.pixel().expand(2)
+        frame = self.pixel().new_tensor(self.measurement_shape[1:])
+        return self.wavelength() * self.distance() / (frame * self.pixel())
+
+    def _to_detector(self, offsets: Tensor) -> Sequence[Part]:
+        if self.regime == "far":
+            return (Fourier(centered=self.centered),)
+        frame = self.probe().shape
+        sines = direction_sines(frame, self.wavelength(), self.pixel())
+        transfer = transfer_function(sines, self.distance() / self.wavelength(), fresnel=True)
+        # The detector stays with the probe, so the probe's move within its window is undone.
+        return Fourier(), Multiply(transfer * translation(frame, -offsets)), Adjoint(Fourier())
+
+    def _canvas(self, shape: Sequence[int] | None) -> torch.Size:
+        """The signal's shape, checked to hold every window."""
+        corners = (self.positions() / self.signal_pixel()).detach().round()
+        if shape is not None and not readable(corners):
+            return frame_shape(shape)
+        if corners.min() < 0:
+            raise ValueError(
+                "positions are measured from the signal's top-left corner and cannot be negative. "
+                "Subtract the least of each column."
+            )
+        sizes = zip(corners.amax(0).tolist(), self.probe().shape, strict=True)
+        needed = [int(corner) + size for corner, size in sizes]
+        pitch = f"They are in metres, and the signal's pixel is {self.signal_pixel()[0]:.3g} m."
+        require_memory(
+            64.0 * needed[0] * needed[1],
+            f"A scan over {needed} pixels",
+            f"Check positions. {pitch}",
+        )
+        canvas = frame_shape(needed if shape is None else shape)
+        if canvas[0] < needed[0] or canvas[1] < needed[1]:
+            raise ValueError(f"positions need a signal of {needed}, not {list(canvas)}. {pitch}")
+        return canvas
+
+    def extra_repr(self) -> str:
+        centered = ", centered=True" if self.centered else ""
+        return f"{super().extra_repr()}, regime={self.regime!r}{centered}"
