@@ -1,5 +1,6 @@
 """Phase retrieval as a PyTorch layer."""
 
+from torchpr import losses, noise, priors
 from torchpr.metrics import align, psnr, relative_error
 from torchpr.operators.base import Operator, dot_test
 from torchpr.operators.coded import CodedDiffraction
@@ -10,12 +11,24 @@ from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram
 from torchpr.operators.oversampled import OversampledFourier
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
+from torchpr.solvers.alternating import AlternatingGradient
+from torchpr.solvers.amplitude_flow import ReweightedAmplitudeFlow
+from torchpr.solvers.base import Solver
+from torchpr.solvers.gerchberg_saxton import GerchbergSaxton
+from torchpr.solvers.minimization import AlternatingMinimization
+from torchpr.solvers.published import WirtingerFlow
+from torchpr.solvers.raar import RAAR
+from torchpr.solvers.records import ConvergenceWarning, Result, Step
 from torchpr.twin import twin_align, twin_error
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "RAAR",
+    "AlternatingGradient",
+    "AlternatingMinimization",
     "CodedDiffraction",
+    "ConvergenceWarning",
     "DeepinvPhysics",
     "DenseGram",
     "DenseMatrix",
@@ -23,12 +36,21 @@ __all__ = [
     "FourierGram",
     "FourierPtychography",
     "GaussianMatrix",
+    "GerchbergSaxton",
     "Operator",
     "OversampledFourier",
     "Propagation",
     "Ptychography",
+    "Result",
+    "ReweightedAmplitudeFlow",
+    "Solver",
+    "Step",
+    "WirtingerFlow",
     "align",
     "dot_test",
+    "losses",
+    "noise",
+    "priors",
     "psnr",
     "relative_error",
     "twin_align",

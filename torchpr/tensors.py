@@ -62,14 +62,62 @@ def abs2(z: Tensor) -> Tensor:
     """|z|², without the square root and its kink."""
     if not z.is_complex():
         return z * z
-    re, im = z.real, z.imag
-    return torch.addcmul(re * re, im, im)
+    if z.requires_grad and not torch.compiler.is_compiling():
+        return _Abs2.apply(z)
+    return _sum_of_squares(z)
+
+
+def _sum_of_squares(z: Tensor) -> Tensor:
+    pairs = torch.view_as_real(z.resolve_conj())
+    re2, im2 = (pairs * pairs).unbind(-1)  # one contiguous pass beats two strided ones
+    return re2 + im2
+
+
+class _Abs2(torch.autograd.Function):
+    """|z|² whose backward pass is one product; autograd's own takes five passes."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(z: Tensor) -> Tensor:
+        return _sum_of_squares(z)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Tensor:
+        return 2 * grads[0] * ctx.saved_tensors[0]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return 2 * (ctx.saved_tensors[0].conj() * tangents[0]).real
+
+
+def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:
+    """Re⟨x, y⟩ over the last `ndim` axes, which stay with size 1."""
+    if not x.is_complex():
+        return (x * y).sum(tuple(range(-ndim, 0)), keepdim=True)
+    pairs = torch.view_as_real(x.resolve_conj()) * torch.view_as_real(y.resolve_conj())
+    return pairs.sum(tuple(range(-ndim - 1, 0)), keepdim=True).squeeze(-1)
+
+
+def matvec(matrix: Tensor, x: Tensor) -> Tensor:
+    """matrix @ x for each x along the last axis. It is complex, so autocast leaves it alone."""
+    if not (x.dtype == matrix.dtype and x.is_complex()):
+        dtype = complex_dtype(torch.promote_types(x.dtype, matrix.dtype))
+        matrix, x = matrix.to(dtype), x.to(dtype)
+    if matrix.ndim == 2:
+        return nn.functional.linear(x, matrix)
+    return (x.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 def divide(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom for a non-negative bottom, and 0 where the bottom is about to underflow."""
     usable = bottom > torch.finfo(bottom.dtype).tiny ** 0.5
-    return top * (usable / torch.where(usable, bottom, 1))
+    return top / torch.where(usable, bottom, torch.inf)
 
 
 def root(t: Tensor) -> Tensor:

@@ -3,15 +3,32 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpr.operators.gram import Gram, discover
-from torchpr.tensors import Module, abs2, as_shape, as_tensor, complex_dtype, real_dtype
+from torchpr.operators.gram import Gram, Map, discover
+from torchpr.tensors import (
+    Module,
+    abs2,
+    as_shape,
+    as_tensor,
+    complex_dtype,
+    readable,
+    real_dtype,
+    scramble,
+)
 
 _STATE_VERSION = 1
+
+
+class Block(NamedTuple):
+    """The part of an operator that makes `frames` of the first measurement axis."""
+
+    frames: slice
+    field: Map
+    adjoint: Map
 
 
 class Operator(Module, ABC):
@@ -88,6 +105,17 @@ class Operator(Module, ABC):
     def extra_repr(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
         return f"{tuple(self.signal_shape)} -> {tuple(self.measurement_shape)}{batch}"
+
+    def _blocks(self, size: int) -> list[Block]:
+        """A in blocks of `size` frames, if it comes apart, so that large work stays in cache."""
+        return [Block(slice(None), self.field, self.adjoint)]
+
+    def _is_real(self, like: Tensor) -> bool:
+        """Whether A is a real matrix, found from the field of a real probe."""
+        probe = scramble(self.signal_shape, like.dtype, like.device).to(complex_dtype(like.dtype))
+        with torch.no_grad():
+            u = self.field(probe.expand(*self.batch_shape, *self.signal_shape))
+        return readable(u) and bool((u - u.real).norm() < 1e-5 * u.norm())
 
     def _own_tensor(self) -> Tensor | None:
         """One of the operator's floating tensors, which tells its device and precision."""

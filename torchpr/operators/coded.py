@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchpr.limits import require_memory
-from torchpr.operators.base import Operator
+from torchpr.operators.base import Block, Operator
 from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DiagonalGram
 from torchpr.tensors import abs2, as_choice, as_count, as_shape, as_tensor, real_dtype
@@ -97,20 +98,41 @@ class CodedDiffraction(Operator):
         return cls(masks.to(device), learn=learn, centered=centered)
 
     def field(self, x: Tensor) -> Tensor:
-        lit = self.masks() * x.unsqueeze(self._mask_axis)
-        u = torch.fft.fftn(lit, dim=self._axes, norm="ortho")
-        return torch.fft.fftshift(u, self._axes) if self.centered else u
+        return self._diffract(self.masks(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        u = torch.fft.ifftshift(u, self._axes) if self.centered else u
-        lit = torch.fft.ifftn(u, dim=self._axes, norm="ortho")
-        return (self.masks().conj() * lit).sum(self._mask_axis)
+        return self._gather(self.masks(), u)
 
     def gram(self) -> DiagonalGram:
         return DiagonalGram(abs2(self.masks()).sum(self._mask_axis))
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", centered=True" if self.centered else "")
+
+    def _diffract(self, masks: Tensor, x: Tensor) -> Tensor:
+        u = torch.fft.fftn(masks * x.unsqueeze(self._mask_axis), dim=self._axes, norm="ortho")
+        return torch.fft.fftshift(u, self._axes) if self.centered else u
+
+    def _gather(self, masks: Tensor, u: Tensor) -> Tensor:
+        u = torch.fft.ifftshift(u, self._axes) if self.centered else u
+        lit = torch.fft.ifftn(u, dim=self._axes, norm="ortho")
+        return (masks.conj() * lit).sum(self._mask_axis)
+
+    def _is_real(self, like: Tensor) -> bool:
+        return False
+
+    def _blocks(self, size: int) -> list[Block]:
+        methods = (getattr(method, "__func__", None) for method in (self.field, self.adjoint))
+        if tuple(methods) != (CodedDiffraction.field, CodedDiffraction.adjoint):
+            return super()._blocks(size)  # a subclass has its own idea of A
+        return [
+            Block(
+                slice(i * size, (i + 1) * size),
+                partial(self._diffract, m),
+                partial(self._gather, m),
+            )
+            for i, m in enumerate(self.masks().split(size))
+        ]
 
 
 _QUARTER_TURNS = ((1, 0), (0, 1), (-1, 0), (0, -1))

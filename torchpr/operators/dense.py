@@ -7,7 +7,7 @@ from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DenseGram
-from torchpr.tensors import as_count, as_tensor, complex_dtype, real_dtype
+from torchpr.tensors import as_count, as_tensor, complex_dtype, matvec, readable, real_dtype
 
 _ALTERNATIVE = "For images use CodedDiffraction, which needs a few arrays of the image's size."
 _WORKING_COPIES = 3  # the matrix, and two more while a solver factors it
@@ -35,13 +35,19 @@ class DenseMatrix(Operator):
         self.matrix = Coefficients(matrix, learn, name="matrix")
 
     def field(self, x: Tensor) -> Tensor:
-        return _times(x, self.matrix().mT)
+        return matvec(self.matrix(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return _times(u, self.matrix().conj())
+        return matvec(self.matrix().mH, u)
 
     def gram(self) -> DenseGram:
         return DenseGram(self.matrix())
+
+    def _is_real(self, like: Tensor) -> bool:
+        matrix = self.matrix()
+        if torch.compiler.is_compiling() or not readable(matrix):
+            return not matrix.is_complex()
+        return not (matrix.is_complex() and matrix.imag.any())
 
 
 class GaussianMatrix(DenseMatrix):
@@ -85,11 +91,3 @@ def _require_room(shape: torch.Size, dtype: torch.dtype, device: torch.device | 
     require_memory(
         size, f"Solving with a dense matrix of shape {tuple(shape)}", _ALTERNATIVE, device
     )
-
-
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows @ matrix, complex, in the wider of the two precisions."""
-    dtype = complex_dtype(torch.promote_types(rows.dtype, matrix.dtype))
-    if matrix.ndim == 2:
-        return rows.to(dtype) @ matrix.to(dtype)
-    return (rows.to(dtype).unsqueeze(-2) @ matrix.to(dtype)).squeeze(-2)

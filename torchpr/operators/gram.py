@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpr.tensors import abs2, complex_dtype, readable, real_dtype, scramble
+from torchpr.tensors import abs2, complex_dtype, inner, matvec, readable, real_dtype, scramble
 
 Map = Callable[[Tensor], Tensor]
 
@@ -15,15 +16,20 @@ _MAX_PROBED_UNKNOWNS = 2048
 _MAX_PROBED_ENTRIES = 2**25
 
 
+class Metric(NamedTuple):
+    """What a solver uses of M = AᴴA. Numbers per item keep the signal's axes, with size 1."""
+
+    energy: Map  # x ↦ ⟨x, Mx⟩
+    solve: Map  # z ↦ M⁻¹z, with 0 for what the operator cannot see
+    mean: Tensor  # trace(M)/d
+
+
 class Gram(ABC):
     """A matrix M that equals AᴴA, or bounds it from above."""
 
     @abstractmethod
-    def prepare(self, dtype: torch.dtype, ndim: int) -> tuple[Map, Map]:
-        """Return x ↦ Mx and z ↦ M⁻¹z for signals with `ndim` axes.
-
-        For a real `dtype`, M stands for its real part. What the operator cannot see maps to 0.
-        """
+    def prepare(self, dtype: torch.dtype, ndim: int) -> Metric:
+        """Get ready for signals with `ndim` axes. For a real `dtype`, M is cut to its real part."""
 
 
 class DiagonalGram(Gram):
@@ -32,10 +38,16 @@ class DiagonalGram(Gram):
     def __init__(self, diagonal: Tensor | float) -> None:
         self.diagonal = torch.as_tensor(diagonal)
 
-    def prepare(self, dtype: torch.dtype, ndim: int) -> tuple[Map, Map]:
+    def prepare(self, dtype: torch.dtype, ndim: int) -> Metric:
         diagonal = self.diagonal.real.to(real_dtype(dtype))
+        axes = tuple(range(-min(ndim, diagonal.ndim), 0))
+        # Complex times complex is the faster product, so cast once.
         forward, backward = diagonal.to(dtype), _reciprocal(diagonal, ndim).to(dtype)
-        return (lambda x: forward * x), (lambda z: backward * z)
+        return Metric(
+            energy=lambda x: inner(x, forward * x, ndim),
+            solve=lambda z: backward * z,
+            mean=diagonal.mean(axes, keepdim=True),
+        )
 
 
 class FourierGram(Gram):
@@ -44,18 +56,22 @@ class FourierGram(Gram):
     def __init__(self, spectrum: Tensor) -> None:
         self.spectrum = spectrum
 
-    def prepare(self, dtype: torch.dtype, ndim: int) -> tuple[Map, Map]:
+    def prepare(self, dtype: torch.dtype, ndim: int) -> Metric:
         axes = tuple(range(-ndim, 0))
-        spectrum = self.spectrum.real.to(real_dtype(dtype))
+        spectrum = self.spectrum.real
         if not dtype.is_complex:  # a real signal ties each frequency to its opposite
             spectrum = (spectrum + spectrum.flip(axes).roll((1,) * ndim, axes)) / 2
-        inverse = _reciprocal(spectrum, ndim)
+        diagonal = DiagonalGram(spectrum).prepare(complex_dtype(dtype), ndim)
 
-        def filtered(x: Tensor, response: Tensor) -> Tensor:
-            y = torch.fft.ifftn(response * torch.fft.fftn(x, dim=axes), dim=axes)
-            return y if dtype.is_complex else y.real
+        def solve(z: Tensor) -> Tensor:
+            x = torch.fft.ifftn(diagonal.solve(torch.fft.fftn(z, dim=axes)), dim=axes)
+            return x if dtype.is_complex else x.real
 
-        return (lambda x: filtered(x, spectrum)), (lambda z: filtered(z, inverse))
+        return Metric(
+            energy=lambda x: diagonal.energy(torch.fft.fftn(x, dim=axes, norm="ortho")),
+            solve=solve,
+            mean=diagonal.mean,
+        )
 
 
 class DenseGram(Gram):
@@ -67,25 +83,32 @@ class DenseGram(Gram):
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
 
-    def prepare(self, dtype: torch.dtype, ndim: int) -> tuple[Map, Map]:
+    def prepare(self, dtype: torch.dtype, ndim: int) -> Metric:
         matrix = self.matrix
         if matrix.is_complex() and not dtype.is_complex:
             matrix = torch.cat([matrix.real, matrix.imag], dim=-2)
         matrix = matrix.to(dtype)
+        powers = abs2(matrix).sum(-2)
+        seen = powers > 0
         # A faint ridge keeps R invertible when a column is zero or repeats another.
-        columns = abs2(matrix.detach()).sum(-2).sqrt()
-        ridge = torch.where(columns > 0, 8 * torch.finfo(dtype).eps * columns, 1)
+        ridge = torch.where(seen, 8 * torch.finfo(dtype).eps * powers.detach().sqrt(), 1)
         stacked = torch.cat([matrix, torch.diag_embed(ridge).to(dtype)], dim=-2)
-        tracked = torch.is_grad_enabled() and stacked.requires_grad
-        r = torch.linalg.qr(stacked, mode="reduced" if tracked else "r").R
+        r = torch.linalg.qr(stacked, mode="reduced" if stacked.requires_grad else "r").R
         identity = torch.eye(r.shape[-1], dtype=dtype, device=r.device)
-        inverse = torch.linalg.solve_triangular(r, identity, upper=True) * (columns > 0)[..., None]
+        inverse = torch.linalg.solve_triangular(r, identity, upper=True) * seen[..., None]
+        r = r * seen[..., None]
+        r, inverse = r.to(complex_dtype(dtype)), inverse.to(complex_dtype(dtype))
+        inverse_h = inverse.mH.resolve_conj()
 
-        def product(first: Tensor, second: Tensor) -> Map:
-            first, second = first.mT.resolve_conj(), second.mT.resolve_conj()
-            return lambda x: (x.flatten(-ndim).unsqueeze(-2) @ second @ first).reshape(x.shape)
+        def energy(x: Tensor) -> Tensor:
+            rx = matvec(r, x.flatten(-ndim)).reshape(x.shape)
+            return inner(rx, rx, ndim)
 
-        return product(r.mH, r), product(inverse, inverse.mH)
+        def solve(z: Tensor) -> Tensor:
+            x = matvec(inverse, matvec(inverse_h, z.flatten(-ndim))).reshape(z.shape)
+            return x if dtype.is_complex else x.real
+
+        return Metric(energy, solve, mean=powers.mean(-1)[(..., *[None] * ndim)])
 
 
 def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, like: Tensor) -> Gram:

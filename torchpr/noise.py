@@ -1,0 +1,100 @@
+"""Differentiable detector noise, to put between an operator and a solver.
+
+These layers add noise in train and eval mode alike. They draw from `generator`, or from the
+global random stream if there is none.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchpr.tensors import as_tensor, real_dtype, root
+
+__all__ = ["Gaussian", "Poisson", "PrDeep"]
+
+
+class _Noise(nn.Module):
+    def __init__(self, level: Tensor | float, name: str, generator: torch.Generator | None) -> None:
+        super().__init__()
+        if not isinstance(level, Tensor) and not 0 <= level < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, not {level}")
+        self.generator = generator
+
+    def _intensities(self, b: Tensor) -> Tensor:
+        b = as_tensor(b, "b")
+        if b.is_complex():
+            raise TypeError("Noise is added to intensities, which are real. Pass op(x).")
+        return b.to(real_dtype(b.dtype))
+
+    def _source(self, b: Tensor) -> torch.device:
+        return b.device if self.generator is None or b.is_meta else self.generator.device
+
+    def _normal(self, b: Tensor) -> Tensor:
+        draw = torch.randn(b.shape, dtype=b.dtype, device=self._source(b), generator=self.generator)
+        return draw.to(b.device)
+
+
+class Poisson(_Noise):
+    """Shot noise: Poisson(photons · b)/photons, in the units of b.
+
+    The values are true Poisson draws. The gradient is that of the Gaussian approximation
+    n = m + √m·ξ with the drawn ξ held fixed, ∂n/∂m = (m + n)/2m, so it is unbiased for the mean
+    and tells that more light is less noisy. Below a mean m of one photon it fades to 1, the
+    straight-through estimator, which keeps its variance bounded.
+
+    Args:
+        photons: Mean count for an intensity of 1; a number, or a tensor that broadcasts.
+        generator: Source of the noise.
+
+    Example:
+        >>> pr.noise.Poisson(100)(torch.ones(100_000)).std().round(decimals=2)
+        tensor(0.1000)
+    """
+
+    def __init__(self, photons: Tensor | float = 1.0, *, generator: torch.Generator | None = None):
+        super().__init__(photons, "photons", generator)
+        if not isinstance(photons, Tensor) and photons == 0:
+            raise ValueError("photons must be positive")
+        self.photons = photons
+
+    def forward(self, b: Tensor) -> Tensor:
+        mean = self._intensities(b).clamp_min(0) * self.photons
+        fixed = mean.detach()
+        count = torch.poisson(fixed.to(self._source(mean)), self.generator).to(mean.device)
+        slope = 1 + (count - fixed) / (2 * fixed.clamp_min(1))
+        return (count + slope * (mean - fixed)) / self.photons
+
+
+class Gaussian(_Noise):
+    """Read noise: b + sigma · N(0, 1). The result can be negative, as after dark subtraction.
+
+    Example:
+        >>> pr.noise.Gaussian(0.5)(torch.ones(100_000)).std().round(decimals=1)
+        tensor(0.5000)
+    """
+
+    def __init__(self, sigma: Tensor | float, *, generator: torch.Generator | None = None) -> None:
+        super().__init__(sigma, "sigma", generator)
+        self.sigma = sigma
+
+    def forward(self, b: Tensor) -> Tensor:
+        b = self._intensities(b)
+        return b + self.sigma * self._normal(b)
+
+
+class PrDeep(_Noise):
+    """The prDeep benchmark's shot noise, for x in [0, 1]: max(b + (alpha/255)·√b·N(0, 1), 0).
+
+    Example:
+        >>> pr.noise.PrDeep(25.5)(torch.ones(100_000)).std().round(decimals=2)
+        tensor(0.1000)
+    """
+
+    def __init__(self, alpha: Tensor | float, *, generator: torch.Generator | None = None) -> None:
+        super().__init__(alpha, "alpha", generator)
+        self.alpha = alpha
+
+    def forward(self, b: Tensor) -> Tensor:
+        b = self._intensities(b)
+        return (b + self.alpha / 255 * root(b) * self._normal(b)).clamp_min(0)

@@ -1,0 +1,7 @@
+"""Priors: modules that a solver applies to x after each step. Chain them with `nn.Sequential`."""
+
+from torchpr.priors.constraints import MagnitudeBound, NonNegative, Support
+from torchpr.priors.denoiser import Denoiser
+from torchpr.priors.total_variation import TotalVariation
+
+__all__ = ["Denoiser", "MagnitudeBound", "NonNegative", "Support", "TotalVariation"]

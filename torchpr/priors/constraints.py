@@ -1,0 +1,70 @@
+"""Projections on what is known about the signal."""
+
+import torch
+from torch import Tensor
+
+from torchpr.tensors import Module, as_tensor, real_dtype
+
+
+class NonNegative(Module):
+    """x is real and at least 0. With `real=True` the solver also spends its steps on that.
+
+    Example:
+        >>> pr.priors.NonNegative()(torch.tensor([-1.0, 2.0]))
+        tensor([0., 2.])
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.real.clamp_min(0).to(x.dtype)
+
+
+class Support(Module):
+    """x is 0 wherever `mask`, which broadcasts against it, is false.
+
+    Example:
+        >>> pr.priors.Support([True, False])(torch.tensor([3.0, 4.0]))
+        tensor([3., 0.])
+    """
+
+    mask: Tensor
+
+    def __init__(self, mask: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mask", as_tensor(mask, "mask").bool().clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        _require_fit(self.mask, x, "The support")
+        return torch.where(self.mask, x, 0)
+
+
+class MagnitudeBound(Module):
+    """|x| is at most `limit`, a number or a tensor in the units of x. Phases are kept.
+
+    Example:
+        >>> pr.priors.MagnitudeBound(1.0)(torch.tensor([0.5j, 3 + 4j]))
+        tensor([0.0000+0.5000j, 0.6000+0.8000j])
+    """
+
+    limit: Tensor
+
+    def __init__(self, limit: Tensor | float = 1.0) -> None:
+        super().__init__()
+        bound = as_tensor(limit, "limit")
+        if bound.is_complex() or not (bound.is_meta or (bound >= 0).all()):
+            raise ValueError(f"limit bounds |x|, so it must be real and at least 0, not {limit}")
+        self.register_buffer("limit", bound.to(real_dtype(bound.dtype)).clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        _require_fit(self.limit, x, "The limit")
+        limit = self.limit.to(x.real.dtype)
+        over = x.detach().abs() > limit
+        return x * (torch.where(over, limit, 1) / torch.where(over, x, 1).abs())
+
+
+def _require_fit(t: Tensor, x: Tensor, name: str) -> None:
+    sizes = zip(t.shape[::-1], x.shape[::-1], strict=False)
+    if t.ndim > x.ndim or any(have not in (1, want) for have, want in sizes):
+        raise ValueError(
+            f"{name} has shape {tuple(t.shape)}, which does not broadcast against x's "
+            f"{tuple(x.shape)}. Give it the signal's shape."
+        )

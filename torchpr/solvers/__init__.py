@@ -1,0 +1,1 @@
+"""Solvers: one driver in `base`, and one short file for each method."""

@@ -1,0 +1,191 @@
+"""One batch of phase retrieval problems, in the form that every method works on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpr.operators.base import Block, Operator
+from torchpr.operators.gram import Map, Metric
+from torchpr.tensors import abs2, complex_dtype, divide, inner, root, unit
+
+Pointwise = Callable[[Tensor, Tensor], Tensor]
+
+_CACHE_BYTES = 2**22  # the field that a CPU works on at a time
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find x with |Ax|² = b, for items along one flat batch axis.
+
+    Each item is scaled so that its b has mean 1, which frees the methods from units. A number
+    for each item has shape (items, 1, …, 1), so that it broadcasts against x.
+    """
+
+    op: Operator
+    b: Tensor  # 0 outside `valid`
+    valid: Tensor | None  # ones and zeros, in the shape of b
+    count: Tensor  # valid measurements of each item
+    scale: Tensor  # the user's x over ours; 0 for a dark frame
+    metric: Metric
+    gauge: Tensor  # the weights of the phase rule
+    real: bool
+    robust: bool  # b may hold outliers, so its statistics are medians
+    guess: Tensor | None  # the start that a structured operator suggests
+    batch_shape: torch.Size  # the user's batch axes
+    ids: Tensor | None = None  # where our items are in the user's batch, if some are left out
+
+    @property
+    def ndim(self) -> int:
+        return len(self.op.signal_shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type of x."""
+        return self.b.dtype if self.real else complex_dtype(self.b.dtype)
+
+    @property
+    def unknowns(self) -> int:
+        """Real numbers in one signal."""
+        return self.op.signal_shape.numel() * (1 if self.real else 2)
+
+    def field(self, x: Tensor) -> Tensor:
+        """Ax."""
+        return self._per_operator(self.op.field, x.to(complex_dtype(x.dtype)))
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        """Aᴴu, or its real part for a real signal."""
+        z = self._per_operator(self.op.adjoint, u)
+        return z.real if self.real else z
+
+    def precondition(self, z: Tensor) -> Tensor:
+        """(AᴴA)⁻¹z."""
+        return self._per_operator(self.metric.solve, z)
+
+    def energy(self, x: Tensor) -> Tensor:
+        """‖Ax‖², found without applying A."""
+        return self._per_operator(self.metric.energy, x)
+
+    def gain(self) -> Tensor:
+        """trace(AᴴA)/d."""
+        return self._per_operator(lambda ones: ones * self.metric.mean, torch.ones_like(self.scale))
+
+    def back_project(self, x: Tensor, pointwise: Pointwise) -> Tensor:
+        """Aᴴ pointwise(Ax, b) over the valid pixels, a piece at a time when the field is large."""
+
+        def piece(items: slice, block: Block) -> Tensor:
+            u = pointwise(block.field(y[items]), self.b[items, block.frames])
+            return block.adjoint(u if self.valid is None else u * self.valid[items, block.frames])
+
+        size = 2 * self.b.element_size() * self.b.numel()
+        if size <= 2 * _CACHE_BYTES or not x.is_cpu or self.op.batch_shape:
+            return self.adjoint(self.masked(pointwise(self.field(x), self.b)))
+        y, parts = x.to(complex_dtype(x.dtype)), []
+        groups, blocks = self._pieces(size)
+        for items in groups:
+            parts.append(
+                sum((piece(items, block) for block in blocks[1:]), piece(items, blocks[0]))
+            )
+        z = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return z.real if self.real else z
+
+    def masked(self, u: Tensor) -> Tensor:
+        """u, with 0 outside the valid pixels."""
+        return u if self.valid is None else u * self.valid
+
+    def project(self, u: Tensor) -> Tensor:
+        """The field nearest to u that has the measured magnitudes."""
+        fitted = root(self.b) * unit(u)
+        return fitted if self.valid is None else torch.where(self.valid > 0, fitted, u)
+
+    def mean(self, t: Tensor) -> Tensor:
+        """The mean over each item's valid pixels of a tensor in the shape of b."""
+        return self.masked(t).flatten(1).sum(1).view_as(self.count) / self.count
+
+    def dot(self, x: Tensor, y: Tensor) -> Tensor:
+        """Re⟨x, y⟩ for each item."""
+        return inner(x, y, self.ndim)
+
+    def distance(self, x: Tensor, y: Tensor) -> Tensor:
+        """‖x − y‖/‖x‖ for each item, with y turned to the phase of x."""
+        overlap = (y.conj() * x).sum(tuple(range(1, x.ndim)), keepdim=True)
+        size = self.dot(x, x)
+        size = torch.where(size > 0, size, 1)
+        difference = x - unit(overlap / size) * y
+        return (self.dot(difference, difference) / size).sqrt()
+
+    @torch.no_grad()
+    def residual(self, x: Tensor) -> Tensor:
+        """‖|Ax| − √b‖/‖√b‖ over the valid pixels; from the median misfit if `robust`."""
+        size = 2 * self.b.element_size() * self.b.numel()
+        if size <= 2 * _CACHE_BYTES or not x.is_cpu or self.op.batch_shape or self.robust:
+            misfit = _misfit(self.field(x), self.b)
+            if self.robust:  # 0.455 is the median of a squared standard normal
+                return (median(misfit, self.valid).view_as(self.count) / 0.455).sqrt()
+            return self.mean(misfit).sqrt()
+        y, total = x.to(complex_dtype(x.dtype)), self.b.new_zeros(len(x))
+        groups, blocks = self._pieces(size)
+        for items in groups:
+            for block in blocks:
+                misfit = _misfit(block.field(y[items]), self.b[items, block.frames])
+                if self.valid is not None:
+                    misfit *= self.valid[items, block.frames]
+                total[items] += misfit.flatten(1).sum(1)
+        return (total.view_as(self.count) / self.count).sqrt()
+
+    def fix_phase(self, x: Tensor) -> Tensor:
+        """Turn each item so that its sum, weighted by `gauge`, is real and positive."""
+        total = (self.gauge * x).sum(tuple(range(1, x.ndim)), keepdim=True)
+        return x * unit(divide(total.conj(), total.detach().abs()))
+
+    def export(self, x: Tensor) -> Tensor:
+        """x in the user's units and batch shape, with its phase fixed."""
+        return (self.fix_phase(x) * self.scale).reshape(self.batch_shape + x.shape[1:])
+
+    def in_user_terms(self, function: Map, x: Tensor) -> Tensor:
+        """Apply a function that expects x in the user's units and batch shape."""
+        return self._in_batch(function, x * self.scale) / torch.where(self.scale > 0, self.scale, 1)
+
+    def take(self, keep: Tensor) -> "Problem":
+        """The problem for the items at positions `keep`."""
+        return replace(
+            self,
+            b=self.b[keep],
+            valid=None if self.valid is None else self.valid[keep],
+            count=self.count[keep],
+            scale=self.scale[keep],
+            guess=None if self.guess is None else self.guess[keep],
+            ids=keep if self.ids is None else self.ids[keep],
+        )
+
+    def _pieces(self, size: int) -> tuple[list[slice], list[Block]]:
+        """Groups of items and blocks of frames, whose fields fit in cache where they can."""
+        items, frames = self.b.shape[:2]
+        group = max(1, _CACHE_BYTES * items // size)
+        block = max(1, _CACHE_BYTES * items * frames // size)
+        groups = [slice(first, first + group) for first in range(0, items, group)]
+        return groups, self.op._blocks(block)
+
+    def _per_operator(self, function: Map, t: Tensor) -> Tensor:
+        return self._in_batch(function, t) if self.op.batch_shape else function(t)
+
+    def _in_batch(self, function: Map, t: Tensor) -> Tensor:
+        """Apply a function to the user's whole batch, with zeros for the items left out."""
+        items = math.prod(self.batch_shape)
+        if self.ids is not None:
+            t = t.new_zeros(items, *t.shape[1:]).index_copy(0, self.ids, t)
+        t = function(t.reshape(self.batch_shape + t.shape[1:]))
+        t = t.reshape(items, *t.shape[len(self.batch_shape) :])
+        return t if self.ids is None else t[self.ids]
+
+
+def median(t: Tensor, valid: Tensor | None) -> Tensor:
+    """The median over each item's valid pixels, and 0 if it has none."""
+    t = t if valid is None else torch.where(valid > 0, t, torch.nan)
+    return t.flatten(1).nanmedian(1).values.nan_to_num(0, torch.inf)
+
+
+def _misfit(u: Tensor, b: Tensor) -> Tensor:
+    return (abs2(u).sqrt() - b.clamp_min(0).sqrt()).square()
