@@ -15,10 +15,12 @@ from torchpr.solvers.alternating import AlternatingGradient
 from torchpr.solvers.amplitude_flow import ReweightedAmplitudeFlow
 from torchpr.solvers.base import Solver
 from torchpr.solvers.gerchberg_saxton import GerchbergSaxton
+from torchpr.solvers.hybrid_input_output import HybridInputOutput
 from torchpr.solvers.minimization import AlternatingMinimization
 from torchpr.solvers.published import WirtingerFlow
 from torchpr.solvers.raar import RAAR
 from torchpr.solvers.records import ConvergenceWarning, Result, Step
+from torchpr.solvers.refine import refine
 from torchpr.twin import twin_align, twin_error
 
 __version__ = "0.1.0"
@@ -37,6 +39,7 @@ __all__ = [
     "FourierPtychography",
     "GaussianMatrix",
     "GerchbergSaxton",
+    "HybridInputOutput",
     "Operator",
     "OversampledFourier",
     "Propagation",
@@ -52,6 +55,7 @@ __all__ = [
     "noise",
     "priors",
     "psnr",
+    "refine",
     "relative_error",
     "twin_align",
     "twin_error",

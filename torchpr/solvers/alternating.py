@@ -97,11 +97,10 @@ class AlternatingGradient(Solver):
             return Factors(x, x, 0.0, omega=1.5, coupling=1.05, energy=problem.energy(x))
         # For a random operator, the ω at which the alternation is the best heavy-ball method.
         p = (problem.unknowns / (2 * problem.count)).clamp_max(0.42)
-        coupling = LAM[self.noise]
-        radius = (2 * (p * (1 - p)).sqrt() + coupling - 1) / coupling
+        radius = 2 * (p * (1 - p)).sqrt()
         if self.noise == "gaussian":  # whose curvature varies from pixel to pixel
-            radius = 1 - (1 - radius) / GA
-        return Factors(x, x, 0.0, _best_omega(radius), coupling, problem.energy(x))
+            radius = 1 - (1 - radius) / 7
+        return Factors(x, x, 0.0, _best_omega(radius), 1.0, problem.energy(x))
 
     def step(self, problem: Problem, state: Factors, index: int) -> Factors:
         state = self._balance(problem, state)
@@ -159,10 +158,6 @@ class AlternatingGradient(Solver):
         self, problem: Problem, x: Tensor, tol: float, budget: Tensor, watcher: Watcher
     ) -> Outcome:
         return settle_and_escape(self, problem, x, tol, budget, watcher)
-
-
-LAM = {"general": 1.0, "shot": 1.0, "gaussian": 1.0, "robust": 1.0}
-GA = 3.5
 
 
 def _best_omega(radius: Tensor) -> Tensor:

@@ -204,7 +204,8 @@ class Solver(Module, ABC):
         )
 
     def extra_repr(self) -> str:
-        return f"steps={self.steps}, real={self.real}, start={self.start!r}, gradient={self.gradient!r}"
+        names = ("steps", "real", "start", "gradient")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def _converge(
         self, problem: Problem, x: Tensor, tol: float, budget: Tensor, watcher: Watcher

@@ -123,8 +123,9 @@ def suspicious(problem: Problem) -> Tensor:
     Local minima of random operators fit worse the more the measurements outnumber the unknowns;
     this is about half of the lowest residual seen in them.
     """
-    surplus = (1 - problem.unknowns / problem.count).clamp_min(0).flatten()
-    return (0.25 * surplus).clamp_min(1e-3)
+    spare = (problem.count - problem.unknowns).clamp_min(0)
+    luck = (1 - 2 / spare.sqrt()).clamp_min(0)  # a tiny problem can fit well by chance
+    return (0.3 * (spare / problem.count) ** 2 * luck).clamp_min(3e-4).flatten()
 
 
 def _take(state: Any, keep: Tensor) -> Any:

@@ -22,10 +22,7 @@ def general(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
 
 def shot(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
     """w = 1/(a + 10ε), the Poisson likelihood; capped where a is far below b."""
-    return ((a - b) / (a + 10 * eps)).clamp_min(-CAP)
-
-
-CAP = 7.0
+    return ((a - b) / (a + 10 * eps)).clamp_min(-3)
 
 
 def gaussian(a: Tensor, b: Tensor, eps: Tensor | float, problem: Problem) -> Tensor:
@@ -41,7 +38,4 @@ def robust(a: Tensor, b: Tensor, eps: Tensor | float, problem: Problem) -> Tenso
     """The general weight, times a Cauchy factor that shuts out misfits far above the usual."""
     misfit = general(a, b, eps)
     usual = problem.mean(root(misfit.abs())).square().view(-1, *[1] * (b.ndim - 1))
-    return misfit / (1 + (misfit / (ROB * usual + 1e-4)).square())
-
-
-ROB = 5.0
+    return misfit / (1 + (misfit / (5 * usual + 1e-4)).square())
