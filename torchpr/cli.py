@@ -8,6 +8,7 @@ import argparse
 import importlib
 import io
 import sys
+import warnings
 from collections.abc import Sequence
 
 from torchpr import __version__
@@ -27,10 +28,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a narrow code page must not end a run
     parser = _parser(chosen=argv[0] if argv else None)
     args = parser.parse_args(argv or ["--help"])
+
+    def report(kind: str, message: object) -> None:
+        print(f"torchpr {args.command}: {kind}: {message}", file=sys.stderr)
+
     try:
-        return args.run(args) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            return args.run(args) or 0
     except (ValueError, OSError) as error:
-        print(f"torchpr {args.command}: error: {_describe(error)}", file=sys.stderr)
+        report("error", _describe(error))
         return BAD_INPUT
     except KeyboardInterrupt:
         print(f"torchpr {args.command}: interrupted", file=sys.stderr)
