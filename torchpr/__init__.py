@@ -2,6 +2,7 @@
 
 from torchpr import losses, noise, priors
 from torchpr.metrics import align, psnr, relative_error
+from torchpr.networks.shipped import pretrained
 from torchpr.operators.base import Operator, dot_test
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.operators.deepinv_physics import DeepinvPhysics
@@ -53,6 +54,7 @@ __all__ = [
     "dot_test",
     "losses",
     "noise",
+    "pretrained",
     "priors",
     "psnr",
     "refine",

@@ -38,6 +38,8 @@ class DenseMatrix(Operator):
         return matvec(self.matrix(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
+        if self.batch_shape:  # conjugating the vectors saves a copy of every matrix
+            return matvec(self.matrix().mT, u.conj()).conj().resolve_conj()
         return matvec(self.matrix().mH, u)
 
     def gram(self) -> DenseGram:

@@ -4,62 +4,94 @@ Both leave an item at rest with a high residual. A spell of reflections shakes i
 floor it comes back to the same place, and from a local minimum it goes somewhere else.
 """
 
+from collections.abc import Callable, Iterator
+
 import torch
 from torch import Tensor
 
 from torchpr.solvers.base import Solver
+from torchpr.solvers.message_passing import MessagePassing
 from torchpr.solvers.problem import Problem
 from torchpr.solvers.raar import RAAR
 from torchpr.solvers.records import CONVERGED, DIVERGED, MAX_STEPS, STALLED
 from torchpr.solvers.settling import Outcome, settle
+from torchpr.solvers.starts import fitted
 from torchpr.solvers.watching import Watcher
 
-_FIRST_SPELL = 30
-_LONGEST_SPELL = 960
-_BETA = 0.97
-_SAME = 0.5
-_COOL = 0.3
+Spell = Callable[[Problem, Tensor, int, Watcher], Tensor]
+
+_SHORT_SEARCH = 3  # spells, where noise is the likelier cause
 
 
 def settle_and_escape(
     solver: Solver, problem: Problem, x: Tensor, tol: float, budget: Tensor, watcher: Watcher
 ) -> Outcome:
-    """`settle`, then ever longer spells for the items that stalled, keeping the best of each."""
+    """`settle`, then spell after spell for the items that stalled, keeping the best of each."""
     best = settle(solver, problem, x, tol, budget, watcher, impatient=True)
-    # With plenty of measurements local minima are rare, and noise is the likelier cause.
-    scarce = (problem.count < 1.75 * problem.unknowns).flatten() & (solver.prior is None)
-    spell, spells, latest = _FIRST_SPELL, 0, best.x.clone() if (best.status == STALLED).any() else x
-    while True:
-        affordable = best.steps + 2 * spell <= budget
-        stalled = ((best.status == STALLED) & affordable & (scarce | (spells < 3))).nonzero()[:, 0]
-        if not len(stalled):
-            return best
-        part, before = problem.take(stalled), Outcome(*(t[stalled] for t in best))
-        x = _shake(part, latest[stalled], spell, watcher)
-        spent = before.steps + spell
+    if not (best.status == STALLED).any():
+        return best
+    # Local minima abound only below 3.5 measurements per complex unknown, and their residuals
+    # are near 0.4 of the surplus. Far above that, or with a prior, a search would not pay.
+    surplus = (1 - problem.unknowns / problem.count).flatten()
+    scarce = (surplus < 0.43) & (solver.prior is None)
+    plausible = scarce & (best.residual < 0.05 + 0.5 * surplus)
+    returns = torch.zeros_like(best.steps)  # to the best point; two are asked for if scarce
+    latest, shakes = best.x.clone(), 0
+
+    for spell, steps in _spells():
+        shakes += spell is _reflect
+        if spell is _reflect:
+            chosen = plausible | (shakes <= _SHORT_SEARCH)
+        else:
+            chosen = plausible & (problem.guess is None)
+        stalled = (best.status == STALLED) & (best.steps + 2 * steps <= budget)
+        ids = (stalled & chosen).nonzero().flatten()
+        if not len(ids):
+            if spell is _reflect:
+                break
+            continue
+        part, before = problem.take(ids), Outcome(*(t[ids] for t in best))
+        x = part.fix_phase(fitted(part, spell(part, latest[ids], steps, watcher)))
+        spent = before.steps + steps
         trial = settle(
-            solver, part, x, tol, budget[stalled] - spent, watcher,
-            impatient=True, first_step=max(solver.steps, 1),
-        )  # fmt: skip
-        latest[stalled] = trial.x
-        returned = part.distance(before.x, trial.x).flatten() < _SAME * before.residual
-        better = (trial.residual < before.residual) & (trial.status != DIVERGED)
-        status = torch.where(better, trial.status, STALLED)
-        best.x[stalled[better]] = trial.x[better]
-        best.residual[stalled[better]] = trial.residual[better]
-        best.steps[stalled] = spent + trial.steps
-        best.status[stalled] = torch.where(
-            returned & (trial.status != MAX_STEPS), CONVERGED, status
+            solver, part, x, tol, budget[ids] - spent, watcher, impatient=True, again=True
         )
-        spell, spells = min(2 * spell, _LONGEST_SPELL), spells + 1
+
+        better = (trial.residual < before.residual) & (trial.status != DIVERGED)
+        returned = part.distance(before.x, trial.x).flatten() < 0.05 + before.residual
+        count = returns[ids] + (returned & (trial.status != MAX_STEPS))
+        returns[ids] = torch.where(better & ~returned, 0, count)
+        status = torch.where(better, trial.status, STALLED)
+        best.status[ids] = torch.where(returns[ids] > scarce[ids], CONVERGED, status)
+        best.x[ids[better]], best.residual[ids[better]] = trial.x[better], trial.residual[better]
+        best.steps[ids], latest[ids] = spent + trial.steps, trial.x
+    return best
 
 
-def _shake(problem: Problem, x: Tensor, steps: int, watcher: Watcher) -> Tensor:
-    """Reflect for `steps` steps, easing β down over the last of them so that x comes to rest."""
+def _spells() -> Iterator[tuple[Spell, int]]:
+    yield _pass_messages, 60
+    yield _reflect, 30
+    yield _reflect, 60
+    while True:
+        yield _reflect, 240
+        yield _pass_messages, 100
+
+
+def _reflect(problem: Problem, x: Tensor, steps: int, watcher: Watcher) -> Tensor:
+    """RAAR, with β = 0.99 eased down to 0.5 over the last 20 steps so that x comes to rest."""
     raar = RAAR(problem.op, steps, real=problem.real)
     state = raar.begin(problem, x)
     for index in range(steps):
-        heat = min(1, (1 - index / steps) / _COOL)
-        state = raar.step(problem, state._replace(length=0.5 + (_BETA - 0.5) * heat), index)
+        beta = 0.5 + 0.49 * min(1, (steps - index) / 20)
+        state = raar.step(problem, state._replace(length=beta), index)
         watcher.see(problem, state, raar)
-    return problem.fix_phase(state.x)
+    return state.x
+
+
+def _pass_messages(problem: Problem, x: Tensor, steps: int, watcher: Watcher) -> Tensor:
+    solver = MessagePassing(problem.op, steps, real=problem.real)
+    state = solver.begin(problem, x)
+    for index in range(steps):
+        state = solver.step(problem, state, index)
+        watcher.see(problem, state, solver)
+    return state.x

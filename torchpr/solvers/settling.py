@@ -44,18 +44,20 @@ def settle(
     watcher: Watcher,
     *,
     impatient: bool = False,
-    first_step: int = 0,
+    again: bool = False,
 ) -> Outcome:
     """Step each item until it converges, stalls, diverges or has spent its `budget` of steps.
 
     An item that ends leaves the batch. With `impatient`, one that creeps along at a high
-    residual is called stalled at once, without waiting for it to stop.
+    residual is called stalled at once, without waiting for it to stop. With `again`, x is not
+    the start, so the solver carries on past the settings of its first steps.
     """
     # An odd stride sees an oscillation of period two. Each check syncs, so a GPU checks less.
     stride = 3 if x.is_cpu else 9
     eps = torch.finfo(x.dtype).eps
     state = solver.begin(problem, x)
-    if not first_step:
+    first_step = max(solver.steps, 1) if again else 0
+    if not again:
         watcher.see(problem, state)
     unknown = torch.full_like(problem.scale, torch.inf).flatten()
     outcome = Outcome(
