@@ -69,8 +69,8 @@ class PublishedAlternatingGradient(AlternatingGradient):
 
     def _constants(self, problem: Problem, state: Factors, index: int) -> tuple[Any, Any, Any]:
         tau = index // 2 + 1
-        coupling = self.lambda0 * math.exp(-self.xi * tau)
-        relative = divide(divide(coupling * (problem.scale > 0), problem.scale), problem.scale)
+        coupling = torch.full_like(problem.scale, self.lambda0 * math.exp(-self.xi * tau))
+        relative = divide(divide(coupling, problem.scale), problem.scale)
         return _mu(tau, self.tau0, self.mu_max), divide(relative, paper_norm2(problem)), None
 
     def _converge(
