@@ -15,6 +15,10 @@ from torchpr import __version__
 
 COMMANDS: dict[str, str] = {
     "demo": "recover a photograph from its simulated diffraction patterns",
+    "reconstruct": "recover amplitude and phase from measured frames",
+    "train": "train an unrolled network on a folder of images",
+    "evaluate": "score a solver or a network on a folder of images",
+    "reproduce": "run one of the paper's experiments, with the default solver beside it",
 }
 
 BAD_INPUT = 2
