@@ -263,3 +263,25 @@ def test_a_virtual_dataset_needs_its_source(tmp_path):
     (tmp_path / "part.h5").unlink()
     with pytest.raises(ValueError, match=r"needs part\.h5"):
         read_frames(tmp_path / "master.h5", count=12)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"1.5 -2e-1\n3   4\n",
+        b"# a scan\ny,x\n1.5,-0.2\n\n3,4,\n",
+        'y (µm);x (µm)\r\n"1.5";−0.2\r\n3;4\r\n;\r\n'.encode("utf-8-sig"),
+        "1.5\t-0.2\r\n3\t4".encode("utf-16"),
+        "A scan\ny µm,x µm\n1.5,-0.2\n3,4".encode("cp1252"),
+    ],
+)
+def test_a_table_as_people_save_it(tmp_path, content):
+    (tmp_path / "a.CSV").write_bytes(content)
+    assert arrays.read_array(tmp_path / "a.CSV").values.tolist() == [[1.5, -0.2], [3, 4]]
+
+
+@pytest.mark.parametrize("text", ["1,5;2,5\n3;4", "1,5 2,5", "1,2\n3", "1,2\nnone,none", ",2\n3,4"])
+def test_a_doubtful_line_of_a_table_is_named(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(ValueError, match=r"line \d: expected"):
+        arrays.read_array(tmp_path / "a.txt")

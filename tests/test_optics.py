@@ -57,7 +57,7 @@ def test_a_steep_plane_wave_is_exact_and_an_evanescent_one_is_dropped():
     steep, evanescent = (torch.exp(2j * math.pi * k * axis(16, 1 / 16))[None] for k in (3, 5))
     gained = np.exp(2j * math.pi * 3.3 * (math.sqrt(1 - 0.75**2) - 1))
     assert_close(op.field(steep + evanescent)[0], gained * steep)
-    assert_close(op.gram().prepare(steep.dtype, 2)[0](steep + evanescent), steep)
+    assert_close(op.gram().prepare(steep.dtype, 2).solve(steep + evanescent), steep)
 
 
 def test_a_margin_keeps_light_from_wrapping_round():
@@ -218,7 +218,8 @@ def test_adjoint_and_gram(name):
     op = cases.OPTICS[name](DOUBLE)
     x = cases.speckle(op.signal_shape)
     assert pr.dot_test(op) < 1e-12
-    assert_close(op.gram().prepare(x.dtype, 2)[0](x), op.adjoint(op.field(x)))
+    seen = op.gram().prepare(x.dtype, 2).solve(op.adjoint(op.field(x)))
+    assert_close(op.field(seen), op.field(x))
     assert op.guess(op(x).expand(2, 3, *op.measurement_shape)).shape == (2, 3, *x.shape)
     on_meta = copy.deepcopy(op).to("meta")
     assert on_meta.guess(on_meta(x.to("meta"))).is_meta

@@ -19,6 +19,7 @@ import numpy as np
 import scipy.io
 
 from torchpr.io.stacks import PICTURE_SUFFIXES, Catalog, Refusal, Stored, open_folder, open_picture
+from torchpr.io.tables import open_table
 
 MAX_VALUES = 2**31
 """The most numbers that one array may hold: 8 GiB in single precision."""
@@ -203,4 +204,6 @@ _FORMATS: dict[str, Callable[[Path], AbstractContextManager[Catalog]]] = {
     ".hdf5": _open_hdf5,
     ".cxi": _open_hdf5,
     ".nxs": _open_hdf5,
+    ".csv": open_table,
+    ".txt": open_table,
 }

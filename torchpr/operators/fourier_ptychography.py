@@ -14,6 +14,7 @@ from torchpr.operators.optics import (
     Quantity,
     direction_sines,
     frame_shape,
+    frequencies,
     transfer_function,
 )
 from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
@@ -26,7 +27,8 @@ class FourierPtychography(Chain):
     An LED in the direction sin θ centres its window on the frequency sin θ/λ. A window starts at a
     whole frequency; the rest moves the pupil, by linear interpolation. P is the objective's
     aperture, times the defocus, times `pupil`. An empty sample, x = 1, gives bright-field frames
-    of intensity gⱼ². Lengths are in metres.
+    of intensity gⱼ². Frequencies of x beyond the synthetic aperture are not seen. Lengths are in
+    metres.
 
     Args:
         shape: Rows and columns of a frame.
@@ -131,13 +133,14 @@ class FourierPtychography(Chain):
     def build(self) -> Sequence[Part]:
         shifts = self.shifts()
         whole = shifts.detach().round()
-        weights = self.gains() / self.upsampling
-        pupils = _moved(self.transfer(), shifts - whole, weights)
-        return Fourier(), self._windows(whole.long()), Multiply(pupils), Adjoint(Fourier())
+        windows = self._windows(whole.long())
+        band = self._synthetic_aperture(windows, (shifts - whole).detach())
+        pupils = _moved(self.transfer(), shifts - whole, self.gains() / self.upsampling)
+        return Fourier(), Multiply(band), windows, Multiply(pupils), Adjoint(Fourier())
 
     def gram(self) -> FourierGram:
-        windows, pupils = self.parts()[1:3]
-        return FourierGram(windows.adjoint(abs2(cast(Multiply, pupils).factor)))
+        band, windows, pupils = self.parts()[1:4]
+        return FourierGram(band.apply(windows.adjoint(abs2(cast(Multiply, pupils).factor))))
 
     def guess(self, b: Tensor) -> Tensor:
         """The picture under all the LEDs at once, enlarged, with no phase."""
@@ -166,6 +169,22 @@ class FourierPtychography(Chain):
         aperture = (0.5 + (self.na() - root(sines)) * self._steps_per_sine().mean()).clamp(0, 1)
         focus = transfer_function(sines, self.defocus() / self.wavelength(), fresnel=False)
         return torch.fft.fftshift(aperture * focus) * self.pupil()
+
+    @torch.no_grad()
+    def _synthetic_aperture(self, windows: Windows, offsets: Tensor) -> Tensor:
+        """The frequencies that some LED brings within the aperture.
+
+        Beyond them only the faint edge of a rim lets light through, so a fit would fill with noise.
+        """
+        frame = self.measurement_shape[1:]
+        down, across = (
+            (f * n - offset[:, None, None]) / steps
+            for f, n, offset, steps in zip(
+                frequencies(frame, offsets), frame, offsets.T, self._steps_per_sine(), strict=True
+            )
+        )
+        inside = abs2(across) <= self.na() ** 2 - abs2(down)
+        return windows.adjoint(inside.to(offsets.dtype)) > 0
 
     def _steps_per_sine(self) -> Tensor:
         return (

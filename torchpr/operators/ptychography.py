@@ -90,12 +90,19 @@ class Ptychography(Chain):
 
     @classmethod
     def from_frames(
-        cls, b: Tensor, positions: Quantity, *, valid: Tensor | None = None, **options: Any
+        cls,
+        b: Tensor,
+        positions: Quantity,
+        *,
+        valid: Tensor | None = None,
+        defocus: float = 0.0,
+        **options: Any,
     ) -> "Ptychography":
         """Start an unknown probe as the one that would give the mean frame of an empty sample.
 
-        `b` is (frames, rows, columns). The options are the constructor's, with `learn="probe"` as
-        the default. Pass the result to `refine`.
+        `b` is (frames, rows, columns). Far-field frames do not show how wide the probe is, so give
+        a rough `defocus`, from the focus downstream to the sample. The options are those of the
+        constructor, with `learn="probe"` as the default. Pass the result to `refine`.
         """
         b = as_tensor(b, "b")
         if b.ndim != 3:
@@ -112,10 +119,15 @@ class Ptychography(Chain):
             probe = root(mean).to(complex_dtype(b.dtype))
             for part in reversed(blank._to_detector(blank.positions().new_zeros(1, 2))):
                 probe = part.adjoint(probe)
-        probe = probe.reshape(mean.shape)
-        return cls(
-            torch.fft.fftshift(probe) if blank.regime == "far" else probe, positions, **options
-        )
+            if blank.regime == "far":  # this is the focus: centre it, and take it to the sample
+                sines = direction_sines(mean.shape, blank.wavelength(), blank.signal_pixel())
+                onward = transfer_function(sines, defocus / blank.wavelength(), fresnel=True)
+                probe = torch.fft.fftshift(torch.fft.ifft2(onward * torch.fft.fft2(probe)))
+            elif defocus:
+                raise ValueError(
+                    "defocus applies to the far field: near-field frames show the probe."
+                )
+        return cls(probe.reshape(mean.shape), positions, **options)
 
     def build(self) -> Sequence[Part]:
         frame = self.probe().shape

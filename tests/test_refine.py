@@ -1,0 +1,106 @@
+"""Refining an operator with the signal: known faults are planted, and must be found."""
+
+import optics_cases as cases
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchpr as pr
+
+
+def smooth(shape):
+    """A sample that absorbs a little and shifts the phase by about half a radian."""
+    loss, phase = torch.nn.functional.avg_pool2d(torch.randn(2, *shape), 3, 1, 1)
+    return torch.exp(0.3 * loss + 1.5j * phase)
+
+
+def scanner():
+    """A true far-field instrument, its sample, its frames, and its geometry."""
+    r2 = (torch.arange(16) - 8.0)[:, None] ** 2 + (torch.arange(16) - 8.0) ** 2
+    positions = (3 * torch.cartesian_prod(*[torch.arange(6.0)] * 2) + 1 + torch.rand(36, 2)) * 1e-7
+    geometry = {"wavelength": 1e-10, "distance": 1.6, "pixel": 1e-4, "shape": (35, 35)}
+    op = pr.Ptychography(torch.exp(-r2 / 18 + 0.1j * r2), positions, **geometry)
+    x = smooth(op.signal_shape)
+    return op, x, op(x), geometry
+
+
+def test_an_unknown_probe_is_found_from_the_frames_and_a_rough_defocus():
+    true, x, b, geometry = scanner()
+    op = pr.Ptychography.from_frames(b, true.positions(), defocus=2e-3, **geometry)
+    result = pr.refine(op, b, max_steps=100)
+    # Probe and sample can trade a factor and a ramp, so compare their product.
+    assert (
+        pr.relative_error(
+            op.probe() * result.x[8:24, 8:24], true.probe() * x[8:24, 8:24], dim=(0, 1)
+        )
+        < 0.02
+    )
+
+
+def test_errors_in_the_scan_are_corrected():
+    true, _, b, geometry = scanner()
+    reported = true.positions() + 3e-8 * torch.randn(36, 2)
+    op = pr.Ptychography(true.probe(), reported, **geometry, learn="positions")
+    pr.refine(op, b, max_steps=120)
+    assert (op.positions() - true.positions()).std(0).max() < 1e-9
+
+
+def test_gains_and_pupil_are_found_and_predict_frames_left_out():
+    gains = 0.7 + 0.6 * torch.rand(25)
+    true = cases.fourier_ptychography(None, gains=gains, defocus=5e-5)
+    b = true(smooth(true.signal_shape))
+    valid = (torch.arange(25) != 7).view(25, 1, 1)
+    op = cases.fourier_ptychography(None, learn=("pupil", "gains"))
+    before = op(pr.AlternatingGradient(op)(b, valid=valid))[7]
+    after = op(pr.refine(op, torch.where(valid, b, torch.nan), valid=valid, max_steps=150).x)[7]
+    misses = [(p / p.sum() - b[7] / b[7].sum()).norm() for p in (before, after)]
+    assert misses[1] < 0.2 * misses[0]
+    ratio = (op.gains() / gains)[valid.flatten()]
+    assert ratio.std() < 0.1 * ratio.mean()
+    assert op.gains()[7] == 1  # nothing was seen of it
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_batch_shares_a_users_own_parameter_in_any_units(unit):
+    class Tilted(pr.Operator):
+        def __init__(self, angle):
+            super().__init__((16,), (4, 16))
+            self.angle = torch.nn.Parameter(torch.tensor(angle * unit))
+            self.unused = torch.nn.Parameter(torch.ones(3))
+            self.register_buffer("masks", cases.speckle((4, 16)).to(torch.complex64))
+
+        def mask(self):
+            return self.masks + torch.exp(1j * self.angle / unit * torch.arange(4.0))[:, None]
+
+        def field(self, x):
+            return torch.fft.fft(self.mask() * x[..., None, :], norm="ortho")
+
+        def adjoint(self, u):
+            return (self.mask().conj() * torch.fft.ifft(u, norm="ortho")).sum(-2)
+
+    x = torch.rand(3, 16) * torch.tensor([[1e-6], [0], [1e4]])
+    op, stream = Tilted(0.9), torch.get_rng_state()
+    result = pr.refine(op, Tilted(1.0)(x).detach(), x0=x + 0.1 * x.mean(1, True), real=True)
+    assert op.angle.item() / unit == pytest.approx(1, abs=1e-4)
+    assert result.status == ["converged"] * 3
+    assert pr.relative_error(result.x, x).max() < 1e-4
+    assert op.unused.tolist() == [1, 1, 1]
+    assert op.angle.grad is None
+    assert torch.equal(stream, torch.get_rng_state())
+
+
+def test_the_result_describes_the_operator_that_is_left():
+    b = cases.propagation(None)(smooth((8, 9)))
+    op, steps = cases.propagation(None, wavelength=530e-9, learn="wavelength"), []
+    prior = pr.priors.MagnitudeBound(1.0)
+    result = pr.refine(op, b, prior=prior, max_steps=6, history=True, callback=steps.append)
+    assert_close(result.residual, (op(result.x).sqrt() - b.sqrt()).norm() / b.sqrt().norm())
+    assert (result.status, result.steps, len(result.history)) == ("max_steps", 6, 7)
+    assert [step.index for step in steps] == list(range(7))
+    assert result.x.abs().max() <= 1 + 1e-6
+
+
+def test_an_operator_with_nothing_to_learn_is_refused():
+    op = cases.propagation(None)
+    with pytest.raises(ValueError, match="nothing to refine"):
+        pr.refine(op, torch.ones(op.measurement_shape))
