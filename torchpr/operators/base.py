@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -27,8 +27,8 @@ class Block(NamedTuple):
     """The part of an operator that makes `frames` of the first measurement axis."""
 
     frames: slice
-    field: Map
-    adjoint: Map
+    field: Map  # returns a new tensor, which the caller may write over
+    accumulate: Callable[[Tensor, Tensor], Any]  # (z, u): add Aᴴu to z
 
 
 class Operator(Module, ABC):
@@ -108,7 +108,11 @@ class Operator(Module, ABC):
 
     def _blocks(self, size: int) -> list[Block]:
         """A in blocks of `size` frames, if it comes apart, so that large work stays in cache."""
-        return [Block(slice(None), self.field, self.adjoint)]
+        return [
+            Block(
+                slice(None), lambda x: self.field(x).clone(), lambda z, u: z.add_(self.adjoint(u))
+            )
+        ]
 
     def _is_real(self, like: Tensor) -> bool:
         """Whether A is a real matrix, found from the field of a real probe."""

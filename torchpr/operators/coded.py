@@ -101,7 +101,7 @@ class CodedDiffraction(Operator):
         return self._diffract(self.masks(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return self._gather(self.masks(), u)
+        return (self.masks().conj() * self._undiffract(u)).sum(self._mask_axis)
 
     def gram(self) -> DiagonalGram:
         return DiagonalGram(abs2(self.masks()).sum(self._mask_axis))
@@ -113,10 +113,15 @@ class CodedDiffraction(Operator):
         u = torch.fft.fftn(masks * x.unsqueeze(self._mask_axis), dim=self._axes, norm="ortho")
         return torch.fft.fftshift(u, self._axes) if self.centered else u
 
-    def _gather(self, masks: Tensor, u: Tensor) -> Tensor:
+    def _undiffract(self, u: Tensor) -> Tensor:
         u = torch.fft.ifftshift(u, self._axes) if self.centered else u
-        lit = torch.fft.ifftn(u, dim=self._axes, norm="ortho")
-        return (masks.conj() * lit).sum(self._mask_axis)
+        return torch.fft.ifftn(u, dim=self._axes, norm="ortho")
+
+    def _accumulate(self, masks: Tensor, z: Tensor, u: Tensor) -> None:
+        """Add these masks' part of Aᴴu to z in place, as conj(m · conj(F⁻¹u))."""
+        lit = self._undiffract(u).conj_physical_().mul_(masks).conj_physical_()
+        for part in lit.unbind(self._mask_axis):
+            z += part
 
     def _is_real(self, like: Tensor) -> bool:
         return False
@@ -129,7 +134,7 @@ class CodedDiffraction(Operator):
             Block(
                 slice(i * size, (i + 1) * size),
                 partial(self._diffract, m),
-                partial(self._gather, m),
+                partial(self._accumulate, m),
             )
             for i, m in enumerate(self.masks().split(size))
         ]

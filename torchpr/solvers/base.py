@@ -217,7 +217,7 @@ class Solver(Module, ABC):
     ) -> tuple[Problem, Tensor]:
         op, robust = self.op, self._robust
         data = read(op, b, x0, valid, robust=robust, signed=self._signed, check=self.check)
-        problem = pose(op, data, real=self.real, robust=robust)
+        problem = pose(op, data, real=self.real, robust=robust, regularized=self.prior is not None)
         if self.check and self.prior is None:
             warn_if_too_few(problem)
         if data.x is None:

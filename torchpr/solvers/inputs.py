@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
+from torchpr.solvers.pieces import keep_heap_warm
 from torchpr.solvers.problem import Problem, median
 from torchpr.tensors import as_tensor, complex_dtype, readable, root, scramble
 
@@ -78,9 +79,10 @@ def read(
     return Data(b, x, valid, count, scale, batch)
 
 
-def pose(op: Operator, data: Data, *, real: bool, robust: bool) -> Problem:
+def pose(op: Operator, data: Data, *, real: bool, robust: bool, regularized: bool) -> Problem:
     """Add to the data what a solver needs to know of the operator."""
     b, precision = data.b, data.b.dtype
+    keep_heap_warm(b)
     dtype = precision if real else complex_dtype(precision)
     guess = None
     if type(op).guess is not Operator.guess:
@@ -97,6 +99,7 @@ def pose(op: Operator, data: Data, *, real: bool, robust: bool) -> Problem:
         gauge=1 + scramble(op.signal_shape, precision, b.device),
         real=real,
         robust=robust,
+        regularized=regularized,
         guess=guess,
         batch_shape=data.batch,
     )

@@ -1,7 +1,7 @@
 """One batch of phase retrieval problems, in the form that every method works on."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torchpr.operators.base import Block, Operator
 from torchpr.operators.gram import Map, Metric
+from torchpr.solvers import pieces
 from torchpr.tensors import abs2, complex_dtype, divide, inner, root, unit
 
 Pointwise = Callable[[Tensor, Tensor], Tensor]
-
-_CACHE_BYTES = 2**22  # the field that a CPU works on at a time
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,7 @@ class Problem:
     gauge: Tensor  # the weights of the phase rule
     real: bool
     robust: bool  # b may hold outliers, so its statistics are medians
+    regularized: bool  # a prior has a say in x
     guess: Tensor | None  # the start that a structured operator suggests
     batch_shape: torch.Size  # the user's batch axes
     ids: Tensor | None = None  # where our items are in the user's batch, if some are left out
@@ -74,21 +74,11 @@ class Problem:
 
     def back_project(self, x: Tensor, pointwise: Pointwise) -> Tensor:
         """Aᴴ pointwise(Ax, b) over the valid pixels, a piece at a time when the field is large."""
-
-        def piece(items: slice, block: Block) -> Tensor:
-            u = pointwise(block.field(y[items]), self.b[items, block.frames])
-            return block.adjoint(u if self.valid is None else u * self.valid[items, block.frames])
-
-        size = 2 * self.b.element_size() * self.b.numel()
-        if size <= 2 * _CACHE_BYTES or not x.is_cpu or self.op.batch_shape:
+        if not pieces.worthwhile(self.op, self.b):
             return self.adjoint(self.masked(pointwise(self.field(x), self.b)))
-        y, parts = x.to(complex_dtype(x.dtype)), []
-        groups, blocks = self._pieces(size)
-        for items in groups:
-            parts.append(
-                sum((piece(items, block) for block in blocks[1:]), piece(items, blocks[0]))
-            )
-        z = parts[0] if len(parts) == 1 else torch.cat(parts)
+        z = torch.zeros_like(x, dtype=complex_dtype(x.dtype), memory_format=torch.contiguous_format)
+        for items, block, u in self._pieces(x, pointwise):
+            block.accumulate(z[items], u)
         return z.real if self.real else z
 
     def masked(self, u: Tensor) -> Tensor:
@@ -119,21 +109,15 @@ class Problem:
     @torch.no_grad()
     def residual(self, x: Tensor) -> Tensor:
         """‖|Ax| − √b‖/‖√b‖ over the valid pixels; from the median misfit if `robust`."""
-        size = 2 * self.b.element_size() * self.b.numel()
-        if size <= 2 * _CACHE_BYTES or not x.is_cpu or self.op.batch_shape or self.robust:
+        if self.robust:  # 0.455 is the median of a squared standard normal
             misfit = _misfit(self.field(x), self.b)
-            if self.robust:  # 0.455 is the median of a squared standard normal
-                return (median(misfit, self.valid).view_as(self.count) / 0.455).sqrt()
-            return self.mean(misfit).sqrt()
-        y, total = x.to(complex_dtype(x.dtype)), self.b.new_zeros(len(x))
-        groups, blocks = self._pieces(size)
-        for items in groups:
-            for block in blocks:
-                misfit = _misfit(block.field(y[items]), self.b[items, block.frames])
-                if self.valid is not None:
-                    misfit *= self.valid[items, block.frames]
-                total[items] += misfit.flatten(1).sum(1)
-        return (total.view_as(self.count) / self.count).sqrt()
+            return (median(misfit, self.valid).view_as(self.count) / 0.455).sqrt()
+        if not pieces.worthwhile(self.op, self.b):
+            return self.mean(_misfit(self.field(x), self.b)).sqrt()
+        total = torch.zeros_like(self.count)
+        for items, _, misfit in self._pieces(x, _misfit):
+            total.view(-1)[items] += misfit.real.flatten(1).sum(1)
+        return (total / self.count).sqrt()
 
     def fix_phase(self, x: Tensor) -> Tensor:
         """Turn each item so that its sum, weighted by `gauge`, is real and positive."""
@@ -160,13 +144,12 @@ class Problem:
             ids=keep if self.ids is None else self.ids[keep],
         )
 
-    def _pieces(self, size: int) -> tuple[list[slice], list[Block]]:
-        """Groups of items and blocks of frames, whose fields fit in cache where they can."""
-        items, frames = self.b.shape[:2]
-        group = max(1, _CACHE_BYTES * items // size)
-        block = max(1, _CACHE_BYTES * items * frames // size)
-        groups = [slice(first, first + group) for first in range(0, items, group)]
-        return groups, self.op._blocks(block)
+    def _pieces(self, x: Tensor, pointwise: Pointwise) -> Iterator[tuple[slice, Block, Tensor]]:
+        """pointwise(Ax, b) over the valid pixels, piece by piece."""
+        x = x.to(complex_dtype(x.dtype))
+        for items, block in pieces.split(self.op, self.b):
+            u = pieces.by_strips(pointwise, block.field(x[items]), self.b[items, block.frames])
+            yield items, block, u if self.valid is None else u * self.valid[items, block.frames]
 
     def _per_operator(self, function: Map, t: Tensor) -> Tensor:
         return self._in_batch(function, t) if self.op.batch_shape else function(t)

@@ -12,6 +12,7 @@ from torchpr.solvers.watching import Watcher
 if TYPE_CHECKING:
     from torchpr.solvers.base import Solver
 
+_MARGIN = 2.2  # on the estimated error
 _REVIEW = 27  # steps between looks at the residual; a multiple of both strides
 
 
@@ -31,6 +32,7 @@ class _Track(NamedTuple):
     x: Tensor  # at the last check
     moved: Tensor  # between the last two checks
     ratio: Tensor  # of that to the move before
+    due: Tensor  # the step at which it will be within the tolerance, once that is near
     moved_at_review: Tensor
     residual_at_review: Tensor
 
@@ -63,14 +65,14 @@ def settle(
     outcome = Outcome(
         x.clone(), unknown.clone(), torch.zeros_like(budget), torch.zeros_like(budget)
     )
-    track = _Track(torch.arange(len(x), device=x.device), x, unknown, unknown, unknown, unknown)
-    deadlines = set(budget.tolist())
+    track = _Track(torch.arange(len(x), device=x.device), x, *[unknown] * 5)
+    stops = set(budget.tolist())
 
-    for count in range(max(deadlines) + 1):
+    for count in range(max(stops) + 1):
         if count:
             state = solver.step(problem, state, first_step + count - 1)
             watcher.see(problem, state)
-        if count % stride and count not in deadlines:
+        if count % stride and count not in stops:
             continue
         x, residual = solver.estimate(problem, state), None
         still = (problem.scale == 0).flatten()
@@ -81,15 +83,21 @@ def settle(
             ratio = torch.where(track.moved.isfinite(), moved / track.moved, 1)
             # Moves that shrink by ρ a check add up to moved·ρ/(1 − ρ) from here on.
             rho = torch.maximum(ratio, track.ratio).clamp_max(1)
-            still |= (_MARGIN * moved * rho < tol * (1 - rho)) | (moved < 2 * eps)
+            error = _MARGIN * moved * rho / (1 - rho)
+            # An item that will be within tol before the next check is due then, unchecked.
+            ahead = (stride * (tol / error).log() / rho.log()).ceil().clamp_min(0)
+            due = torch.where((rho < 1) & (ahead < stride), count + ahead, torch.inf)
+            stops |= {int(step) for step in due.unique().tolist() if step < torch.inf}
+            still |= moved < 2 * eps
             still |= (moved < 30 * eps) & (ratio > 0.95) & (rho == 1)  # only rounding is left
             x = torch.where(lost.view_as(problem.scale), track.x, x) if lost.any() else x
-            track = track._replace(x=x, moved=moved, ratio=ratio)
+            track = track._replace(x=x, moved=moved, ratio=ratio, due=due)
         if count and count % _REVIEW == 0:
             residual = problem.residual(x).flatten()
             lost |= ~(residual < 1e3)
             gain = 1 - residual / track.residual_at_review
-            slow = track.moved > 0.5 * track.moved_at_review
+            # A prior can go on improving x at a level residual, for as long as its moves shrink.
+            slow = track.moved > (0.99 if problem.regularized else 0.5) * track.moved_at_review
             still |= slow & ((gain.abs() < 1e-4) | ((gain < 0.01) & (residual < 30 * eps)))
             if impatient:
                 still |= slow & (gain < 0.02) & (residual > suspicious(problem))
@@ -98,6 +106,7 @@ def settle(
             state = solver.adapt(problem, state, track.moved, rate)
             track = track._replace(moved_at_review=track.moved, residual_at_review=residual)
 
+        still |= track.due <= count
         ended = still | lost | (budget <= count)
         if not ended.any():
             continue
@@ -116,9 +125,6 @@ def settle(
     return outcome
 
 
-_MARGIN = 2.0
-
-
 def suspicious(problem: Problem) -> Tensor:
     """The residual above which an item at rest may be in a local minimum, not at a noise floor.
 
@@ -127,7 +133,10 @@ def suspicious(problem: Problem) -> Tensor:
     """
     spare = (problem.count - problem.unknowns).clamp_min(0)
     luck = (1 - 2 / spare.sqrt()).clamp_min(0)  # a tiny problem can fit well by chance
-    return (0.3 * (spare / problem.count) ** 2 * luck).clamp_min(3e-4).flatten()
+    level = (0.3 * (spare / problem.count) ** 2 * luck).clamp_min(3e-4)
+    if problem.regularized:  # where the prior decides x, some misfit is the price of it
+        level = torch.where((spare == 0) | (problem.guess is not None), 0.3, level)
+    return level.flatten()
 
 
 def _take(state: Any, keep: Tensor) -> Any:

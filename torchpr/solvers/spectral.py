@@ -4,6 +4,7 @@ They are computed without a graph, so gradients treat their direction as a const
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -18,39 +19,48 @@ def spectral(problem: Problem, steps: int | None) -> Tensor:
 
     Unless `steps` fixes their number, each item stops when its Ritz residual is small.
     """
+    weighted = replace(problem, b=1 - 2 / (problem.b.clamp_min(0) + 1))
+    return _lanczos(weighted, _checkpoints(problem, steps))
 
-    def weigh(u: Tensor, b: Tensor) -> Tensor:
-        return (1 - 2 / (b.clamp_min(0) + 1)) * u
 
-    checks = _checkpoints(problem, steps)
-    # The basis q is orthonormal under AᴴA, and p = AᴴA q.
+def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
+    """`problem` holds T in place of b. The basis q is orthonormal under AᴴA, and p = AᴴA q."""
     r, p = _seed(problem), torch.zeros_like(problem.scale)
     q = problem.precondition(r)
     beta = problem.dot(q, r).clamp_min(0).sqrt()
-    basis, alphas, betas = [], [], []
+    basis: list[Tensor] = []
+    alphas, betas = [], []
     x, done = torch.zeros_like(r), torch.zeros_like(problem.scale, dtype=torch.bool)
     for k in range(1, max(checks) + 1):
-        # Past a β near 0 the basis holds all there is to find, and the rest would be rounding.
-        shrink = divide(beta > (1e-4 if basis else 0), beta)
+        shrink = divide(beta > 0, beta)
         q, p, previous = shrink * q, shrink * r, p
         basis.append(q)
-        r = problem.back_project(q, weigh)
+        r = problem.back_project(q, torch.mul)
         alpha = problem.dot(q, r)
-        r = r - alpha * p - beta * previous
+        r = torch.addcmul(torch.addcmul(r, -alpha, p), -beta, previous)
         q = problem.precondition(r)
         beta = problem.dot(q, r).clamp_min(0).sqrt()
+        beta = beta * (beta > 1e-4)  # below that the basis is complete, and the rest is rounding
         alphas.append(torch.where(shrink > 0, alpha, -2))  # −2 is below every eigenvalue
-        betas.append(beta * (beta > 1e-4))
-        if k in checks:
-            weights, doubt = _top_ritz(torch.stack(alphas, -1), torch.stack(betas, -1))
-            ready = (doubt <= checks[k]) & ~done
-            last = k == max(checks)
-            if last or not readable(ready) or ready.any():
-                for weight, vector in zip(weights.unbind(-1), basis, strict=True):
-                    x = torch.addcmul(x, weight * (~done if last else ready), vector)
-                done = done | ready
-                if last or (readable(done) and done.all()):
-                    break
+        betas.append(beta)
+        if k not in checks:
+            continue
+        weights, doubt = _top_ritz(torch.stack(alphas, -1), torch.stack(betas, -1))
+        last = k == max(checks)
+        ready = ~done if last else ~done & (doubt <= checks[k])
+        if last or not readable(ready) or ready.any():
+            terms = zip((weights * ready[..., None]).unbind(-1), basis, strict=True)
+            for weight, vector in terms:
+                x = torch.addcmul(x, weight, vector)
+            done = done | ready
+        if last or not readable(done):
+            continue
+        rest = (~done).flatten().nonzero().flatten()
+        later = {step: limit for step, limit in checks.items() if step > k}
+        if len(rest) * min(later) <= len(done) * (min(later) - k):
+            if len(rest):  # so few that it is cheaper to start them again on their own
+                x[rest] = _lanczos(problem.take(rest), later)
+            break
     return x
 
 
@@ -77,10 +87,11 @@ def _checkpoints(problem: Problem, steps: int | None) -> dict[int, float]:
     # The top eigenvalue emerges from the bulk after about this many iterations. Before that,
     # the edge of the bulk can pass for it, so the test is stricter.
     size = problem.op.signal_shape.numel()
-    surplus = max(2 * problem.b[0].numel() / problem.unknowns - 2, 0.7)
-    usual = math.ceil((math.log(size) + 2) * (0.3 + 2 / surplus))
-    if size < 1024:  # here a check costs more than an iteration
-        return {usual + 1: 0.5, 2 * usual: 0.5, 3 * usual: 0.5}
+    small = size < 1024  # then a check costs more than an iteration
+    ratio = problem.b[0].numel() / (size if small else problem.unknowns / 2)
+    usual = math.ceil((math.log(size) + 2) * (0.3 + 2 / max(ratio - 2, 0.7)))
+    if small:
+        return {usual + 2: 0.25, 2 * usual + 2: 0.25, 3 * usual + 2: 0.25}
     return {k: 0.15 if k < usual else 0.35 for k in range(4, 3 * usual + 1)}
 
 

@@ -39,7 +39,7 @@ def given_start(problem: Problem, x0: Tensor, *, refit: bool) -> Tensor:
         power = problem.energy(x0) / problem.b[0].numel()
         usable = (power > 1e-16) & (power < 1e16)
     flat = root(divide(problem.b[0].numel() / x0[0].numel() * (problem.scale > 0), problem.gain()))
-    x = torch.where(usable, x0, flat)
+    x = torch.where(usable, x0, flat.to(x0.dtype))
     if refit:
         power = _power(problem, x)
         x = x * torch.where((power < 0.5) | (power > 2), root(divide(problem.scale > 0, power)), 1)

@@ -1,0 +1,48 @@
+"""Time and peak memory of forward plus backward, against depth, for each gradient mode."""
+
+import itertools
+import statistics
+import warnings
+from typing import Any
+
+import torch
+from measure import coded, machine, options, peak_bytes, seconds, table
+
+import torchpr as pr
+
+
+def measure(mode: str, depth: int, op: Any, x: torch.Tensor) -> list[Any]:
+    """The gradient goes to b and to the masks. The start is given, so it is not counted."""
+    with torch.no_grad():
+        b = pr.noise.Poisson(1000, generator=torch.Generator().manual_seed(0))(op(x))
+        start = pr.AlternatingGradient(op, 0)(b)
+    layer = pr.AlternatingGradient(op, depth, gradient=mode)
+
+    def both() -> tuple[float, float]:
+        forward, loss = seconds(
+            lambda: pr.losses.mse(layer(b.clone().requires_grad_(), start), x), x.device
+        )
+        return forward, seconds(loss.backward, x.device)[0]
+
+    peak = peak_bytes(both, x.device)
+    runs = [both() for _ in range(1 if depth > 100 else 3)]
+    forward, backward = map(statistics.median, zip(*runs, strict=True))
+    return [mode, depth, f"{peak / 2**20:,.0f} MB", f"{forward:.2f} s", f"{backward:.2f} s"]
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("--depths", type=int, nargs="+", default=[10, 100, 1000])
+    parser.add_argument("--modes", nargs="+", default=["unrolled", "checkpoint", "implicit"])
+    args = parser.parse_args()
+    fixed, x = coded(8 if args.quick else 128, 4, 8)
+    op = pr.CodedDiffraction(fixed.masks(), learn=True).to(args.device)
+    warnings.simplefilter("ignore", pr.ConvergenceWarning)  # ten steps are too few, as we know
+    print(machine(args.device))
+    work = itertools.product(args.modes, [3] if args.quick else args.depths)
+    rows = (measure(mode, depth, op, x.to(args.device)) for mode, depth in work)
+    table(["Mode", "Steps", "Peak memory", "Forward", "Backward"], rows)
+
+
+if __name__ == "__main__":
+    main()
