@@ -1,0 +1,1 @@
+"""Learned reconstruction: the networks that `torchpr train` trains, and the shipped weights."""

@@ -1,0 +1,70 @@
+"""The networks that can be trained and stored, built from plain descriptions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpr.networks.refiner import Refiner
+from torchpr.networks.unet import Conv, UNet
+from torchpr.operators.coded import CodedDiffraction
+from torchpr.priors import Denoiser
+from torchpr.solvers.alternating import AlternatingGradient
+from torchpr.solvers.base import Solver
+
+_PLAIN_STEPS = 4  # before the first prior of an unrolled solver
+
+
+def refiner(
+    op: CodedDiffraction, widths: Sequence[int], stages: Sequence[Sequence[int]], **options: Any
+) -> nn.Module:
+    """The design of the shipped weights; see `Refiner`."""
+    return Refiner(op, widths, stages, **options)
+
+
+def unrolled(
+    op: CodedDiffraction, widths: Sequence[int], stages: Sequence[Sequence[int]], **options: Any
+) -> nn.Module:
+    """The solver with learned steps, and a U-Net as the prior of each of the last ones."""
+    if "views" in options:
+        raise ValueError("views is an option of the refiner design, and these weights are unrolled")
+    priors = [None] * _PLAIN_STEPS + [Denoiser(_Correction(widths, blocks)) for blocks in stages]
+    return AlternatingGradient(
+        op, len(priors), noise="shot", real=True, start="flat", learn=True, prior=priors, **options
+    )
+
+
+DESIGNS = {"refiner": refiner, "unrolled": unrolled}
+
+
+def build(op: CodedDiffraction, model: Mapping[str, Any], **options: Any) -> nn.Module:
+    """The network with `model`'s design, widths and stages, for `randomize` or `load` to fill."""
+    return DESIGNS[model["design"]](op, model["widths"], model["stages"], **options)
+
+
+def randomize(network: nn.Module, generator: torch.Generator) -> None:
+    """Draw the weights that training starts from."""
+    for module in network.modules():
+        if isinstance(module, Conv):
+            module.randomize(generator)
+
+
+def solver_of(network: nn.Module) -> Solver:
+    """The solver inside a network, which holds its operator."""
+    return next(module for module in network.modules() if isinstance(module, Solver))
+
+
+def weights_of(network: nn.Module) -> dict[str, Tensor]:
+    """The network's own parameters by name, without those of its operator."""
+    optics = set(solver_of(network).op.parameters())
+    return {name: p for name, p in network.named_parameters() if p not in optics}
+
+
+class _Correction(nn.Module):
+    def __init__(self, widths: Sequence[int], blocks: Sequence[int]) -> None:
+        super().__init__()
+        self.unet = UNet(1, widths, blocks)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.unet(4 * x - 2)[0] / 4
