@@ -199,6 +199,16 @@ def test_fine_tuning_starts_from_the_given_weights(tmp_path, capsys):
     assert "needs `model:" in capsys.readouterr().err
 
 
+def test_the_loss_floor_is_a_share_of_the_noise_in_a_pixel():
+    x, losses = torch.rand(2, 48, 48), []
+    for floor in (0, 1):
+        settings = ["measurement.alpha=[9, 9]", f"training.loss_floor={floor}"]
+        losses.append(Task(load_config(TrainConfig, None, settings), range(2))(x, 0).item())
+    # An untrained network leaves about the noise itself, so a floor of 1 doubles the error.
+    assert losses[0] == pytest.approx(-37.3, abs=0.5)
+    assert losses[1] - losses[0] == pytest.approx(3, abs=0.4)
+
+
 def test_the_schedule_rises_holds_and_falls():
     settings = Training(steps=10, warmup=2, decay=0.4, rate=1)
     optimizers = Optimizers(torch.nn.Linear(1, 1), settings)

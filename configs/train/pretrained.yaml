@@ -23,12 +23,13 @@ model:
   stages: [[1, 0, 1], [1, 1, 1], [1, 1, 2]]
 
 training:
-  steps: 14000
+  steps: 12500
   batch: 8
   rate: 0.0015
   warmup: 30
   decay: 0.9
   weight_decay: 0.05
+  loss_floor: 0.3
   solver_steps: [5, 5, 6, 6, 8, 12, 12]
   precision: bfloat16
   start_from: runs/pretrained-start/checkpoint.npz

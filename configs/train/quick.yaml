@@ -32,6 +32,7 @@ training:
   warmup: 30          # steps over which the rate rises
   decay: 0.7          # last share of the steps, over which it falls to 0
   weight_decay: 0.02
+  loss_floor: 0.0     # share of the noise's variance that is added to each crop's squared error
   solver_steps: [8]   # the refiner's solver takes a random one of these; in use it takes 12
   precision: float32  # bfloat16 is faster on processors that have it
   start_from: null    # weights to fine-tune: a .npz file, or pretrained

@@ -58,6 +58,7 @@ class Training(Settings):
     warmup: int = Field(default=30, ge=0)
     decay: Share = 0.7
     weight_decay: float = Field(default=0.02, ge=0)
+    loss_floor: float = Field(default=0.0, ge=0)
     solver_steps: list[Annotated[int, Field(ge=1, le=1000)]] = Field(default=[8], min_length=1)
     precision: Literal["float32", "bfloat16"] = "float32"
     start_from: str | None = None

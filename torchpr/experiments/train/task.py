@@ -54,15 +54,18 @@ class Task(nn.Module):
         if not measurement.learn_masks:
             masks = dice.choice(measurement.num_masks), dice.choice(measurement.kinds)
             solver.op = fresh_masks(x, generator_for(training.seed, "masks", step), *masks)
-        clean = zip(self.places, solver.op(x), strict=True)
-        b = torch.stack([self._noise(step, place)(frames) for place, frames in clean])
+        alphas, noises = zip(*(self._noise(step, place) for place in self.places), strict=True)
+        b = torch.stack([noise(clean) for noise, clean in zip(noises, solver.op(x), strict=True)])
         with (
             _short_solve(self.network, dice.choice(training.solver_steps)),
             torch.autocast(x.device.type, torch.bfloat16, training.precision == "bfloat16"),
         ):
             x_hat = self.network(b)
-        # Minus the mean PSNR, so every noise level counts alike. Beyond 60 dB nothing is gained.
-        return 10 * ((x_hat - x).square().mean((-2, -1)) + 1e-6).log10().mean()
+        # In dB, so that every noise level counts alike. The floor keeps flat crops, whose error
+        # is tiny, from drowning out the gradients of the rest.
+        noise_variance = (x.new_tensor(alphas) / 255).square() / (2 * b.shape[1])  # in a pixel
+        floor = training.loss_floor * noise_variance + 1e-6
+        return 10 * ((x_hat - x).square().mean((-2, -1)) + floor).log10().mean()
 
     def validate(self, images: list[Tensor], alpha: float) -> Scores:
         """Score with the learned masks, or else with fresh ones of the first kind and number."""
@@ -86,16 +89,16 @@ class Task(nn.Module):
             self.network(solver_of(self.network).op(x), callback=steps.append)
         return [step.length.item() for step in steps[1:]]
 
-    def _noise(self, step: int, place: int) -> nn.Module:
-        """Noise for one crop. Each batch spreads α evenly over its range, on a log scale."""
+    def _noise(self, step: int, place: int) -> tuple[float, nn.Module]:
+        """One crop's α and noise. Each batch spreads α evenly over its range, on a log scale."""
         measurement, training = self.config.measurement, self.config.training
         generator = generator_for(training.seed, "noise", step, place)
         offset, kind = torch.rand(2, generator=generator).tolist()
         low, high = measurement.alpha
         alpha = low * (high / low) ** ((place + offset) / training.batch)
         if kind < measurement.poisson:  # true counts, of the same variance
-            return pr.noise.Poisson((255 / alpha) ** 2, generator=generator)
-        return pr.noise.PrDeep(alpha, generator=generator)
+            return alpha, pr.noise.Poisson((255 / alpha) ** 2, generator=generator)
+        return alpha, pr.noise.PrDeep(alpha, generator=generator)
 
 
 @contextmanager
