@@ -51,7 +51,7 @@ class Solvephase:
             methods += [("raf", "optimal"), ("taf", "optimal"), ("raf", "weighted")]
         counts = (10, 20, 30, 40, 50, 60, 80, 100, 130, 160, 200)
         if x[0].numel() > 2**14:
-            counts = counts[4:8]
+            counts = counts[2:8] if b.numel() < 2**20 else counts[4:8]
         found = (self._fewest(b, x, *method, n) for method, n in itertools.product(methods, counts))
         return _cheapest(
             [s for s in found if s],

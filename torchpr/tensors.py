@@ -98,8 +98,8 @@ class _Abs2(torch.autograd.Function):
 
 def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:
     """Re⟨x, y⟩ over the last `ndim` axes, which stay with size 1."""
-    if not x.is_complex():
-        return (x * y).sum(tuple(range(-ndim, 0)), keepdim=True)
+    if not x.is_complex() or torch.compiler.is_compiling():  # Inductor may reorder real views
+        return (x.conj() * y).sum(tuple(range(-ndim, 0)), keepdim=True).real
     pairs = torch.view_as_real(x.resolve_conj()) * torch.view_as_real(y.resolve_conj())
     return pairs.sum(tuple(range(-ndim - 1, 0)), keepdim=True).squeeze(-1)
 
@@ -154,12 +154,21 @@ def readable(t: Tensor) -> bool:
 
 
 class Module(nn.Module):
-    """A module whose casts change the precision of its tensors and nothing else.
+    """A module whose casts change only the precision, and whose state dict has a version.
 
     Left to itself, `.double()` skips a complex tensor, `.to(torch.float64)` drops its imaginary
     part and `.to(torch.complex128)` makes real tensors complex. Half precision is raised to
     single, because the FFT needs that.
     """
+
+    _version = 1  # of the state dict, which PyTorch stores in its metadata
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        if local_metadata.get("version", 1) > self._version:
+            raise ValueError("This state dict was saved by a newer torchpr. Upgrade to load it.")
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def convert(t: Tensor) -> Tensor:

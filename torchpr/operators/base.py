@@ -20,8 +20,6 @@ from torchpr.tensors import (
     scramble,
 )
 
-_STATE_VERSION = 1
-
 
 class Block(NamedTuple):
     """The part of an operator that makes `frames` of the first measurement axis."""
@@ -55,8 +53,6 @@ class Operator(Module, ABC):
         >>> pr.dot_test(op) < 1e-6
         True
     """
-
-    _version = _STATE_VERSION
 
     def __init__(
         self,
@@ -173,13 +169,6 @@ class Operator(Module, ABC):
                 f"{name} has batch shape {tuple(batch)}, which does not broadcast against the "
                 f"operator's {tuple(self.batch_shape)}. Give one item for each operator."
             ) from None
-
-    def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        if local_metadata.get("version", _STATE_VERSION) > self._version:
-            raise ValueError("This state dict was saved by a newer torchpr. Upgrade to load it.")
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args, **kwargs)
 
 
 def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float:

@@ -148,6 +148,8 @@ class AlternatingGradient(Solver):
 
     def _balance(self, problem: Problem, state: Factors) -> Factors:
         """Give the factors equal energy: (cx, y/c) fits b as well as (x, y), for any c."""
+        if problem.regularized and not problem.real:  # a prior can make the phase drift
+            state = state._replace(y=problem.turn(state.y, state.x))
         if state.energy is None:
             return state
         energy = problem.energy(state.x)

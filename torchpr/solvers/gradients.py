@@ -60,11 +60,23 @@ def attach_implicit(solver: "Solver", problem: Problem, x: Tensor) -> Tensor:
     if not torch.is_grad_enabled():
         return x
 
-    def step(x: Tensor) -> Tensor:
-        state = solver.step(problem, solver.begin(problem, x), max(solver.steps, 1))
+    def bare_step(z: Tensor) -> Tensor:
+        state = solver.step(problem, solver.begin(problem, z), max(solver.steps, 1))
         return solver.estimate(problem, state)
 
+    # Where T is blind to the global phase, every e^{iφ}x is a fixed point and I − T′ is singular
+    # along ix. Turning T's output back to x removes that direction. A prior may not be blind.
     x = x.detach()
+    blind = torch.full_like(problem.scale, not problem.real, dtype=torch.bool)
+    if problem.regularized and not problem.real:
+        with torch.no_grad():
+            miss = bare_step(1j * x) - 1j * bare_step(x)
+            blind = problem.dot(miss, miss) <= 1e-11 * problem.dot(x, x)
+
+    def step(z: Tensor) -> Tensor:
+        z = bare_step(z)
+        return torch.where(blind, problem.turn(z, x), z)
+
     stepped = step(x)
     if not stepped.requires_grad:
         return x
@@ -78,12 +90,7 @@ def attach_implicit(solver: "Solver", problem: Problem, x: Tensor) -> Tensor:
 
 
 class _FixedPoint(torch.autograd.Function):
-    """Returns x, and passes (I − T′ᵀ)⁻¹ times the incoming gradient on to T(x).
-
-    I − T′ is singular along ix, a change of global phase. The phase rule comes after this
-    function and is blind to that direction, so the incoming gradient has no part along it and
-    the system can be solved all the same.
-    """
+    """Returns x, and passes (I − T′ᵀ)⁻¹ times the incoming gradient on to T(x)."""
 
     @staticmethod
     def forward(

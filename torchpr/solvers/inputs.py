@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.solvers.pieces import keep_heap_warm
-from torchpr.solvers.problem import Problem, median
+from torchpr.solvers.problem import Problem, level
 from torchpr.tensors import as_tensor, complex_dtype, readable, root, scramble
 
 _WORKING_COPIES = 4  # of b, at the least
@@ -69,7 +69,7 @@ def read(
         valid = valid.to(precision)
     if check:
         _require_finite(b, "b", "Mark such pixels as bad with valid=b.isfinite().")
-    b, scale = _normalize(b, valid, count.flatten(), robust, signed)
+    b, scale = _normalize(b, valid, count, robust, signed)
     b, scale, count = b.to(precision), scale.to(precision).view(per_item), count.to(precision)
     if x is not None:
         if check:
@@ -131,12 +131,9 @@ def _normalize(
     b = b / peak.view(column)
     light = b.clamp_min(0)
     b = b if signed else light
-    level = light.flatten(1).sum(1) / count
-    if robust:  # speckle has mean median/ln 2, unless most of the frame is dark
-        typical = median(light, valid) / math.log(2)
-        level = torch.where(typical > 0, typical, level)
-    b = b / torch.where(level > 0, level, torch.inf).view(column)
-    return b.clamp_max(1e12) if robust else b, peak.sqrt() * root(level)
+    mean = level(light, valid, count, robust)
+    b = b / torch.where(mean > 0, mean, torch.inf).view(column)
+    return b.clamp_max(1e12) if robust else b, peak.sqrt() * root(mean)
 
 
 def _as_mask(valid: Tensor, shape: torch.Size, device: torch.device) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpr.operators.base import Block, Operator
 from torchpr.operators.gram import Map, Metric
 from torchpr.solvers import pieces
-from torchpr.tensors import abs2, complex_dtype, divide, inner, root, unit
+from torchpr.tensors import abs2, complex_dtype, inner, root, unit
 
 Pointwise = Callable[[Tensor, Tensor], Tensor]
 
@@ -100,11 +100,12 @@ class Problem:
 
     def distance(self, x: Tensor, y: Tensor) -> Tensor:
         """‖x − y‖/‖x‖ for each item, with y turned to the phase of x."""
-        overlap = (y.conj() * x).sum(tuple(range(1, x.ndim)), keepdim=True)
-        size = self.dot(x, x)
-        size = torch.where(size > 0, size, 1)
-        difference = x - unit(overlap / size) * y
-        return (self.dot(difference, difference) / size).sqrt()
+        size, difference = self.dot(x, x), x - self.turn(y, x)
+        return (self.dot(difference, difference) / torch.where(size > 0, size, 1)).sqrt()
+
+    def turn(self, y: Tensor, x: Tensor) -> Tensor:
+        """y, turned by the global phase that brings it nearest to x."""
+        return y * _phase((y.conj() * x).sum(tuple(range(1, x.ndim)), keepdim=True))
 
     @torch.no_grad()
     def residual(self, x: Tensor) -> Tensor:
@@ -121,8 +122,7 @@ class Problem:
 
     def fix_phase(self, x: Tensor) -> Tensor:
         """Turn each item so that its sum, weighted by `gauge`, is real and positive."""
-        total = (self.gauge * x).sum(tuple(range(1, x.ndim)), keepdim=True)
-        return x * unit(divide(total.conj(), total.detach().abs()))
+        return x * _phase((self.gauge * x).sum(tuple(range(1, x.ndim)), keepdim=True).conj())
 
     def export(self, x: Tensor) -> Tensor:
         """x in the user's units and batch shape, with its phase fixed."""
@@ -164,10 +164,25 @@ class Problem:
         return t if self.ids is None else t[self.ids]
 
 
+def level(t: Tensor, valid: Tensor | None, count: Tensor, robust: bool) -> Tensor:
+    """Each item's mean intensity. With `robust` it is that of speckle with the same median."""
+    mean = (t if valid is None else t * valid).flatten(1).sum(1) / count.flatten()
+    if not robust:
+        return mean
+    typical = median(t, valid) / math.log(2)
+    return torch.where(typical > 0, typical, mean)  # most of the frame may be dark
+
+
 def median(t: Tensor, valid: Tensor | None) -> Tensor:
     """The median over each item's valid pixels, and 0 if it has none."""
     t = t if valid is None else torch.where(valid > 0, t, torch.nan)
     return t.flatten(1).nanmedian(1).values.nan_to_num(0, torch.inf)
+
+
+def _phase(z: Tensor) -> Tensor:
+    """z/|z| for a z of any size."""
+    size = z.detach().abs()
+    return unit(z / torch.where(size > torch.finfo(size.dtype).tiny, size, torch.inf))
 
 
 def _misfit(u: Tensor, b: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchpr.solvers.problem import Problem
+from torchpr.solvers.problem import Problem, level
 from torchpr.solvers.spectral import power_method, spectral
 from torchpr.tensors import abs2, divide, root
 
@@ -20,6 +20,7 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     elif kind in ("auto", "spectral"):
         x = spectral(problem, steps)
         x = x * root(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
+        x = fitted(problem, x) if problem.robust else x
     elif kind == "paper":
         x = power_method(problem, 50 if steps is None else steps) * root(paper_norm2(problem))
     elif kind == "flat":
@@ -58,4 +59,6 @@ def paper_norm2(problem: Problem) -> Tensor:
 
 
 def _power(problem: Problem, x: Tensor) -> Tensor:
-    return problem.mean(abs2(problem.field(x)))
+    """The level of x's intensities, measured as that of b is."""
+    intensities = abs2(problem.field(x))
+    return level(intensities, problem.valid, problem.count, problem.robust).view_as(problem.count)

@@ -34,7 +34,7 @@ class Watcher:
         self.residuals: list[Tensor] | None = [] if history else None
         self.view: list[Tensor] = []
         self.last: Step | None = None
-        self.bar = None
+        self.bar, self.begun = None, False
         if progress:
             from tqdm.auto import tqdm
 
@@ -50,7 +50,8 @@ class Watcher:
         """Report the state of the items in `problem`; the others stay as they were."""
         if self.bar is not None:
             self.bar.set_postfix_str(f"{len(state.x)} running", refresh=False)
-            self.bar.update()
+            self.bar.update(self.begun)
+        self.begun = True
         if self.callback is None and self.residuals is None:
             return
         with torch.no_grad():
