@@ -204,9 +204,9 @@ def test_the_loss_floor_is_a_share_of_the_noise_in_a_pixel():
     for floor in (0, 1):
         settings = ["measurement.alpha=[9, 9]", f"training.loss_floor={floor}"]
         losses.append(Task(load_config(TrainConfig, None, settings), range(2))(x, 0).item())
-    # An untrained network leaves about the noise itself, so a floor of 1 doubles the error.
-    assert losses[0] == pytest.approx(-37.3, abs=0.5)
-    assert losses[1] - losses[0] == pytest.approx(3, abs=0.4)
+    # √b has noise α/510, and 4 masks each see half of a real pixel.
+    added = 10 ** (losses[1] / 10) - 10 ** (losses[0] / 10)
+    assert added == pytest.approx((9 / 510) ** 2 / 2, rel=0.01)
 
 
 def test_the_schedule_rises_holds_and_falls():
