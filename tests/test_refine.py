@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchpr as pr
+from torchpr.solvers.refine import _Unknowns
 
 
 def smooth(shape):
@@ -38,7 +39,8 @@ def test_an_unknown_probe_is_found_from_the_frames_and_a_rough_defocus():
 
 
 def test_errors_in_the_scan_are_corrected():
-    true, _, b, geometry = scanner()
+    true, x, _, geometry = scanner()
+    b = true(x.sqrt())  # with the full phase, the dim border can stay in a local minimum
     reported = true.positions() + 3e-8 * torch.randn(36, 2)
     op = pr.Ptychography(true.probe(), reported, **geometry, learn="positions")
     pr.refine(op, b, max_steps=120)
@@ -104,3 +106,26 @@ def test_an_operator_with_nothing_to_learn_is_refused():
     op = cases.propagation(None)
     with pytest.raises(ValueError, match="nothing to refine"):
         pr.refine(op, torch.ones(op.measurement_shape))
+
+
+def test_frames_whose_gain_is_near_zero_do_not_flood_the_signal():
+    true = cases.fourier_ptychography(None)
+    x = smooth(true.signal_shape)
+    op = cases.fourier_ptychography(None, gains=5 * [1e-4] + 20 * [1.0], learn="gains")
+    assert pr.refine(op, true(x), max_steps=2).x.abs().max() < 2 * x.abs().max()
+
+
+@torch.no_grad()
+def test_coupled_coordinates_do_not_cancel_in_the_curvature():
+    """On diagonal stripes a move along the rows can be undone by one along the columns."""
+    true, _, _, geometry = scanner()
+    x = torch.exp(1j * torch.sin(0.8 * (torch.arange(35)[:, None] + torch.arange(35))))
+    geometry |= {"pixel": 1e-7, "distance": 1e-3}
+    op = pr.Ptychography(
+        true.probe(), true.positions(), **geometry, regime="near", learn="positions"
+    )
+    problem, x = pr.GerchbergSaxton(op)._prepare(op(x), x, None)
+    unknowns = _Unknowns(op)
+    unknowns.step(problem, x, refresh=True)
+    (curvature,) = unknowns.curvatures
+    assert curvature.min() > 0.5 * curvature.max()

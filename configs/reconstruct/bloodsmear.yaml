@@ -23,4 +23,4 @@ instrument:
   refine: [pupil, gains]
 
 solver:
-  max_steps: 60
+  max_steps: 40

@@ -1,5 +1,6 @@
 """Refining an operator's unknowns, such as a probe or a pupil, together with the signal."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 from torch.autograd import grad
 
 from torchpr.operators.base import Operator
-from torchpr.operators.gram import DiagonalGram
+from torchpr.operators.gram import DiagonalGram, FourierGram
 from torchpr.solvers.base import Prior, State
 from torchpr.solvers.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.problem import Problem
@@ -19,6 +20,7 @@ from torchpr.tensors import abs2, as_count, root, unit
 _PATIENCE = 20  # steps over which the residual must keep falling
 _REFRESH = 5  # steps between looks at the curvature
 _DAMPING = 1e-3  # of a parameter's mean curvature, so that what is barely seen stays put
+_FAINT = 0.3  # of the brightest illumination, times the residual: the least that x is divided by
 _LONGEST = 2.0  # step, relative to Gauss–Newton's
 
 
@@ -107,14 +109,20 @@ def refine(
 
 
 def _with_metric(problem: Problem, residual: float) -> Problem:
-    """The problem with the operator's present AᴴA, raised at pixels lit less than the misfit.
+    """The problem with the operator's present AᴴA, which is damped while the fit is poor.
 
-    Left alone, those pixels grow huge to fit the error in the parameters, and then hold them back.
+    Left alone, dimly lit pixels or frequencies grow huge to fit the error in the parameters, and
+    then hold them back.
     """
+
+    def damped(light: Tensor) -> Tensor:
+        return light.real.clamp(min=_FAINT * min(residual, 1) * light.real.max())
+
     gram = problem.op.gram()
     if isinstance(gram, DiagonalGram):
-        light = gram.diagonal.real
-        gram = DiagonalGram(light.clamp(min=min(residual, 0.3) ** 2 * light.max()))
+        gram = DiagonalGram(damped(gram.diagonal))
+    elif isinstance(gram, FourierGram):
+        gram = FourierGram(damped(gram.spectrum))
     return replace(problem, metric=gram.prepare(problem.dtype, problem.ndim))
 
 
@@ -176,14 +184,24 @@ class _Unknowns:
         weight = problem.masked(1 / problem.count.view(-1, *[1] * (u.ndim - 1)))
         dummy = torch.zeros_like(u, requires_grad=True)
         pulled = grad(u, self.parameters, dummy, create_graph=True, materialize_grads=True)
-        samples = 1 if self.curvatures else 3
+        draws = 1 if self.curvatures else 2
         self.curvatures = self.curvatures or [torch.zeros_like(p.real) for p in self.before]
         for p, back, curvature in zip(self.parameters, pulled, self.curvatures, strict=True):
             curvature *= 0.7
-            for _ in range(samples if back.grad_fn else 0):
-                signs = torch.randn(p.shape, generator=self.generator, device="cpu").sign().to(p)
+            for signs in self._signs(p, draws if back.grad_fn else 0):
                 (pushed,) = grad(back, dummy, signs, retain_graph=True)
                 curvature.clamp_(min=grad(u, p, weight * pushed, retain_graph=True)[0].abs())
+
+    def _signs(self, like: Tensor, draws: int) -> Iterator[Tensor]:
+        """Each draw, and then the same with every second sign flipped.
+
+        A position's row and column can cancel in one of the two, which would fling it far away.
+        """
+        for _ in range(draws):
+            signs = torch.randn(like.numel(), generator=self.generator, device="cpu").sign()
+            flipped = signs.clone()
+            flipped[1::2] *= -1
+            yield from (each.view(like.shape).to(like) for each in (signs, flipped))
 
     def _place(self, start: list[Tensor], moves: list[Tensor], length: float) -> None:
         for p, value, move in zip(self.parameters, start, moves, strict=True):
