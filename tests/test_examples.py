@@ -1,0 +1,73 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Run a script as `python examples/NAME.py` does; give its variables and its output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def example(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        with torch.random.fork_rng(devices=[]):
+            variables = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return variables, capsys.readouterr().out
+
+    return example
+
+
+def scores(name, text):
+    """The printed scores, which must be the first and last that were logged."""
+    printed = [float(score) for score in re.search(r"before (\S+), after (\S+)", text).groups()]
+    run = EventAccumulator(f"runs/{name}").Reload()
+    logged = [event.value for event in run.Scalars("train/held_out_score")]
+    assert printed == pytest.approx([logged[0], logged[-1]], rel=0.01)
+    assert run.Tags()["images"]
+    return printed
+
+
+@pytest.mark.parametrize("name", ["first_solve", "own_operator"])
+def test_solves(example, name):
+    variables, text = example(name)
+    assert variables["result"].converged.all()
+    assert float(re.search(r"error: (\S+)", text)[1]) < 1e-5
+
+
+def test_learned_steps_beat_the_tuned_ones(example):
+    before, after = scores("learned_steps", example("learned_steps", "--quick")[1])
+    assert after < 0.95 * before
+
+
+def test_learned_masks_beat_random_ones_with_the_same_light(example):
+    variables, text = example("learned_masks", "--quick")
+    before, after = scores("learned_masks", text)
+    assert after > before + 0.1
+    assert before > variables["blank"] + 3
+    assert variables["light"]() == pytest.approx(variables["budget"], rel=1e-5)
+
+
+def test_the_classifier_learns_and_its_gradient_reaches_the_masks(example):
+    variables, text = example("classifier", "--quick")
+    before, after = scores("classifier", text)
+    assert after > before + 10
+    assert variables["turned"] > 0.01
+
+
+def test_held_out_patches_share_no_pixel_with_training_patches(example, monkeypatch):
+    import common
+
+    numbered = torch.arange(256.0 * 256).view(1, 256, 256)
+    monkeypatch.setattr(common, "read_image", lambda *_, **__: numbered)
+    draw, held_out = common.photograph_patches()
+    with torch.random.fork_rng(devices=[]):
+        assert not torch.isin(draw(500), held_out).any()
+    assert held_out.unique().numel() == 16 * 32 * 32
