@@ -47,7 +47,7 @@ def test_the_shipped_config_holds_the_defaults():
 
 
 def test_the_saved_config_repeats_the_run(demo):
-    noisy = ("--set", "measurement.photons=1e4", "--set", "solver.noise=shot")
+    noisy = ("--set", "measurement.photons=1e4", "--set", "solver.start=random")
     first = demo(*SMALL, *noisy, "--out", "first")
     again = demo("--config", "first/config.yaml")
     assert reported(first, "error") == reported(again, "error")

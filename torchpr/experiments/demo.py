@@ -90,7 +90,8 @@ def run(args: argparse.Namespace) -> None:
     )
 
     write_text(out / "config.yaml", config.to_yaml())
-    with SummaryWriter(str(out)) as writer:
+    with SummaryWriter(str(out)) as writer, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(config.measurement.seed + 1)  # for a random start
         writer.add_text("solve/config", verbatim(f"# {args.image.name}\n{config.to_yaml()}"))
         watch = _Watch(TensorBoard(writer, truth=x, rgb=len(x) == 3))
         began = time.perf_counter()
