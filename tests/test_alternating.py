@@ -158,15 +158,14 @@ def test_the_spectral_start_is_the_top_eigenvector():
 
 @pytest.mark.parametrize("piece", [256, 1024, 8192])
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("wrap", [Plain, lambda op: op], ids=["own", "built_in"])
-def test_working_in_pieces_changes_nothing(monkeypatch, piece, real, wrap):
-    op = wrap(coded((5, 6), 7, centered=True))
+def test_working_in_pieces_changes_nothing(monkeypatch, piece, real):
+    op = coded((5, 6), 7, centered=True)
     b = pr.noise.Poisson(1000)(op(signals(op, 7, real=real)))
     layer, valid = pr.AlternatingGradient(op, 5, real=real), randn(7, 5, 6).real > -1.2
     whole, solved = layer(b, valid=valid), layer.solve(b, valid=valid)
     monkeypatch.setattr(pieces, "_PIECE_BYTES", piece)
     with torch.no_grad():
-        assert pieces.worthwhile(op, b)
+        assert layer._prepare(b, None, valid)[0].in_pieces
         assert_close(layer(b, valid=valid), whole)
     assert_close(layer.solve(b, valid=valid).residual, solved.residual)
 

@@ -190,6 +190,20 @@ def test_operators_that_differ_per_item(kind):
         op(x[0, :2])
 
 
+@pytest.mark.parametrize("parent", [pr.CodedDiffraction, pr.DenseMatrix])
+def test_a_subclass_that_changes_the_map_does_not_inherit_the_gram(parent):
+    class Amplified(parent):
+        def field(self, x):
+            return 10 * super().field(x)
+
+        def adjoint(self, u):
+            return 10 * super().adjoint(u)
+
+    op = Amplified(randn(48, 6, seed=2))
+    x = signals(op)
+    assert pr.relative_error(pr.AlternatingGradient(op)(op(x)), x).max() < 1e-6
+
+
 class Filtered(pr.Operator):
     """Random filters: AᴴA is diagonal in frequency. With `window` it is diagonal nowhere."""
 

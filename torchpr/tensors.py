@@ -114,6 +114,18 @@ def matvec(matrix: Tensor, x: Tensor) -> Tensor:
     return (x.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
+def mix(x: Tensor, y: Tensor, share: Tensor | float) -> Tensor:
+    """x + share·(y − x) in one pass, for a real share."""
+    return x.lerp(y, share.to(x.dtype)) if isinstance(share, Tensor) else x.lerp(y, share)
+
+
+def add_scaled(x: Tensor, factor: Tensor | float, y: Tensor) -> Tensor:
+    """x + factor·y in one pass, for a real factor."""
+    if isinstance(factor, Tensor):
+        return x.addcmul(factor.to(x.dtype), y)
+    return x.add(y, alpha=factor)
+
+
 def divide(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom for a non-negative bottom, and 0 where the bottom is about to underflow."""
     usable = bottom > torch.finfo(bottom.dtype).tiny ** 0.5

@@ -104,11 +104,7 @@ class Operator(Module, ABC):
 
     def _blocks(self, size: int) -> list[Block]:
         """A in blocks of `size` frames, if it comes apart, so that large work stays in cache."""
-        return [
-            Block(
-                slice(None), lambda x: self.field(x).clone(), lambda z, u: z.add_(self.adjoint(u))
-            )
-        ]
+        return []
 
     def _is_real(self, like: Tensor) -> bool:
         """Whether A is a real matrix, found from the field of a real probe."""
@@ -116,6 +112,11 @@ class Operator(Module, ABC):
         with torch.no_grad():
             u = self.field(probe.expand(*self.batch_shape, *self.signal_shape))
         return readable(u) and bool((u - u.real).norm() < 1e-5 * u.norm())
+
+    def _maps_like(self, parent: type["Operator"]) -> bool:
+        """Whether `field` and `adjoint` are still the parent's, so that its shortcuts hold."""
+        methods = [getattr(method, "__func__", None) for method in (self.field, self.adjoint)]
+        return methods == [parent.field, parent.adjoint]
 
     def _own_tensor(self) -> Tensor | None:
         """One of the operator's floating tensors, which tells its device and precision."""

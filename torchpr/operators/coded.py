@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpr.limits import require_memory
 from torchpr.operators.base import Block, Operator
 from torchpr.operators.coefficients import Coefficients, Learn
-from torchpr.operators.gram import DiagonalGram
+from torchpr.operators.gram import DiagonalGram, Gram
 from torchpr.tensors import abs2, as_choice, as_count, as_shape, as_tensor, real_dtype
 
 
@@ -103,7 +103,9 @@ class CodedDiffraction(Operator):
     def adjoint(self, u: Tensor) -> Tensor:
         return (self.masks().conj() * self._undiffract(u)).sum(self._mask_axis)
 
-    def gram(self) -> DiagonalGram:
+    def gram(self) -> Gram:
+        if not self._maps_like(CodedDiffraction):
+            return super().gram()
         return DiagonalGram(abs2(self.masks()).sum(self._mask_axis))
 
     def extra_repr(self) -> str:
@@ -117,27 +119,25 @@ class CodedDiffraction(Operator):
         u = torch.fft.ifftshift(u, self._axes) if self.centered else u
         return torch.fft.ifftn(u, dim=self._axes, norm="ortho")
 
-    def _accumulate(self, masks: Tensor, z: Tensor, u: Tensor) -> None:
-        """Add these masks' part of Aᴴu to z in place, as conj(m · conj(F⁻¹u))."""
-        lit = self._undiffract(u).conj_physical_().mul_(masks).conj_physical_()
-        for part in lit.unbind(self._mask_axis):
+    def _accumulate(self, conjugates: Tensor, z: Tensor, u: Tensor) -> None:
+        """Add the part of Aᴴu that belongs to these conjugated masks to z, in place."""
+        for part in self._undiffract(u).mul_(conjugates).unbind(self._mask_axis):
             z += part
 
     def _is_real(self, like: Tensor) -> bool:
         return False
 
     def _blocks(self, size: int) -> list[Block]:
-        methods = (getattr(method, "__func__", None) for method in (self.field, self.adjoint))
-        if tuple(methods) != (CodedDiffraction.field, CodedDiffraction.adjoint):
-            return super()._blocks(size)  # a subclass has its own idea of A
-        return [
-            Block(
-                slice(i * size, (i + 1) * size),
-                partial(self._diffract, m),
-                partial(self._accumulate, m),
-            )
-            for i, m in enumerate(self.masks().split(size))
-        ]
+        if not self._maps_like(CodedDiffraction):
+            return []
+        blocks = []
+        for i, masks in enumerate(self.masks().split(size)):
+            # Conjugating once saves a pass a step, but huge masks cannot spare the memory.
+            conjugates = masks.conj() if masks.numel() > 2**21 else masks.conj_physical()
+            accumulate = partial(self._accumulate, conjugates)
+            frames = slice(i * size, (i + 1) * size)
+            blocks.append(Block(frames, partial(self._diffract, masks), accumulate))
+        return blocks
 
 
 _QUARTER_TURNS = ((1, 0), (0, 1), (-1, 0), (0, -1))

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.operators.coefficients import Coefficients, Learn
-from torchpr.operators.gram import DenseGram
+from torchpr.operators.gram import DenseGram, Gram
 from torchpr.tensors import as_count, as_tensor, complex_dtype, matvec, readable, real_dtype
 
 _ALTERNATIVE = "For images use CodedDiffraction, which needs a few arrays of the image's size."
@@ -38,12 +38,13 @@ class DenseMatrix(Operator):
         return matvec(self.matrix(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        if self.batch_shape:  # conjugating the vectors saves a copy of every matrix
-            return matvec(self.matrix().mT, u.conj()).conj().resolve_conj()
-        return matvec(self.matrix().mH, u)
+        matrix = self.matrix()
+        if u.numel() < matrix.numel():  # conjugating is a copy, so do it to the smaller
+            return matvec(matrix.mT, u.conj()).conj().resolve_conj()
+        return matvec(matrix.mH, u)
 
-    def gram(self) -> DenseGram:
-        return DenseGram(self.matrix())
+    def gram(self) -> Gram:
+        return DenseGram(self.matrix()) if self._maps_like(DenseMatrix) else super().gram()
 
     def _is_real(self, like: Tensor) -> bool:
         matrix = self.matrix()

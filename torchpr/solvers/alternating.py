@@ -13,7 +13,7 @@ from torchpr.solvers.gradients import no_fixed_point
 from torchpr.solvers.problem import Problem
 from torchpr.solvers.settling import Outcome
 from torchpr.solvers.watching import Watcher
-from torchpr.tensors import abs2, as_choice
+from torchpr.tensors import abs2, add_scaled, as_choice, mix
 
 _EPSILON = 1e-3  # of the mean intensity
 
@@ -107,7 +107,8 @@ class AlternatingGradient(Solver):
         x, y = state.y, state.x  # the factors swap roles
         length, coupling, eps = self._constants(problem, state, index)
         slope, state = self._slope(problem, state, eps)
-        x = x - length * (slope + coupling * (x - y))
+        # x − length·(slope + coupling·(x − y)), in two passes
+        x = add_scaled(mix(x, y, length * coupling), -length, slope)
         return state._replace(x=self.regularize(problem, x, index), y=y, length=length)
 
     def adapt(self, problem: Problem, state: Factors, moved: Tensor, rate: Tensor) -> Factors:
@@ -128,11 +129,13 @@ class AlternatingGradient(Solver):
     def _slope(self, problem: Problem, state: Factors, eps: Any) -> tuple[Tensor, Factors]:
         """The preconditioned gradient of the data term, (AᴴA)⁻¹Aᴴ(w·(|v|² − b)·v)."""
         if self.noise in ("general", "shot"):
-            weigh = getattr(weights, self.noise)
-            gradient = problem.back_project(state.x, lambda v, b: weigh(abs2(v), b, eps) * v)
+            general = weights.general_in_place if problem.in_pieces else weights.general
+            weigh = general if self.noise == "general" else weights.shot
+            gradient = problem.back_project(state.x, lambda v, b: weigh(abs2(v), b, eps))
         else:  # these weights depend on the whole of an item, so it cannot go piece by piece
             v = problem.field(state.x)
-            misfit = getattr(weights, self.noise)(abs2(v), problem.b, eps, problem)
+            whole = weights.robust if self.noise == "robust" else weights.gaussian
+            misfit = whole(abs2(v), problem.b, eps, problem)
             gradient = problem.adjoint(problem.masked(misfit) * v)
         return problem.precondition(gradient), state
 

@@ -29,6 +29,8 @@ class ReweightedAmplitudeFlow(Solver):
         True
     """
 
+    _refits_start = True
+
     def __init__(
         self, op: Operator, steps: int = 200, *, beta: float = 5, mu: float = 6, **options: Any
     ) -> None:
@@ -37,12 +39,10 @@ class ReweightedAmplitudeFlow(Solver):
             raise ValueError(f"beta must be 0 or more and mu positive, not {beta} and {mu}")
         self.beta, self.mu = beta, mu
 
-    _refits_start = True
-
     def step(self, problem: Problem, state: State, index: int) -> State:
-        def weighted(u: Tensor, b: Tensor) -> Tensor:
+        def factor(u: Tensor, b: Tensor) -> Tensor:
             predicted, measured = root(abs2(u)), root(b)
-            return divide(predicted - measured, predicted + self.beta * measured) * u
+            return divide(predicted - measured, predicted + self.beta * measured)
 
-        x = state.x - self.mu * problem.precondition(problem.back_project(state.x, weighted))
+        x = state.x - self.mu * problem.precondition(problem.back_project(state.x, factor))
         return State(self.regularize(problem, x, index), state.x, self.mu)

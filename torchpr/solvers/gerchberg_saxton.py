@@ -5,7 +5,7 @@ from typing import Any
 from torchpr.operators.base import Operator
 from torchpr.solvers.base import Solver, State
 from torchpr.solvers.problem import Problem
-from torchpr.tensors import root, unit
+from torchpr.tensors import abs2, divide, root
 
 
 class GerchbergSaxton(Solver):
@@ -27,6 +27,6 @@ class GerchbergSaxton(Solver):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         # Written as a correction, it is also right when AᴴA is only bounded.
-        correction = problem.back_project(state.x, lambda u, b: root(b) * unit(u) - u)
+        correction = problem.back_project(state.x, lambda u, b: divide(root(b), root(abs2(u))) - 1)
         x = state.x + problem.precondition(correction)
         return State(self.regularize(problem, x, index), state.x)

@@ -2,21 +2,22 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
-from torchpr.solvers.pieces import keep_heap_warm
+from torchpr.solvers import pieces
 from torchpr.solvers.problem import Problem, level
 from torchpr.tensors import as_tensor, complex_dtype, readable, root, scramble
 
 _WORKING_COPIES = 4  # of b, at the least
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True)
+class Data:
     """Checked input on one flat batch axis, scaled as in `Problem`."""
 
     b: Tensor
@@ -82,7 +83,6 @@ def read(
 def pose(op: Operator, data: Data, *, real: bool, robust: bool, regularized: bool) -> Problem:
     """Add to the data what a solver needs to know of the operator."""
     b, precision = data.b, data.b.dtype
-    keep_heap_warm(b)
     dtype = precision if real else complex_dtype(precision)
     guess = None
     if type(op).guess is not Operator.guess:
@@ -101,6 +101,7 @@ def pose(op: Operator, data: Data, *, real: bool, robust: bool, regularized: boo
         robust=robust,
         regularized=regularized,
         guess=guess,
+        blocks=pieces.plan(op, b),
         batch_shape=data.batch,
     )
 

@@ -5,7 +5,8 @@ many megabytes would come fresh from the system for every pass, at a page fault 
 """
 
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -13,48 +14,47 @@ from torch import Tensor
 from torchpr.operators.base import Block, Operator
 from torchpr.tensors import readable
 
-_PIECE_BYTES = 2**22
+_PIECE_BYTES = 2**21
 _HEAP_BYTES = 2**25 - 2**16  # just under the largest block that glibc will keep
 
 
-def worthwhile(op: Operator, b: Tensor) -> bool:
-    """Whether to split the field for `b`. A graph would keep all the pieces anyway."""
-    large = b.is_cpu and 2 * b.element_size() * b.numel() > 2 * _PIECE_BYTES
-    plain = not (op.batch_shape or torch.is_grad_enabled() or torch.compiler.is_compiling())
-    return large and plain and readable(b)
-
-
-def split(op: Operator, b: Tensor) -> Iterator[tuple[slice, Block]]:
-    """Groups of items, each with the blocks of frames that make up the operator."""
-    items, frames = b.shape[:2]
+def plan(op: Operator, b: Tensor) -> list[Block]:
+    """The operator in blocks of frames that fit in cache; none if pieces would not pay."""
     item_bytes = 2 * b.element_size() * b[0].numel()
-    group = max(1, _PIECE_BYTES // item_bytes)
-    blocks = op._blocks(max(1, _PIECE_BYTES * frames // item_bytes))
-    for first in range(0, items, group):
-        for block in blocks:
-            yield slice(first, first + group), block
+    if not b.is_cpu or torch.compiler.is_compiling() or 4 * len(b) * item_bytes < _PIECE_BYTES:
+        return []
+    _keep_heap_warm()
+    if op.batch_shape or not all(map(readable, [b, *op.parameters(), *op.buffers()])):
+        return []
+    with torch.no_grad():
+        return op._blocks(_even_share(b.shape[1], item_bytes // b.shape[1]))
 
 
-def by_strips(pointwise: Callable[[Tensor, Tensor], Tensor], u: Tensor, b: Tensor) -> Tensor:
-    """pointwise(u, b), written over u a strip at a time if even one frame is too large."""
-    if u.element_size() * u.numel() <= _PIECE_BYTES or not u.is_contiguous():
-        return pointwise(u, b)
-    size = _PIECE_BYTES // (4 * u.element_size())
-    for u_strip, b_strip in zip(u.view(-1).split(size), b.flatten().split(size), strict=True):
-        u_strip.copy_(pointwise(u_strip, b_strip))
-    return u
+def groups(b: Tensor) -> Iterator[slice]:
+    """Items whose fields fit in cache together."""
+    size = _even_share(len(b), 2 * b.element_size() * b[0].numel())
+    return (slice(first, first + size) for first in range(0, len(b), size))
 
 
-def keep_heap_warm(b: Tensor) -> None:
-    """Allocate and free one large block, untouched, the first time that b is not small.
+def strips(u: Tensor, *others: Tensor) -> Iterable[tuple[Tensor, ...]]:
+    """Matching views of a field and of tensors like it: one, unless a frame outgrows the cache."""
+    if u.element_size() * u.numel() <= _PIECE_BYTES:
+        return [(u, *others)]
+    size = _PIECE_BYTES // (2 * u.element_size())
+    return zip(*(t.flatten(1).split(size, dim=1) for t in (u, *others)), strict=True)
+
+
+def _even_share(count: int, each_bytes: int) -> int:
+    """How many of `count` things go in a piece, for pieces of nearly equal size."""
+    fitting = max(1, _PIECE_BYTES // each_bytes)
+    return math.ceil(count / math.ceil(count / fitting))
+
+
+@functools.cache
+def _keep_heap_warm() -> None:
+    """Allocate and free one large block, untouched.
 
     glibc hands freed memory back to the system until it has seen a block of that size go by,
     so without this the temporaries of every step would be faulted in anew.
     """
-    if b.is_cpu and not torch.compiler.is_compiling() and b.numel() > 2**14:
-        _allocate_once()
-
-
-@functools.cache
-def _allocate_once() -> None:
     bytes(_HEAP_BYTES)

@@ -34,6 +34,7 @@ class Problem:
     robust: bool  # b may hold outliers, so its statistics are medians
     regularized: bool  # a prior has a say in x
     guess: Tensor | None  # the start that a structured operator suggests
+    blocks: list[Block]  # the operator in cache-sized parts, if that pays
     batch_shape: torch.Size  # the user's batch axes
     ids: Tensor | None = None  # where our items are in the user's batch, if some are left out
 
@@ -50,6 +51,11 @@ class Problem:
     def unknowns(self) -> int:
         """Real numbers in one signal."""
         return self.op.signal_shape.numel() * (1 if self.real else 2)
+
+    @property
+    def in_pieces(self) -> bool:
+        """Whether large passes go piece by piece, in place. A graph would keep every piece."""
+        return bool(self.blocks) and not torch.is_grad_enabled()
 
     def field(self, x: Tensor) -> Tensor:
         """Ax."""
@@ -72,12 +78,15 @@ class Problem:
         """trace(AᴴA)/d."""
         return self._per_operator(lambda ones: ones * self.metric.mean, torch.ones_like(self.scale))
 
-    def back_project(self, x: Tensor, pointwise: Pointwise) -> Tensor:
-        """Aᴴ pointwise(Ax, b) over the valid pixels, a piece at a time when the field is large."""
-        if not pieces.worthwhile(self.op, self.b):
-            return self.adjoint(self.masked(pointwise(self.field(x), self.b)))
+    def back_project(self, x: Tensor, factor: Pointwise) -> Tensor:
+        """Aᴴ(factor(u, b)·u) over the valid pixels, for u = Ax and a real, pointwise factor."""
+        if not self.in_pieces:
+            u = self.field(x)
+            return self.adjoint(self.masked(factor(u, self.b)) * u)
         z = torch.zeros_like(x, dtype=complex_dtype(x.dtype), memory_format=torch.contiguous_format)
-        for items, block, u in self._pieces(x, pointwise):
+        for items, block, u in self._fields(x):
+            for strip, values in self._strips(factor, u, items, block):
+                strip *= values
             block.accumulate(z[items], u)
         return z.real if self.real else z
 
@@ -113,11 +122,12 @@ class Problem:
         if self.robust:  # 0.455 is the median of a squared standard normal
             misfit = _misfit(self.field(x), self.b)
             return (median(misfit, self.valid).view_as(self.count) / 0.455).sqrt()
-        if not pieces.worthwhile(self.op, self.b):
+        if not self.in_pieces:
             return self.mean(_misfit(self.field(x), self.b)).sqrt()
         total = torch.zeros_like(self.count)
-        for items, _, misfit in self._pieces(x, _misfit):
-            total.view(-1)[items] += misfit.real.flatten(1).sum(1)
+        for items, block, u in self._fields(x):
+            for _, misfit in self._strips(_misfit, u, items, block):
+                total.view(-1)[items] += misfit.flatten(1).sum(1)
         return (total / self.count).sqrt()
 
     def fix_phase(self, x: Tensor) -> Tensor:
@@ -144,12 +154,20 @@ class Problem:
             ids=keep if self.ids is None else self.ids[keep],
         )
 
-    def _pieces(self, x: Tensor, pointwise: Pointwise) -> Iterator[tuple[slice, Block, Tensor]]:
-        """pointwise(Ax, b) over the valid pixels, piece by piece."""
+    def _fields(self, x: Tensor) -> Iterator[tuple[slice, Block, Tensor]]:
+        """Ax, for a group of items and a block of frames at a time."""
         x = x.to(complex_dtype(x.dtype))
-        for items, block in pieces.split(self.op, self.b):
-            u = pieces.by_strips(pointwise, block.field(x[items]), self.b[items, block.frames])
-            yield items, block, u if self.valid is None else u * self.valid[items, block.frames]
+        for items in pieces.groups(self.b):
+            for block in self.blocks:
+                yield items, block, block.field(x[items]).contiguous()
+
+    def _strips(
+        self, pointwise: Pointwise, u: Tensor, items: slice, block: Block
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Views of a piece of the field, each with pointwise(u, b) over its valid pixels."""
+        data = [t[items, block.frames] for t in (self.b, self.valid) if t is not None]
+        for strip, b, *valid in pieces.strips(u, *data):
+            yield strip, pointwise(strip, b) * valid[0] if valid else pointwise(strip, b)
 
     def _per_operator(self, function: Map, t: Tensor) -> Tensor:
         return self._in_batch(function, t) if self.op.batch_shape else function(t)

@@ -116,7 +116,9 @@ def settle(
         status = torch.where(residual <= suspicious(finished), CONVERGED, STALLED)
         status = torch.where(still[gone], status, MAX_STEPS)
         status = torch.where(lost[gone] | ~(residual < 1e3), DIVERGED, status)
-        for whole, part in zip(outcome, (x, residual, count, status), strict=True):
+        for whole, part in zip(
+            outcome, (x, residual, budget.new_tensor(count), status), strict=True
+        ):
             whole[track.place[gone]] = part
         if not len(kept):
             break

@@ -35,7 +35,7 @@ def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
         shrink = divide(beta > 0, beta)
         q, p, previous = shrink * q, shrink * r, p
         basis.append(q)
-        r = problem.back_project(q, torch.mul)
+        r = problem.back_project(q, _weight)
         alpha = problem.dot(q, r)
         r = torch.addcmul(torch.addcmul(r, -alpha, p), -beta, previous)
         q = problem.precondition(r)
@@ -69,9 +69,13 @@ def power_method(problem: Problem, steps: int) -> Tensor:
     """The paper's Algorithm 1: the top eigenvector of Aᴴ diag(b) A, with norm 1."""
     x = _seed(problem, flat=0)
     for _ in range(steps):
-        x = divide(problem.back_project(x, lambda u, b: b * u), problem.gain())
+        x = divide(problem.back_project(x, _weight), problem.gain())
         x = divide(x, problem.dot(x, x).sqrt())
     return x
+
+
+def _weight(u: Tensor, b: Tensor) -> Tensor:
+    return b
 
 
 def _seed(problem: Problem, flat: float = 0.3) -> Tensor:
@@ -91,7 +95,7 @@ def _checkpoints(problem: Problem, steps: int | None) -> dict[int, float]:
     ratio = problem.b[0].numel() / (size if small else problem.unknowns / 2)
     usual = math.ceil((math.log(size) + 2) * (0.3 + 2 / max(ratio - 2, 0.7)))
     if small:
-        return {usual + 2: 0.25, 2 * usual + 2: 0.25, 3 * usual + 2: 0.25}
+        return dict.fromkeys([usual + 2, usual + 6, 2 * usual + 7, 3 * usual + 8], 0.25)
     return {k: 0.15 if k < usual else 0.35 for k in range(4, 3 * usual + 1)}
 
 

@@ -20,6 +20,12 @@ def general(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
     return (a - b) / torch.lerp(a + eps, b, 0.5)
 
 
+def general_in_place(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
+    """`general`, written over a: the default path when there is no graph."""
+    halfway = torch.lerp(a, b, 0.5).add_(eps / 2)
+    return a.sub_(b).div_(halfway)
+
+
 def shot(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
     """w = 1/(a + 10ε), the Poisson likelihood; capped where a is far below b."""
     return ((a - b) / (a + 10 * eps)).clamp_min(-3)

@@ -1,0 +1,39 @@
+site_name: torchpr
+site_description: Phase retrieval as a PyTorch layer
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_", "!^extra_repr$"]
+nav:
+  - index.md
+  - Solving:
+      - method.md
+      - solvers.md
+      - optics.md
+      - own-data.md
+      - monitoring.md
+      - commands.md
+  - Learning:
+      - training.md
+      - examples.md
+      - train-command.md
+      - pretrained.md
+  - Evidence:
+      - speed.md
+      - paper.md
+  - faq.md
+  - api.md

@@ -1,0 +1,56 @@
+"""The package as a whole: what importing it does, its wheel, and its benchmarks."""
+
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def python(*arguments, cwd):
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_importing_loads_only_torch_and_changes_nothing():
+    script = """
+import sys, torch
+def state():
+    return torch.get_rng_state().tolist(), torch.get_num_threads(), torch.get_default_dtype()
+before, loaded = state(), {name.split(".")[0] for name in sys.modules}
+import torchpr
+added = {name.split(".")[0] for name in sys.modules} - loaded - sys.stdlib_module_names
+print(sorted(added), state() == before)
+"""
+    assert python("-c", script, cwd=ROOT).strip() == "['torchpr'] True"
+
+
+def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+    pytest.importorskip("hatchling")
+    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    script = """
+import torchpr, torchpr.cli
+torchpr.pretrained(torchpr.CodedDiffraction.random((16, 16), 4))
+torchpr.cli.main(["demo", "--out", "out", "--set", "picture.max_side=32"])
+print(torchpr.__file__)
+"""
+    assert str(tmp_path.resolve()) in python("-c", script, cwd=tmp_path / "site")
+    assert (tmp_path / "site/out/demo.png").exists()
+    assert (tmp_path / "site/torchpr/py.typed").exists()
+
+
+@pytest.mark.parametrize("name", ["demo", "gradients", "recovery", "speed", "step", "unfolded"])
+def test_benchmarks_run(name, monkeypatch, capsys):
+    if name in ("speed", "unfolded"):
+        pytest.importorskip("solvephase")
+        pytest.importorskip("deepinv")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("\n| ") >= 3  # a header, its rule and a row
