@@ -121,8 +121,8 @@ class CodedDiffraction(Operator):
 
     def _accumulate(self, conjugates: Tensor, z: Tensor, u: Tensor) -> None:
         """Add the part of Aᴴu that belongs to these conjugated masks to z, in place."""
-        for part in self._undiffract(u).mul_(conjugates).unbind(self._mask_axis):
-            z += part
+        lit = self._undiffract(u).mul_(conjugates)
+        z += lit.sum(self._mask_axis) if len(conjugates) > 1 else lit.squeeze(self._mask_axis)
 
     def _is_real(self, like: Tensor) -> bool:
         return False

@@ -14,14 +14,14 @@ from torch import Tensor
 from torchpr.operators.base import Block, Operator
 from torchpr.tensors import readable
 
-_PIECE_BYTES = 2**21
+_PIECE_BYTES = 2**22
 _HEAP_BYTES = 2**25 - 2**16  # just under the largest block that glibc will keep
 
 
 def plan(op: Operator, b: Tensor) -> list[Block]:
     """The operator in blocks of frames that fit in cache; none if pieces would not pay."""
     item_bytes = 2 * b.element_size() * b[0].numel()
-    if not b.is_cpu or torch.compiler.is_compiling() or 4 * len(b) * item_bytes < _PIECE_BYTES:
+    if not b.is_cpu or torch.compiler.is_compiling() or 8 * len(b) * item_bytes < _PIECE_BYTES:
         return []
     _keep_heap_warm()
     if op.batch_shape or not all(map(readable, [b, *op.parameters(), *op.buffers()])):
@@ -40,7 +40,7 @@ def strips(u: Tensor, *others: Tensor) -> Iterable[tuple[Tensor, ...]]:
     """Matching views of a field and of tensors like it: one, unless a frame outgrows the cache."""
     if u.element_size() * u.numel() <= _PIECE_BYTES:
         return [(u, *others)]
-    size = _PIECE_BYTES // (2 * u.element_size())
+    size = _PIECE_BYTES // (4 * u.element_size())
     return zip(*(t.flatten(1).split(size, dim=1) for t in (u, *others)), strict=True)
 
 
