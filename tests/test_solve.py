@@ -90,6 +90,14 @@ def test_few_measurements(op, share):
     assert torch.equal(recovered, result.converged)
 
 
+@pytest.mark.parametrize("decades", [1, 2, 4])
+def test_a_matrix_with_uneven_rows(decades):
+    op = pr.DenseMatrix(randn(192, 32, seed=2) * torch.logspace(0, -decades, 192)[:, None])
+    x = signals(op, 8)
+    result = pr.AlternatingGradient(op).solve(op(x))
+    assert error(op, result.x, x).max() < 1e-4 and result.converged.all()
+
+
 def test_an_escape_costs_the_other_items_nothing():
     op = gaussian(176, 64)
     x = signals(op, 8)

@@ -5,11 +5,13 @@ floor it comes back to the same place, and from a local minimum it goes somewher
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchpr.solvers.base import Solver
+from torchpr.solvers.equalizing import equalize, uneven_matrix
 from torchpr.solvers.message_passing import MessagePassing
 from torchpr.solvers.problem import Problem
 from torchpr.solvers.raar import RAAR
@@ -38,12 +40,14 @@ def settle_and_escape(
     returns = torch.zeros_like(best.steps)  # to the best point; two are asked for if scarce
     latest, shakes = best.x.clone(), 0
 
-    for spell, steps in _spells():
+    for spell, steps in _spells(solver, problem):
         shakes += spell is _reflect
         if spell is _reflect:
             chosen = plausible | (shakes <= _SHORT_SEARCH)
-        else:
+        elif spell is _pass_messages:
             chosen = plausible & (problem.guess is None)
+        else:
+            chosen = torch.ones_like(plausible)
         stalled = (best.status == STALLED) & (best.steps + 2 * steps <= budget)
         ids = (stalled & chosen).nonzero().flatten()
         if not len(ids):
@@ -68,7 +72,9 @@ def settle_and_escape(
     return best
 
 
-def _spells() -> Iterator[tuple[Spell, int]]:
+def _spells(solver: Solver, problem: Problem) -> Iterator[tuple[Spell, int]]:
+    if (matrix := uneven_matrix(problem)) is not None:
+        yield partial(equalize, solver, matrix), 40
     yield _pass_messages, 60
     yield _reflect, 30
     yield _reflect, 60

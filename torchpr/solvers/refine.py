@@ -13,7 +13,7 @@ from torchpr.solvers.base import Prior, State
 from torchpr.solvers.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.problem import Problem
 from torchpr.solvers.records import CONVERGED, MAX_STEPS, STALLED, Callback, Result, status_names
-from torchpr.solvers.settling import suspicious
+from torchpr.solvers.stopping import suspicious
 from torchpr.solvers.watching import Watcher
 from torchpr.tensors import abs2, as_count, root, unit
 
