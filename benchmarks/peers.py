@@ -148,6 +148,7 @@ def deepinv_physics(weights: Tensor, *, dense: bool = False) -> Any:
         return x @ weights.mT if dense else torch.fft.fft2(weights * x[:, None], norm="ortho")
 
     def adjoint(u: Tensor, **_: Any) -> Tensor:
+        u = u.to(weights.dtype)
         return u @ conjugate if dense else (conjugate * torch.fft.ifft2(u, norm="ortho")).sum(1)
 
     return deepinv.physics.PhaseRetrieval(deepinv.physics.LinearPhysics(forward, adjoint))

@@ -62,9 +62,9 @@ def abs2(z: Tensor) -> Tensor:
     """|z|², without the square root and its kink."""
     if not z.is_complex():
         return z * z
-    if z.requires_grad and not torch.compiler.is_compiling():
-        return _Abs2.apply(z)
-    return _sum_of_squares(z)
+    if torch.compiler.is_compiling():  # Inductor may reorder real views
+        return (z.conj() * z).real
+    return _Abs2.apply(z) if z.requires_grad else _sum_of_squares(z)
 
 
 def _sum_of_squares(z: Tensor) -> Tensor:

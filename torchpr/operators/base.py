@@ -115,8 +115,8 @@ class Operator(Module, ABC):
 
     def _maps_like(self, parent: type["Operator"]) -> bool:
         """Whether `field` and `adjoint` are still the parent's, so that its shortcuts hold."""
-        methods = [getattr(method, "__func__", None) for method in (self.field, self.adjoint)]
-        return methods == [parent.field, parent.adjoint]
+        inherited = type(self).field is parent.field and type(self).adjoint is parent.adjoint
+        return inherited and "field" not in self.__dict__ and "adjoint" not in self.__dict__
 
     def _own_tensor(self) -> Tensor | None:
         """One of the operator's floating tensors, which tells its device and precision."""
