@@ -125,6 +125,14 @@ def test_table1_takes_grey_pictures_empty_channels_and_odd_names(tmp_path):
         assert curves[f"stand-in: {path.name}", "default"][-1]["error"] < 1e-9
 
 
+def test_table1_from_a_random_start(tmp_path):
+    settings = ["start=random", "methods=[wirtinger]"]
+    assert reproduce("table1", tmp_path, "--quick", settings=settings) == 0
+    first, *_, last = results(tmp_path)
+    assert (first["applications"], first["error"]) == (0, pytest.approx(2**0.5, abs=0.15))
+    assert last["error"] < 1e-6
+
+
 def test_the_appendix_ratio_is_one_near_the_solution(quick):
     rows = group(results(quick("appendix")), "method", "distance")
     assert rows["exact", 0.001][0]["ratio"] == pytest.approx(1, abs=0.01)

@@ -7,6 +7,7 @@ white: 1                 # the value of a white pixel; the paper does not say
 num_masks: 15
 rounds: [100, 125, 150]  # of two steps each
 default_steps: 30
+start: paper             # of the paper's two methods: its Algorithm 1, or random
 
 # The paper's constants for the Stanford main quad.
 published: {tau0: 150, mu_max: 1, lambda0: 8000, xi: 0.001}

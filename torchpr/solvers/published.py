@@ -112,7 +112,7 @@ class WirtingerFlow(Solver):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         mu = _mu(index + 1, self.tau0, self.mu_max)
-        gradient = problem.back_project(state.x, lambda u, b: (abs2(u) - b) * u)
+        gradient = problem.back_project(state.x, lambda u, b: abs2(u) - b)
         x = state.x - mu * _in_paper_units(problem, gradient)
         return State(self.regularize(problem, x, index), state.x, mu)
 

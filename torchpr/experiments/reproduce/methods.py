@@ -131,9 +131,9 @@ class Snapshot(NamedTuple):
 
 
 @torch.no_grad()
-def trace(solver: Solver, b: Tensor) -> Iterator[Snapshot]:
-    """The start and every step of `solver(b)`, without the extra A that a callback costs."""
-    problem, x = solver._prepare(b, None, None)
+def trace(solver: Solver, b: Tensor, x0: Tensor | None = None) -> Iterator[Snapshot]:
+    """The start and every step of `solver(b, x0)`, without the extra A that a callback costs."""
+    problem, x = solver._prepare(b, x0, None)
     for step, state in enumerate(unroll(solver, problem, x)):
         yield Snapshot(step, solver, problem, state)
 

@@ -119,7 +119,7 @@ def draw(rows: list[Row], config: Config) -> Figure:
     figure = Figure(figsize=(11, 3 * len(noises) + 0.8), layout="constrained")
     grid = figure.subplots(len(noises), 3, squeeze=False, sharex=True)
     for (error, excess, work), (noise, points) in zip(grid, noises.items(), strict=True):
-        draw_curves(error, points, "snr_db", "error_db")
+        draw_curves(error, points, "snr_db", "error_db", marker="o")
         draw_curves(excess, points, "snr_db", "above_bound_db", marker="o")
         runs = [point for point in points if point["method"] != "bound"]
         draw_curves(work, runs, "snr_db", "applications", marker="o")

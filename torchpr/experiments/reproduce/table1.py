@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -64,6 +64,7 @@ class Config(Experiment):
     num_masks: Count
     rounds: Several[Count]
     default_steps: Count
+    start: Literal["paper", "random"]
     published: Constants
     lambda0_pixels: int | None = Field(ge=1)
 
@@ -134,8 +135,11 @@ def _recover(
     misses, applications = torch.zeros(2, steps + 1, dtype=torch.float64)
     channels = []
     for channel in x[:, None]:  # one at a time, which bounds the memory
-        counted = Counted(masks, tick)
-        for now in trace(config.solver(method, counted, steps, constants), masks(channel)):
+        counted, b, x0 = Counted(masks, tick), masks(channel), None
+        if config.start == "random" and method != "default":
+            x0 = torch.randn(channel.shape, dtype=config.dtype, generator=stream(config, "start"))
+            x0 = x0.to(x.device) * b.mean().sqrt()  # as bright as b, since the FFT is unitary
+        for now in trace(config.solver(method, counted, steps, constants), b, x0):
             x_hat = pr.align(now.estimate(), channel)
             misses[now.step] += abs2(x_hat - channel).sum().item()
             applications[now.step] += counted.applications / len(x)
