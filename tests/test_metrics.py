@@ -78,3 +78,17 @@ def test_the_measurement_loss_is_the_squared_residual():
     b[..., 0] = torch.nan
     assert_close(pr.losses.measurement(op, x_hat, b, valid=valid, reduction="none"), expected)
     assert torch.autograd.gradcheck(lambda x: pr.losses.measurement(op, x, b, valid=valid), x_hat)
+
+
+def test_no_loss_hides_a_nan():
+    op = coded(6, 5)
+    x = signals(op)
+    b = op(x)
+    assert all(loss(x * torch.nan, x).isnan() for loss in LOSSES)
+    assert pr.losses.measurement(op, x * torch.nan, b).isnan()
+    b[0, 0, 0] = torch.nan
+    assert pr.losses.measurement(op, x, b, reduction="none").isnan().tolist() == [
+        True,
+        False,
+        False,
+    ]

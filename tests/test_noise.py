@@ -46,3 +46,9 @@ def test_bad_use_is_named():
         pr.noise.Gaussian(-1)
     with pytest.raises(TypeError, match="real"):
         pr.noise.Poisson()(torch.ones(2) * 1j)
+
+
+def test_a_level_for_each_pixel_moves_with_the_layer():
+    layer = pr.noise.Gaussian(torch.tensor([0.0, 1.0]).numpy())
+    assert (layer(torch.ones(2)) == 1).tolist() == [True, False]
+    assert layer.to("meta")(torch.ones(2, device="meta")).is_meta

@@ -263,3 +263,30 @@ def test_version_1_state_dicts_load_and_newer_ones_are_refused():
         state._metadata[name]["version"] = 2
         with pytest.raises(ValueError, match="newer torchpr"):
             layer.load_state_dict(state)
+
+
+def test_masks_survive_channels_last_and_flat_parameter_vectors():
+    layer = pr.AlternatingGradient(coded((4, 5), 8, learn=True), 5, learn=True)
+    b = layer.op(signals(layer.op)).detach()
+    before, utils = layer(b), torch.nn.utils
+    utils.vector_to_parameters(utils.parameters_to_vector(layer.parameters()), layer.parameters())
+    assert_close(layer(b), before)
+    assert_close(layer.to(memory_format=torch.channels_last)(b), before)
+
+
+def test_an_operator_that_owns_no_tensor():
+    matrix = randn(60, 8, seed=2)
+
+    class Borrowing(pr.Operator):
+        def field(self, x):
+            return x @ matrix.T
+
+        def adjoint(self, u):
+            return u @ matrix.conj()
+
+    op, x = Borrowing(8, 60), randn(8)
+    assert pr.dot_test(op) < 1e-12
+    assert pr.relative_error(pr.AlternatingGradient(op)(op(x)), x) < 1e-6
+    op.gram = lambda: matrix.mH @ matrix
+    with pytest.raises(TypeError, match="A itself"):
+        pr.AlternatingGradient(op)(op(x))

@@ -112,3 +112,16 @@ def test_a_prior_that_does_not_fit_is_named(prior, message):
     op = coded((4, 4), 8)
     with pytest.raises(ValueError, match=message):
         pr.AlternatingGradient(op, prior=prior)(op(signals(op)))
+
+
+@pytest.mark.parametrize("prior", [TotalVariation(0.1), nn.Sequential(Denoiser(nn.Identity()))])
+def test_a_picture_prior_is_refused_for_1d_signals(prior):
+    with pytest.raises(ValueError, match="mix batch items"):
+        pr.AlternatingGradient(coded(8, 8), prior=prior)
+
+
+def test_a_prior_gets_x0_at_its_own_phase():
+    op, known = coded(16, 4), torch.arange(16) < 6
+    x = signals(op)
+    layer = pr.AlternatingGradient(op, 2, prior=lambda z: torch.where(known, x, z))
+    assert error(op, layer(op(x), x), x).max() < 1e-12

@@ -122,6 +122,21 @@ def test_data_that_no_signal_explains_ends_soon_unconverged():
     assert result.status == ["stalled"] * 3 and result.steps.max() < 1000
 
 
+def test_returning_to_a_meaningless_fit_is_not_convergence():
+    op = gaussian(256, 16)
+    b = op(signals(op, 10))
+    assert not pr.AlternatingGradient(op).solve(b.flip(-1)).converged.any()
+    assert not pr.AlternatingGradient(op, prior=torch.zeros_like).solve(b).converged.any()
+
+
+def test_an_item_with_no_valid_pixel_is_underdetermined():
+    op = coded(8, 8)
+    with pytest.warns(UserWarning, match="0 valid measurements"):
+        valid = torch.tensor([True, False])[:, None, None]
+        result = pr.AlternatingGradient(op).solve(op(signals(op, 2)), valid=valid)
+    assert result.status == ["converged", "underdetermined"]
+
+
 def test_a_prior_at_rest_is_convergence():
     op = pr.Propagation((32, 32), wavelength=633e-9, pixel=5.86e-6, distance=1e-3)
     x = torch.ones(32, 32)

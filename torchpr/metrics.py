@@ -38,8 +38,7 @@ def relative_error(x_hat: Tensor, x: Tensor, *, dim: Dim = None) -> Tensor:
     size = _peak(x, axes)
     miss = abs2((_aligned(x_hat, x, axes) - x) / size).sum(axes)
     power = abs2(x / size).sum(axes)
-    ratio = miss / torch.where(power > 0, power, 1)
-    error = torch.where(ratio.isnan(), ratio, root(ratio))
+    error = root(miss / torch.where(power > 0, power, 1))
     return torch.where((power == 0) & (miss > 0), torch.inf, error)
 
 

@@ -9,17 +9,22 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchpr.tensors import as_tensor, real_dtype, root
+from torchpr.tensors import Module, as_tensor, real_dtype, root
 
 __all__ = ["Gaussian", "Poisson", "PrDeep"]
 
 
-class _Noise(nn.Module):
+class _Noise(Module):
     def __init__(self, level: Tensor | float, name: str, generator: torch.Generator | None) -> None:
+        """Keep `level` as the attribute `name`; a tensor follows `.to()` and keeps its graph."""
         super().__init__()
-        if not isinstance(level, Tensor) and not 0 <= level < math.inf:
-            raise ValueError(f"{name} must be finite and not negative, not {level}")
         self.generator = generator
+        if isinstance(level, int | float) and not 0 <= level < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, not {level}")
+        if isinstance(level, int | float | nn.Parameter):
+            setattr(self, name, level)
+        else:
+            self.register_buffer(name, as_tensor(level, name), persistent=False)
 
     def _intensities(self, b: Tensor) -> Tensor:
         b = as_tensor(b, "b")
@@ -52,11 +57,12 @@ class Poisson(_Noise):
         tensor(0.1000)
     """
 
+    photons: Tensor | float
+
     def __init__(self, photons: Tensor | float = 1.0, *, generator: torch.Generator | None = None):
         super().__init__(photons, "photons", generator)
-        if not isinstance(photons, Tensor) and photons == 0:
+        if isinstance(photons, int | float) and photons == 0:
             raise ValueError("photons must be positive")
-        self.photons = photons
 
     def forward(self, b: Tensor) -> Tensor:
         mean = self._intensities(b).clamp_min(0) * self.photons
@@ -74,9 +80,10 @@ class Gaussian(_Noise):
         tensor(0.5000)
     """
 
+    sigma: Tensor | float
+
     def __init__(self, sigma: Tensor | float, *, generator: torch.Generator | None = None) -> None:
         super().__init__(sigma, "sigma", generator)
-        self.sigma = sigma
 
     def forward(self, b: Tensor) -> Tensor:
         b = self._intensities(b)
@@ -91,9 +98,10 @@ class PrDeep(_Noise):
         tensor(0.1000)
     """
 
+    alpha: Tensor | float
+
     def __init__(self, alpha: Tensor | float, *, generator: torch.Generator | None = None) -> None:
         super().__init__(alpha, "alpha", generator)
-        self.alpha = alpha
 
     def forward(self, b: Tensor) -> Tensor:
         b = self._intensities(b)

@@ -133,8 +133,8 @@ def divide(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def root(t: Tensor) -> Tensor:
-    """√t, with value and gradient 0 where t is not a positive normal number."""
-    usable = t > torch.finfo(t.dtype).tiny
+    """√t, with value and gradient 0 where t is below the least normal number. NaN stays NaN."""
+    usable = ~(t <= torch.finfo(t.dtype).tiny)
     return torch.where(usable, t, 1).sqrt() * usable
 
 

@@ -85,10 +85,7 @@ class Operator(Module, ABC):
 
         Declaring it saves the applications of A that this default spends on finding it out.
         """
-        like = self._own_tensor()
-        if like is None:
-            like = torch.empty(0, dtype=self._precision(torch.empty(0)))
-        return discover(self.field, self.adjoint, self.signal_shape, self.batch_shape, like)
+        return discover(self.field, self.adjoint, self.signal_shape, self.batch_shape, self._like())
 
     def guess(self, b: Tensor) -> Tensor | None:
         """A start for intensities `b`, at any scale, or None to use the spectral start.
@@ -125,6 +122,17 @@ class Operator(Module, ABC):
             if t.is_floating_point() or t.is_complex():
                 return t
         return None
+
+    def _like(self) -> Tensor:
+        """A tensor of a precision and device that the operator takes, even if it owns none."""
+        own = self._own_tensor()
+        if own is not None:
+            return own
+        try:
+            self.field(torch.zeros(self.signal_shape, dtype=torch.complex64))
+        except RuntimeError:
+            return torch.empty(0, dtype=torch.float64)
+        return torch.empty(0, dtype=torch.float32)
 
     def _device(self) -> torch.device | None:
         own = self._own_tensor()
@@ -182,12 +190,11 @@ def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float
         >>> pr.dot_test(pr.GaussianMatrix(64, 16).double()) < 1e-13
         True
     """
-    own = op._own_tensor()
-    dtype = torch.complex64 if own is None else complex_dtype(own.dtype)
+    dtype = complex_dtype(op._like().dtype)
     generator = generator or torch.Generator().manual_seed(0)
 
     def draw(shape: torch.Size) -> Tensor:
-        size = (3, *op.batch_shape, *shape)
+        size = (2, 3, *op.batch_shape, *shape)
         values = torch.randn(size, dtype=dtype, generator=generator, device=generator.device)
         return values.to(op._device())
 
@@ -197,10 +204,10 @@ def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float
     for name, got, wanted in (("field", ax, u), ("adjoint", au, x)):
         if got.shape != wanted.shape:
             raise ValueError(
-                f"{name} returned shape {tuple(got.shape)} for a batch of 3, not "
+                f"{name} returned shape {tuple(got.shape)} for a (2, 3) batch, not "
                 f"{tuple(wanted.shape)}. It must keep leading axes and work on the last ones."
             )
-    left = (ax.conj() * u).flatten(1).sum(1, dtype=torch.complex128)
-    right = (x.conj() * au).flatten(1).sum(1, dtype=torch.complex128)
+    left = (ax.conj() * u).flatten(2).sum(2, dtype=torch.complex128)
+    right = (x.conj() * au).flatten(2).sum(2, dtype=torch.complex128)
     size = left.norm() + right.norm()
     return float(2 * (left - right).norm() / size) if size else 0.0

@@ -56,7 +56,7 @@ class Coefficients(Module):
             self.register_buffer("values", values)
 
     def forward(self) -> Tensor:
-        values = torch.view_as_complex(self.values) if self.paired else self.values
+        values = _as_complex(self.values) if self.paired else self.values
         if self.learn == "phase":
             return values * torch.complex(self.phase.cos(), self.phase.sin())
         if self.learn == "amplitude":
@@ -67,6 +67,14 @@ class Coefficients(Module):
     def extra_repr(self) -> str:
         shape = self.values.shape[:-1] if self.paired else self.values.shape
         return f"{tuple(shape)}, learn={self.learn!r}"
+
+
+def _as_complex(pairs: Tensor) -> Tensor:
+    """A view, unless channels-last or a shared flat buffer has put the pairs out of line."""
+    shifted = not torch.compiler.is_compiling() and pairs.storage_offset() % 2
+    if shifted or not pairs.is_contiguous():
+        pairs = pairs.clone(memory_format=torch.contiguous_format)
+    return torch.view_as_complex(pairs)
 
 
 def _finite(tensor: Tensor) -> bool:

@@ -73,6 +73,12 @@ class Solver(Module, ABC):
         self.start = as_choice(start, "start", get_args(Start))
         self.start_steps = None if start_steps is None else as_count(start_steps, "start_steps")
         self.prior = _as_module(prior, self.steps)
+        for part in () if self.prior is None else self.prior.modules():
+            if isinstance(ndim := getattr(part, "ndim", 0), int) and ndim > len(op.signal_shape):
+                raise ValueError(
+                    f"{type(part).__name__} works on {ndim} axes and the signal has "
+                    f"{len(op.signal_shape)}, so it would mix batch items. Set its ndim= to match."
+                )
         self.gradient = as_choice(gradient, "gradient", get_args(gradients.Gradient))
         self.check = check
         if gradient == "implicit" and isinstance(self.prior, nn.ModuleList):
@@ -191,7 +197,7 @@ class Solver(Module, ABC):
         with Watcher(self, problem, b, valid, callback, history, progress) as watcher:
             x, residual, steps, status = self._converge(problem, x, tol, budget, watcher)
         if self.prior is None:
-            ambiguous = ((problem.count <= problem.unknowns) & (problem.scale > 0)).flatten()
+            ambiguous = (problem.count <= problem.unknowns).flatten()
             status = torch.where(ambiguous & (status == CONVERGED), UNDERDETERMINED, status)
         batch = problem.batch_shape
         return Result(

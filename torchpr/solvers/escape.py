@@ -37,7 +37,13 @@ def settle_and_escape(
     surplus = (1 - problem.unknowns / problem.count).flatten()
     scarce = (surplus < 0.43) & (solver.prior is None)
     plausible = scarce & (best.residual < 0.05 + 0.5 * surplus)
-    returns = torch.zeros_like(best.steps)  # to the best point; two are asked for if scarce
+    # Data that has nothing to do with the operator can be fitted to about half of the surplus.
+    explained = 0.48 * surplus - 0.5 * problem.count.flatten().rsqrt()
+    if problem.regularized or problem.guess is not None:
+        explained = torch.full_like(surplus, 0.6)
+    # Returns to the best point that prove it a noise floor: more where minima are deeper.
+    proof = 1 + scarce.long() + 4 * (scarce & (surplus < 0.17))
+    returns = torch.zeros_like(best.steps)
     latest, shakes = best.x.clone(), 0
 
     for spell, steps in _spells(solver, problem):
@@ -62,14 +68,17 @@ def settle_and_escape(
         )
 
         better = (trial.residual < before.residual) & (trial.status != DIVERGED)
-        returned = part.distance(before.x, trial.x).flatten() < 0.05 + before.residual
+        returned = part.distance(before.x, trial.x).flatten() < (0.05 + before.residual).clamp_max(
+            0.3
+        )
         count = returns[ids] + (returned & (trial.status != MAX_STEPS))
         returns[ids] = torch.where(better & ~returned, 0, count)
         status = torch.where(better, trial.status, STALLED)
-        best.status[ids] = torch.where(returns[ids] > scarce[ids], CONVERGED, status)
+        best.status[ids] = torch.where(returns[ids] >= proof[ids], CONVERGED, status)
         best.x[ids[better]], best.residual[ids[better]] = trial.x[better], trial.residual[better]
         best.steps[ids], latest[ids] = spent + trial.steps, trial.x
-    return best
+    unexplained = (returns >= proof) & (best.residual > explained)
+    return best._replace(status=torch.where(unexplained, STALLED, best.status))
 
 
 def _spells(solver: Solver, problem: Problem) -> Iterator[tuple[Spell, int]]:

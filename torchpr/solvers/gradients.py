@@ -34,12 +34,14 @@ def unroll(solver: "Solver", problem: Problem, x: Tensor) -> Iterator[Any]:
     """Yield the state at the start and after each of the solver's steps."""
 
     def advance(state: Any, indices: range) -> list[Any]:
+        unchanged()
         states = []
         for index in indices:
             state = solver.step(problem, state, index)
             states.append(state)
         return states
 
+    unchanged = _guard(solver)
     state = solver.begin(problem, x)
     yield state
     # Checkpoints keep the first state of each stretch, and redo the stretch on the way back.
@@ -60,7 +62,10 @@ def attach_implicit(solver: "Solver", problem: Problem, x: Tensor) -> Tensor:
     if not torch.is_grad_enabled():
         return x
 
+    unchanged = _guard(solver)
+
     def bare_step(z: Tensor) -> Tensor:
+        unchanged()
         state = solver.step(problem, solver.begin(problem, z), max(solver.steps, 1))
         return solver.estimate(problem, state)
 
@@ -120,6 +125,22 @@ class _FixedPoint(torch.autograd.Function):
             'Raise steps, add measurements, or use gradient="checkpoint".',
         )
         return solution, None, None, None
+
+
+def _guard(solver: "Solver") -> Callable[[], None]:
+    """A check that a step redone in the backward pass still has the forward pass's parameters."""
+    if solver.gradient == "unrolled" or torch.compiler.is_compiling():
+        return lambda: None
+    parameters = list(solver.parameters())
+
+    def check() -> None:
+        if list(map(id, parameters)) != list(map(id, solver.parameters())):
+            raise RuntimeError(
+                f'gradient="{solver.gradient}" redoes steps in the backward pass, and the '
+                'parameters were swapped meanwhile, as by functional_call. Use "unrolled".'
+            )
+
+    return check
 
 
 def _warn_above(miss: Tensor, trouble: str, fix: str) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
+from torchpr.operators.gram import Gram
 from torchpr.solvers import pieces
 from torchpr.solvers.problem import Problem, level
 from torchpr.tensors import as_tensor, complex_dtype, readable, root, scramble
@@ -89,13 +90,19 @@ def pose(op: Operator, data: Data, *, real: bool, robust: bool, regularized: boo
         guess = op.guess(b.clamp_min(0).reshape(data.batch + op.measurement_shape))
     if guess is not None:
         guess = _flat((guess.real if real else guess).to(dtype), data.batch, op)
+    gram = op.gram()
+    if not isinstance(gram, Gram):
+        raise TypeError(
+            f"gram() returned {type(gram).__name__}. Wrap it: DiagonalGram(diagonal), "
+            "FourierGram(spectrum), or DenseGram(matrix) with A itself as the matrix."
+        )
     return Problem(
         op,
         b,
         data.valid,
         data.count,
         data.scale,
-        metric=op.gram().prepare(dtype, len(op.signal_shape)),
+        metric=gram.prepare(dtype, len(op.signal_shape)),
         gauge=1 + scramble(op.signal_shape, precision, b.device),
         real=real,
         robust=robust,
@@ -110,7 +117,7 @@ def warn_if_too_few(problem: Problem) -> None:
     """Warn when there are no more measurements than real unknowns."""
     fewest = problem.op.measurement_shape.numel()
     if problem.valid is not None and _checkable(problem.count):
-        fewest = int(torch.where(problem.scale > 0, problem.count, fewest).min())
+        fewest = int(problem.valid.flatten(1).sum(1).min())
     if fewest <= problem.unknowns:
         warnings.warn(
             f"{fewest} valid measurements cannot determine {problem.op.signal_shape.numel()} "

@@ -1,4 +1,4 @@
-"""Where a solver begins. Every start is scaled to fit b, and its phase is fixed."""
+"""Where a solver begins. Its own starts are scaled to fit b, and their phase is fixed."""
 
 from typing import Literal
 
@@ -44,7 +44,7 @@ def given_start(problem: Problem, x0: Tensor, *, refit: bool) -> Tensor:
     if refit:
         power = _power(problem, x)
         x = x * torch.where((power < 0.5) | (power > 2), root(divide(problem.scale > 0, power)), 1)
-    return problem.fix_phase(x)
+    return x
 
 
 def fitted(problem: Problem, x: Tensor) -> Tensor:
