@@ -121,7 +121,8 @@ def draw_curves(axes: Axes, rows: Iterable[Row], x: str, y: str, **style: Any) -
     for method, points in group(rows, "method").items():
         label, color, line = CURVES[method]
         xs, ys = zip(*sorted((point[x], point[y]) for point in points), strict=True)
-        axes.plot(xs, ys, label=label, color=color, linestyle=line, markersize=3.5, **style)
+        width = 3 if method == "published" else 1.5  # Wirtinger flow often lies on top of it
+        axes.plot(xs, ys, label=label, color=color, ls=line, lw=width, ms=2 + width, **style)
     axes.grid(alpha=0.25)
 
 

@@ -167,7 +167,7 @@ def draw(rows: list[Row], config: Config) -> Figure:
         axes.set(yscale="log", ylim=(5e-17, 3), ylabel="relative error")
         axes.set_xlabel("applications of A and Aᴴ for each channel")
         axes.set_title(points[0]["picture"], parse_math=False)
-        axes.legend(loc="lower right", fontsize=8)
+        axes.legend(loc="lower left", bbox_to_anchor=(0.15, 0), fontsize=8)
     return figure
 
 
