@@ -68,9 +68,8 @@ def settle_and_escape(
         )
 
         better = (trial.residual < before.residual) & (trial.status != DIVERGED)
-        returned = part.distance(before.x, trial.x).flatten() < (0.05 + before.residual).clamp_max(
-            0.3
-        )
+        radius = (0.05 + before.residual).clamp_max(0.3)
+        returned = part.distance(before.x, trial.x).flatten() < radius
         count = returns[ids] + (returned & (trial.status != MAX_STEPS))
         returns[ids] = torch.where(better & ~returned, 0, count)
         status = torch.where(better, trial.status, STALLED)
