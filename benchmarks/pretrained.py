@@ -24,7 +24,7 @@ plain = partial(pr.AlternatingGradient, noise="shot", real=True, start="flat")
 def report_times(x: torch.Tensor) -> None:
     op = fresh_masks(x, generator_for("timing"))
     methods = {"plain solver": plain(op), "pretrained": pr.pretrained(op)}
-    methods |= {f"views={views}": pr.pretrained(op, views=views) for views in (1, 8)}
+    methods |= {f"views={views}": pr.pretrained(op, views=views) for views in (2, 8)}
     print(f"128x128, 4 masks, float32, {torch.get_num_threads()} threads; median of 9 calls")
     for alpha in ALPHAS:
         b = pr.noise.PrDeep(alpha, generator=generator_for("noise"))(op(x))

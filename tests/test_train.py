@@ -12,7 +12,8 @@ from torchpr.experiments.train.optimizers import Optimizers
 from torchpr.experiments.train.settings import TrainConfig, Training
 from torchpr.experiments.train.task import Task
 from torchpr.io import write_png
-from torchpr.networks.archive import write_archive
+from torchpr.networks.archive import read_archive, write_archive
+from torchpr.networks.shipped import WEIGHTS
 
 LEARNED_MASKS = ("model.design=unrolled", "measurement.learn_masks=true")
 
@@ -221,6 +222,14 @@ def test_every_parameter_of_a_shipped_config_gets_a_gradient(name):
     task = Task(config, range(2))
     task(torch.rand(2, 16, 16), 0).backward()
     assert all(p.grad is not None and p.grad.isfinite().all() for p in task.parameters())
+
+
+def test_the_shipped_weights_are_the_end_of_the_shipped_config():
+    config, header = (
+        load_config(TrainConfig, "pretrained", folder="train"),
+        read_archive(WEIGHTS)[1],
+    )
+    assert (header["model"], header["step"]) == (config.model.model_dump(), config.training.steps)
 
 
 def test_absurd_sizes_are_refused_before_allocating(tmp_path, capsys):

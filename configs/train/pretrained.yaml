@@ -1,6 +1,7 @@
 # The shipped weights, from the 400 images of DnCNN's training set in the folder train400:
 #   torchpr train pretrained-start --out runs/pretrained-start
 #   torchpr train pretrained --out runs/pretrained
+# They took their first 8497 steps under training.steps=12500, so at a slightly higher rate.
 version: 1
 
 data:
@@ -23,7 +24,7 @@ model:
   stages: [[1, 0, 1], [1, 1, 1], [1, 1, 2]]
 
 training:
-  steps: 12500
+  steps: 11000
   batch: 8
   rate: 0.0015
   warmup: 30

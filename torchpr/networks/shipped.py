@@ -14,14 +14,13 @@ from torchpr.tensors import abs2, readable, real_dtype
 WEIGHTS = Path(__file__).with_name("refiner-1.npz")
 
 _MASKS = range(2, 9)
-_VIEWS = 2
 _INSTEAD = "Use AlternatingGradient with a prior, or train a network with `torchpr train`."
 
 
 def pretrained(
     op: CodedDiffraction,
     *,
-    views: int | None = None,
+    views: int = 1,
     weights: str | Path | None = None,
     check: bool = True,
 ) -> nn.Module:
@@ -34,7 +33,6 @@ def pretrained(
     Args:
         op: The masks. The network takes their device and precision.
         views: Average this many flips and turns of the image, 1 to 8; time grows in proportion.
-            The default is 2 for the shipped weights.
         weights: A weights.npz or checkpoint.npz of `torchpr train`, in place of the shipped ones.
         check: Look for NaN, infinity and an image far outside [0, 1] in each call's input.
 
@@ -60,12 +58,12 @@ def pretrained(
     masks = op.masks().detach()
     if weights is None:
         _require_familiar(masks)
-        weights, views = WEIGHTS, _VIEWS if views is None else views
+        weights = WEIGHTS
     archive = read_archive(weights)
     model = archive.header["model"]
     if model["design"] not in DESIGNS:
         raise ValueError(f"{weights} has the unknown design {model['design']!r}; upgrade torchpr")
-    options: dict[str, Any] = {} if views is None else {"views": views}
+    options: dict[str, Any] = {} if views == 1 else {"views": views}
     with torch.device("meta"):  # sizes in a file are not trusted until its arrays bear them out
         outline = build(op, model)
     archive.require("weights", weights_of(outline))
