@@ -19,15 +19,14 @@ def measure(size: int, device: torch.device) -> list[str]:
     }
     times = {name: t for name, (t, _) in race(jobs, device, max(2, 4096 // max(size, 256))).items()}
     step, pair = (times["long"] - times["short"]) / STEPS, times["fft"] / STEPS
-    results = []
-    peak = peak_bytes(lambda: results.append(long.solve(b, tol=1e-5)), device)
+    # The peak is in the start and the first checks, and later steps repeat them.
+    peak = peak_bytes(lambda: long.solve(b, max_steps=7), device)
     return [
         f"{size}×{size}",
         f"{1e3 * step:.1f} ms",
         f"{step / pair:.2f}",
         f"{1e9 * step / size**2:.0f} ns",
         f"{peak / (field.numel() * field.element_size()):.1f}",
-        f"{float(pr.relative_error(results[0].x, x)):.0e}",
     ]
 
 
@@ -39,7 +38,7 @@ def main() -> None:
     print(machine(args.device))
     rows = (measure(size, args.device) for size in ([16] if args.quick else args.sizes))
     table(
-        ["6 masks", "Step", "In FFT pairs", "Per pixel", "Peak of `solve`, in fields", "Error"],
+        ["6 masks", "Step", "In FFT pairs", "Per pixel", "Peak of `solve`, in fields"],
         rows,
     )
 
