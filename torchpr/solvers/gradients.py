@@ -11,6 +11,7 @@ from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
 from torchpr.solvers.krylov import gmres
+from torchpr.solvers.pieces import trim_heap
 from torchpr.solvers.problem import Problem
 from torchpr.solvers.records import ConvergenceWarning
 from torchpr.tensors import readable
@@ -35,6 +36,8 @@ def unroll(solver: "Solver", problem: Problem, x: Tensor) -> Iterator[Any]:
 
     def advance(state: Any, indices: range) -> list[Any]:
         unchanged()
+        if recompute:
+            trim_heap(problem.b)
         states = []
         for index in indices:
             state = solver.step(problem, state, index)

@@ -4,8 +4,10 @@ A piece stays in cache between the passes over it, and its memory is reused. A w
 many megabytes would come fresh from the system for every pass, at a page fault for each 4 kB.
 """
 
+import ctypes
 import functools
 import math
+import sys
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -42,6 +44,18 @@ def strips(u: Tensor, *others: Tensor) -> Iterable[tuple[Tensor, ...]]:
         return [(u, *others)]
     size = _PIECE_BYTES // (4 * u.element_size())
     return zip(*(t.flatten(1).split(size, dim=1) for t in (u, *others)), strict=True)
+
+
+def trim_heap(b: Tensor) -> None:
+    """Hand freed pages back to the system, where glibc would hoard them.
+
+    The small nodes of a graph settle in the gaps that fields leave, so the next fields do not fit
+    there, and a checkpointed run would grow as if it kept them.
+    """
+    if sys.platform != "linux" or torch.compiler.is_compiling() or not b.is_cpu:
+        return
+    if b.numel() > 2**14 and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _even_share(count: int, each_bytes: int) -> int:
