@@ -154,6 +154,17 @@ def scramble(shape: Sequence[int], dtype: torch.dtype, device: torch.device | No
     return ((bits & 0xFFFFFF).to(dtype) / 2**24).reshape(tuple(shape))
 
 
+def all_finite(t: Tensor) -> bool:
+    """Whether t is free of NaN and infinity. Its sum tells in one pass, unless that overflows."""
+    return bool(t.detach().sum().isfinite() or t.isfinite().all())
+
+
+def broadcasts_to(have: torch.Size, want: torch.Size) -> bool:
+    """Whether a tensor of shape `have` can be expanded to `want`."""
+    sizes = zip(have[::-1], want[::-1], strict=False)
+    return len(have) <= len(want) and all(m in (1, n) for m, n in sizes)
+
+
 def readable(t: Tensor) -> bool:
     """Whether Python can look at the values of `t`: not on the meta device, nor under vmap."""
     if torch.compiler.is_compiling():

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchpr.tensors import (
     Module,
+    all_finite,
     as_choice,
     as_tensor,
     complex_dtype,
@@ -41,7 +42,7 @@ class Coefficients(Module):
         tensor = tensor.to((complex_dtype if self.paired else real_dtype)(tensor.dtype))
         if learn or not tensor.requires_grad:
             tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
-            if not torch.compiler.is_compiling() and readable(tensor) and not _finite(tensor):
+            if not torch.compiler.is_compiling() and readable(tensor) and not all_finite(tensor):
                 raise ValueError(f"NaN or infinity in {name}. Replace it, with 0 for no light.")
 
         if learn == "phase":
@@ -75,7 +76,3 @@ def _as_complex(pairs: Tensor) -> Tensor:
     if shifted or not pairs.is_contiguous():
         pairs = pairs.clone(memory_format=torch.contiguous_format)
     return torch.view_as_complex(pairs)
-
-
-def _finite(tensor: Tensor) -> bool:
-    return bool(tensor.sum().isfinite() or tensor.isfinite().all())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpr.tensors import Module, as_tensor, real_dtype
+from torchpr.tensors import Module, as_tensor, broadcasts_to, real_dtype
 
 
 class NonNegative(Module):
@@ -62,8 +62,7 @@ class MagnitudeBound(Module):
 
 
 def _require_fit(t: Tensor, x: Tensor, name: str) -> None:
-    sizes = zip(t.shape[::-1], x.shape[::-1], strict=False)
-    if t.ndim > x.ndim or any(have not in (1, want) for have, want in sizes):
+    if not broadcasts_to(t.shape, x.shape):
         raise ValueError(
             f"{name} has shape {tuple(t.shape)}, which does not broadcast against x's "
             f"{tuple(x.shape)}. Give it the signal's shape."

@@ -12,7 +12,15 @@ from torchpr.operators.base import Operator
 from torchpr.operators.gram import Gram
 from torchpr.solvers import pieces
 from torchpr.solvers.problem import Problem, level
-from torchpr.tensors import as_tensor, complex_dtype, readable, root, scramble
+from torchpr.tensors import (
+    all_finite,
+    as_tensor,
+    broadcasts_to,
+    complex_dtype,
+    readable,
+    root,
+    scramble,
+)
 
 _WORKING_COPIES = 4  # of b, at the least
 
@@ -148,8 +156,7 @@ def _as_mask(valid: Tensor, shape: torch.Size, device: torch.device) -> Tensor:
     valid = as_tensor(valid, "valid", device)
     if valid.device != device:
         raise ValueError(f"valid is on {valid.device} and b on {device}. Move it with .to().")
-    sizes = zip(valid.shape[::-1], shape[::-1], strict=False)
-    if valid.ndim > len(shape) or any(have not in (1, want) for have, want in sizes):
+    if not broadcasts_to(valid.shape, shape):
         raise ValueError(
             f"valid has shape {tuple(valid.shape)}, which does not broadcast against b's "
             f"{tuple(shape)}. Give one flag for each pixel of a frame, or of b."
@@ -182,5 +189,5 @@ def _checkable(t: Tensor) -> bool:
 
 
 def _require_finite(t: Tensor, name: str, fix: str) -> None:
-    if readable(t) and not (t.detach().sum().isfinite() or t.isfinite().all()):
+    if readable(t) and not all_finite(t):
         raise ValueError(f"{name} holds {int((~t.isfinite()).sum())} NaN or infinite values. {fix}")
