@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
-from torchpr.solvers import pieces
-from torchpr.solvers.alternating import Factors
+from torchpr.problem import pieces
+from torchpr.solvers.methods.alternating import Factors
 
 WEIGHTS = {
     "general": lambda a, b: 2 / (a + b + 1e-3),

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from torchpr import cli
-from torchpr.experiments import demo
+from torchpr.commands import demo
 
 
 @pytest.mark.parametrize("command", cli.COMMANDS)

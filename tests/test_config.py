@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchpr.experiments import config as configs
-from torchpr.experiments.config import Config, Settings, load_config
+from torchpr.commands import config as configs
+from torchpr.commands.config import Config, Settings, load_config
 from torchpr.io.yaml_files import MAX_BYTES
 
 

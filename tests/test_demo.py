@@ -6,8 +6,8 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchpr.cli import main
-from torchpr.experiments.config import load_config
-from torchpr.experiments.demo import DemoConfig
+from torchpr.commands.config import load_config
+from torchpr.commands.demo import DemoConfig
 from torchpr.io.images import SAMPLE
 
 SMALL = ("--set", "picture.max_side=24")

@@ -7,7 +7,7 @@ from training_runs import make_images, train
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.experiments.protocol import fresh_masks, trial
+from torchpr.commands.protocol import fresh_masks, trial
 from torchpr.io import read_image
 
 SOLVERS = [name for name in pr.__all__ if getattr(getattr(pr, name), "step", None)]

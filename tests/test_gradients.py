@@ -10,8 +10,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torchpr as pr
+from torchpr.functional import abs2
 from torchpr.solvers.krylov import gmres
-from torchpr.tensors import abs2
 
 MODES = ["unrolled", "checkpoint", "implicit"]
 pytestmark = pytest.mark.filterwarnings("error::torchpr.ConvergenceWarning")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchpr as pr
-from torchpr.tensors import abs2
+from torchpr.functional import abs2
 
 
 @pytest.fixture(params=OPERATORS)

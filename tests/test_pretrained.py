@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
-from torchpr.networks.archive import read_archive, write_archive
 from torchpr.networks.designs import build, randomize
 from torchpr.networks.shipped import WEIGHTS
+from torchpr.weights.archive import read_archive, write_archive
 
 FACE = read_image(SAMPLE, grey=True)[:, 30:94, 80:144]
 

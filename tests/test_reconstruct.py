@@ -14,9 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.experiments.config import load_config, shipped_configs
-from torchpr.experiments.reconstruct.results import scale_bar
-from torchpr.experiments.reconstruct.settings import ReconstructConfig
+from torchpr.commands.config import load_config, shipped_configs
+from torchpr.commands.reconstruct.results import scale_bar
+from torchpr.commands.reconstruct.settings import ReconstructConfig
 
 HOLOGRAPHY = {
     "kind": "holography",

@@ -10,10 +10,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.experiments.config import load_config, shipped_configs
-from torchpr.experiments.reproduce import EXPERIMENTS, appendix, figure1, noise, synthetic, table1
-from torchpr.experiments.reproduce.methods import Counted, trace
-from torchpr.experiments.reproduce.record import group
+from torchpr.commands.config import load_config, shipped_configs
+from torchpr.commands.reproduce import EXPERIMENTS, appendix, figure1, noise, synthetic, table1
+from torchpr.commands.reproduce.methods import Counted, trace
+from torchpr.commands.reproduce.record import group
 from torchpr.io.images import read_image, write_png
 
 METHODS = ("published", "wirtinger", "default")

@@ -6,14 +6,14 @@ from training_runs import assert_same_state, checkpoint, make_images, train
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.experiments.config import load_config, shipped_configs
-from torchpr.experiments.train.data import Crops
-from torchpr.experiments.train.optimizers import Optimizers
-from torchpr.experiments.train.settings import TrainConfig, Training
-from torchpr.experiments.train.task import Task
+from torchpr.commands.config import load_config, shipped_configs
+from torchpr.commands.train.data import Crops
+from torchpr.commands.train.optimizers import Optimizers
+from torchpr.commands.train.settings import TrainConfig, Training
+from torchpr.commands.train.task import Task
 from torchpr.io import write_png
-from torchpr.networks.archive import read_archive, write_archive
 from torchpr.networks.shipped import WEIGHTS
+from torchpr.weights.archive import read_archive, write_archive
 
 LEARNED_MASKS = ("model.design=unrolled", "measurement.learn_masks=true")
 

@@ -11,7 +11,7 @@ import pytest
 import torch
 from training_runs import assert_same_state, checkpoint, command, train
 
-from torchpr.experiments.train.optimizers import Optimizers
+from torchpr.commands.train.optimizers import Optimizers
 
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
 

@@ -4,7 +4,7 @@ import torch
 
 from torchpr.cli import main
 from torchpr.io import write_png
-from torchpr.networks.archive import read_archive
+from torchpr.weights.archive import read_archive
 
 TINY = [
     "model={widths: [18], stages: [[1], [0]]}",

@@ -12,16 +12,16 @@ from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram
 from torchpr.operators.oversampled import OversampledFourier
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
-from torchpr.solvers.alternating import AlternatingGradient
-from torchpr.solvers.amplitude_flow import ReweightedAmplitudeFlow
 from torchpr.solvers.base import Solver
-from torchpr.solvers.gerchberg_saxton import GerchbergSaxton
-from torchpr.solvers.hybrid_input_output import HybridInputOutput
-from torchpr.solvers.minimization import AlternatingMinimization
-from torchpr.solvers.published import WirtingerFlow
-from torchpr.solvers.raar import RAAR
-from torchpr.solvers.records import ConvergenceWarning, Result, Step
+from torchpr.solvers.methods.alternating import AlternatingGradient
+from torchpr.solvers.methods.amplitude_flow import ReweightedAmplitudeFlow
+from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
+from torchpr.solvers.methods.hybrid_input_output import HybridInputOutput
+from torchpr.solvers.methods.minimization import AlternatingMinimization
+from torchpr.solvers.methods.paper import WirtingerFlow
+from torchpr.solvers.methods.raar import RAAR
 from torchpr.solvers.refine import refine
+from torchpr.solvers.results import ConvergenceWarning, Result, Step
 from torchpr.twin import twin_align, twin_error
 
 __version__ = "0.1.0"

@@ -1,6 +1,6 @@
 """The `torchpr` command.
 
-Each command is a module `torchpr.experiments.<name>` with `add_arguments(parser)` and `run(args)`.
+Each command is a module `torchpr.commands.<name>` with `add_arguments(parser)` and `run(args)`.
 Only the chosen one is imported. `run` may return an exit code; None means success.
 """
 
@@ -60,7 +60,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         # Without abbreviations, a new option can never break a script that worked.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == chosen:
-            module = importlib.import_module(f"torchpr.experiments.{name}")
+            module = importlib.import_module(f"torchpr.commands.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser

@@ -9,10 +9,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2, sqrt
 from torchpr.metrics import Dim, align, paired, relative_error
 from torchpr.operators.base import Operator
-from torchpr.solvers.inputs import read
-from torchpr.tensors import abs2, as_choice, root
+from torchpr.problem.inputs import read
+from torchpr.tensors import as_choice
 
 __all__ = ["l1", "measurement", "mse", "relative_mse"]
 
@@ -38,7 +39,7 @@ def l1(x_hat: Tensor, x: Tensor, *, dim: Dim = None, reduction: Reduction = "mea
         tensor(1.)
     """
     x_hat, x, axes = paired(x_hat, x, dim)
-    return _reduce(root(abs2(align(x_hat, x, dim=axes) - x)).mean(axes), reduction)
+    return _reduce(sqrt(abs2(align(x_hat, x, dim=axes) - x)).mean(axes), reduction)
 
 
 def relative_mse(
@@ -74,7 +75,7 @@ def measurement(
     data = read(op, b, x_hat, valid, name="x_hat", check=False)
     assert data.x is not None
     predicted = op(data.x.reshape(data.batch + op.signal_shape)).reshape(data.b.shape)
-    misfit = (root(predicted) - root(data.b)).square()
+    misfit = (sqrt(predicted) - sqrt(data.b)).square()
     misfit = misfit if data.valid is None else misfit * data.valid
     return _reduce((misfit.flatten(1).sum(1) / data.count.flatten()).view(data.batch), reduction)
 

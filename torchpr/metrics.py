@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpr.tensors import abs2, as_tensor, complex_dtype, real_dtype, root, unit
+from torchpr.functional import abs2, sgn, sqrt
+from torchpr.tensors import as_tensor, complex_dtype, real_dtype
 
 Dim = int | Sequence[int] | None
 
@@ -38,7 +39,7 @@ def relative_error(x_hat: Tensor, x: Tensor, *, dim: Dim = None) -> Tensor:
     size = _peak(x, axes)
     miss = abs2((_aligned(x_hat, x, axes) - x) / size).sum(axes)
     power = abs2(x / size).sum(axes)
-    error = root(miss / torch.where(power > 0, power, 1))
+    error = sqrt(miss / torch.where(power > 0, power, 1))
     return torch.where((power == 0) & (miss > 0), torch.inf, error)
 
 
@@ -95,4 +96,4 @@ def _peak(x: Tensor, axes: tuple[int, ...]) -> Tensor:
 
 def _aligned(x_hat: Tensor, x: Tensor, axes: tuple[int, ...]) -> Tensor:
     overlap = (x_hat / _peak(x_hat, axes)).conj() * (x / _peak(x, axes))
-    return x_hat * unit(overlap.sum(axes, keepdim=True))
+    return x_hat * sgn(overlap.sum(axes, keepdim=True))

@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchpr.tensors import Module, as_tensor, real_dtype, root
+from torchpr.functional import sqrt
+from torchpr.tensors import Module, as_tensor, real_dtype
 
 __all__ = ["Gaussian", "Poisson", "PrDeep"]
 
@@ -105,4 +106,4 @@ class PrDeep(_Noise):
 
     def forward(self, b: Tensor) -> Tensor:
         b = self._intensities(b)
-        return (b + self.alpha / 255 * root(b) * self._normal(b)).clamp_min(0)
+        return (b + self.alpha / 255 * sqrt(b) * self._normal(b)).clamp_min(0)

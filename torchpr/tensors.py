@@ -58,44 +58,6 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
 
 
-def abs2(z: Tensor) -> Tensor:
-    """|z|², without the square root and its kink."""
-    if not z.is_complex():
-        return z * z
-    if torch.compiler.is_compiling():  # Inductor may reorder real views
-        return (z.conj() * z).real
-    return _Abs2.apply(z) if z.requires_grad else _sum_of_squares(z)
-
-
-def _sum_of_squares(z: Tensor) -> Tensor:
-    pairs = torch.view_as_real(z.resolve_conj())
-    re2, im2 = (pairs * pairs).unbind(-1)  # one contiguous pass beats two strided ones
-    return re2 + im2
-
-
-class _Abs2(torch.autograd.Function):
-    """|z|² whose backward pass is one product; autograd's own takes five passes."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(z: Tensor) -> Tensor:
-        return _sum_of_squares(z)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Tensor:
-        return 2 * grads[0] * ctx.saved_tensors[0]
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return 2 * (ctx.saved_tensors[0].conj() * tangents[0]).real
-
-
 def inner(x: Tensor, y: Tensor, ndim: int) -> Tensor:
     """Re⟨x, y⟩ over the last `ndim` axes, which stay with size 1."""
     if not x.is_complex() or torch.compiler.is_compiling():  # Inductor may reorder real views
@@ -130,19 +92,6 @@ def divide(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom for a non-negative bottom, and 0 where the bottom is about to underflow."""
     usable = bottom > torch.finfo(bottom.dtype).tiny ** 0.5
     return top / torch.where(usable, bottom, torch.inf)
-
-
-def root(t: Tensor) -> Tensor:
-    """√t, with value and gradient 0 where t is below the least normal number. NaN stays NaN."""
-    usable = ~(t <= torch.finfo(t.dtype).tiny)
-    return torch.where(usable, t, 1).sqrt() * usable
-
-
-def unit(z: Tensor) -> Tensor:
-    """z/|z|, and 1 where z is too small to have a phase."""
-    power = abs2(z)
-    usable = power > torch.finfo(power.dtype).tiny ** 0.5
-    return torch.where(usable, z * torch.where(usable, power, 1).rsqrt(), 1)
 
 
 def scramble(shape: Sequence[int], dtype: torch.dtype, device: torch.device | None) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2
 from torchpr.metrics import Dim, align, paired, relative_error
-from torchpr.tensors import abs2
 
 
 def twin_align(x_hat: Tensor, x: Tensor, *, dim: Dim = None) -> Tensor:

@@ -13,7 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchpr.io.atomic import EVENT_FILES, new_folder
 from torchpr.metrics import align, relative_error
 from torchpr.monitor.pictures import log_picture, magnitude_picture, phase_picture, tile, verbatim
-from torchpr.solvers.records import Step
+from torchpr.solvers.results import Step
 from torchpr.tensors import as_count, as_tensor
 
 _MAX_ITEMS = 4  # batch items in a picture

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchpr.functional import abs2, sqrt
 from torchpr.networks.unet import Conv
 from torchpr.operators.base import Operator
-from torchpr.tensors import abs2, complex_dtype, divide, root
+from torchpr.tensors import complex_dtype, divide
 
 _TINY = 1e-12  # an intensity that counts as none, for an image in [0, 1] and masks of power 1
 
@@ -47,7 +48,7 @@ class Frames(NamedTuple):
 
     def misfit(self, x: Tensor) -> Tensor:
         """The mean of (√b − |Ax|)²."""
-        return self.mean((self.amplitude - root(abs2(self.field(x)))).square())
+        return self.mean((self.amplitude - sqrt(abs2(self.field(x)))).square())
 
     def redundancy(self) -> Tensor:
         """Valid measurements for each pixel of the image, as (*batch, 1, 1, 1)."""

@@ -10,8 +10,8 @@ from torchpr.networks.refiner import Refiner
 from torchpr.networks.unet import Conv, UNet
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Denoiser
-from torchpr.solvers.alternating import AlternatingGradient
 from torchpr.solvers.base import Solver
+from torchpr.solvers.methods.alternating import AlternatingGradient
 
 _PLAIN_STEPS = 4  # before the first prior of an unrolled solver
 

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchpr.functional import sqrt
 from torchpr.limits import require_memory
 from torchpr.networks.data_step import DataStep, Frames
 from torchpr.networks.unet import UNet
 from torchpr.operators.coded import CodedDiffraction
-from torchpr.solvers.alternating import AlternatingGradient
-from torchpr.tensors import Module, as_count, as_tensor, readable, root
+from torchpr.solvers.methods.alternating import AlternatingGradient
+from torchpr.tensors import Module, as_count, as_tensor, readable
 
 _SIGMA_PER_ALPHA = 1 / 510  # b + (α/255)·√b·n is about (√b + (α/510)·n)²
 _FAINTEST = 1.5 * _SIGMA_PER_ALPHA  # below this noise, the plain solution takes over
@@ -122,7 +123,7 @@ class Refiner(Module):
             valid = as_tensor(valid, "valid", fit.device).bool().expand(shape)
             b, valid = torch.where(valid, b.to(fit.dtype), 0), valid.to(fit.dtype)
             coverage = coverage * valid.mean((-3, -2, -1))[..., None, None]
-        amplitude = root(b.to(fit.dtype) / power.unsqueeze(-3))
+        amplitude = sqrt(b.to(fit.dtype) / power.unsqueeze(-3))
         frames = Frames(op, power.sqrt(), amplitude, valid, coverage)
         if self.solver.check and not torch.compiler.is_compiling() and readable(fit):
             _require_unit_range(frames)

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpr.functional import abs2
 from torchpr.networks.designs import DESIGNS, build, weights_of
 from torchpr.operators.coded import CodedDiffraction
-from torchpr.tensors import abs2, readable, real_dtype
+from torchpr.tensors import readable, real_dtype
+from torchpr.weights import FOLDER
 
-WEIGHTS = Path(__file__).with_name("refiner-1.npz")
+WEIGHTS = FOLDER / "refiner-1.npz"
 
 _MASKS = range(2, 9)
 _INSTEAD = "Use AlternatingGradient with a prior, or train a network with `torchpr train`."
@@ -44,7 +46,7 @@ def pretrained(
         >>> bool(pr.psnr(pr.pretrained(op)(b), x) > pr.psnr(plain(b), x) + 10)
         True
     """
-    from torchpr.networks.archive import read_archive
+    from torchpr.weights.archive import read_archive
 
     if not isinstance(op, CodedDiffraction):
         raise ValueError(

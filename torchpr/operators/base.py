@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2
 from torchpr.operators.gram import Gram, Map, discover
 from torchpr.tensors import (
     Module,
-    abs2,
     as_shape,
     as_tensor,
     complex_dtype,

@@ -8,11 +8,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2
 from torchpr.limits import require_memory
 from torchpr.operators.base import Block, Operator
 from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DiagonalGram, Gram
-from torchpr.tensors import abs2, as_choice, as_count, as_shape, as_tensor, real_dtype
+from torchpr.tensors import as_choice, as_count, as_shape, as_tensor, real_dtype
 
 
 class CodedDiffraction(Operator):

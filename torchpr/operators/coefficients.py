@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from torchpr.functional import sgn
 from torchpr.tensors import (
     Module,
     all_finite,
@@ -13,7 +14,6 @@ from torchpr.tensors import (
     complex_dtype,
     readable,
     real_dtype,
-    unit,
 )
 
 Learn = bool | Literal["phase", "amplitude"]
@@ -49,7 +49,7 @@ class Coefficients(Module):
             self.phase = nn.Parameter(torch.zeros_like(tensor.real))
         elif learn == "amplitude":
             self.amplitude = nn.Parameter(tensor.abs())
-            tensor = unit(tensor)
+            tensor = sgn(tensor)
         values = torch.view_as_real(tensor.resolve_conj()) if self.paired else tensor
         if learn is True:
             self.values = nn.Parameter(values)

@@ -7,6 +7,7 @@ from typing import Literal, cast
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.gram import FourierGram
 from torchpr.operators.optics import (
@@ -18,7 +19,7 @@ from torchpr.operators.optics import (
     transfer_function,
 )
 from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
-from torchpr.tensors import abs2, as_choice, as_count, complex_dtype, readable, root
+from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
 
 class FourierPtychography(Chain):
@@ -144,7 +145,7 @@ class FourierPtychography(Chain):
 
     def guess(self, b: Tensor) -> Tensor:
         """The picture under all the LEDs at once, enlarged, with no phase."""
-        picture = root(b.sum(-3, keepdim=True)).to(complex_dtype(b.dtype))
+        picture = sqrt(b.sum(-3, keepdim=True)).to(complex_dtype(b.dtype))
         aperture = torch.fft.ifftshift(self.transfer()) != 0
         centre = self._windows(torch.zeros(1, 2, dtype=torch.long, device=b.device))
         return torch.fft.ifft2(centre.adjoint(aperture * torch.fft.fft2(picture)))
@@ -166,7 +167,7 @@ class FourierPtychography(Chain):
     def transfer(self) -> Tensor:
         """P, with the zero frequency in the centre. The aperture's rim is one step wide."""
         sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
-        aperture = (0.5 + (self.na() - root(sines)) * self._steps_per_sine().mean()).clamp(0, 1)
+        aperture = (0.5 + (self.na() - sqrt(sines)) * self._steps_per_sine().mean()).clamp(0, 1)
         focus = transfer_function(sines, self.defocus() / self.wavelength(), fresnel=False)
         return torch.fft.fftshift(aperture * focus) * self.pupil()
 

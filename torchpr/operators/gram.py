@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpr.tensors import abs2, complex_dtype, inner, matvec, readable, real_dtype, scramble
+from torchpr.functional import abs2
+from torchpr.tensors import complex_dtype, inner, matvec, readable, real_dtype, scramble
 
 Map = Callable[[Tensor], Tensor]
 

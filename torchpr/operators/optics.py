@@ -7,17 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2, sqrt
 from torchpr.operators.coefficients import Coefficients
-from torchpr.tensors import (
-    abs2,
-    as_choice,
-    as_shape,
-    as_tensor,
-    complex_dtype,
-    readable,
-    real_dtype,
-    root,
-)
+from torchpr.tensors import as_choice, as_shape, as_tensor, complex_dtype, readable, real_dtype
 
 Quantity = float | Sequence[Any] | Tensor
 
@@ -122,7 +114,7 @@ def transfer_function(sines: Tensor, waves: Tensor, *, fresnel: bool) -> Tensor:
     """
     if fresnel:
         return phasor(-waves * sines / 2)
-    return phasor(-waves * sines / (1 + root(1 - sines))) * (sines < 1)
+    return phasor(-waves * sines / (1 + sqrt(1 - sines))) * (sines < 1)
 
 
 def translation(shape: Sequence[int], offsets: Tensor) -> Tensor:

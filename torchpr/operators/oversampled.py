@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.coefficients import Coefficients
 from torchpr.operators.gram import DiagonalGram
 from torchpr.operators.optics import phasor
 from torchpr.operators.parts import Chain, Fourier, Multiply, Pad, Part
-from torchpr.tensors import abs2, as_shape, as_tensor, readable, real_dtype, root, scramble
+from torchpr.tensors import as_shape, as_tensor, readable, real_dtype, scramble
 
 
 class OversampledFourier(Chain):
@@ -69,7 +70,7 @@ class OversampledFourier(Chain):
 
     def guess(self, b: Tensor) -> Tensor:
         """The measured magnitudes with scrambled phases: a symmetric start would stay symmetric."""
-        return self.adjoint(root(b) * phasor(scramble(self.measurement_shape, b.dtype, b.device)))
+        return self.adjoint(sqrt(b) * phasor(scramble(self.measurement_shape, b.dtype, b.device)))
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", centered=True" if self.centered else "")

@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.gram import DiagonalGram, FourierGram, Gram
 from torchpr.operators.optics import (
@@ -16,7 +17,7 @@ from torchpr.operators.optics import (
     transfer_function,
 )
 from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Pad, Part, Repeat
-from torchpr.tensors import abs2, as_choice, as_count, complex_dtype, readable, root
+from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
 
 class Propagation(Chain):
@@ -84,7 +85,7 @@ class Propagation(Chain):
 
     def guess(self, b: Tensor) -> Tensor:
         """The frames' amplitudes sent back to the sample, with a flat field beyond their edges."""
-        amplitude = root(b).to(complex_dtype(b.dtype))
+        amplitude = sqrt(b).to(complex_dtype(b.dtype))
         level = amplitude.mean((-2, -1), keepdim=True)
         return self.adjoint(amplitude - level) + level.sum(-3)
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.gram import DiagonalGram
 from torchpr.operators.optics import (
@@ -17,15 +18,7 @@ from torchpr.operators.optics import (
     translation,
 )
 from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
-from torchpr.tensors import (
-    abs2,
-    as_choice,
-    as_tensor,
-    complex_dtype,
-    readable,
-    real_dtype,
-    root,
-)
+from torchpr.tensors import as_choice, as_tensor, complex_dtype, readable, real_dtype
 
 
 class Ptychography(Chain):
@@ -116,7 +109,7 @@ class Ptychography(Chain):
         options = {"learn": "probe", **options}
         blank = cls(torch.ones_like(mean), positions, **options)
         with torch.no_grad():
-            probe = root(mean).to(complex_dtype(b.dtype))
+            probe = sqrt(mean).to(complex_dtype(b.dtype))
             for part in reversed(blank._to_detector(blank.positions().new_zeros(1, 2))):
                 probe = part.adjoint(probe)
             if blank.regime == "far":  # this is the focus: centre it, and take it to the sample

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchpr.tensors import Module, abs2, as_count, root
+from torchpr.functional import abs2, sqrt
+from torchpr.tensors import Module, as_count
 
 
 class TotalVariation(Module):
@@ -41,7 +42,7 @@ class TotalVariation(Module):
         axes = tuple(range(-self.ndim, 0))
         peak = x.detach().abs().amax(axes, keepdim=True)
         peak = torch.where(peak > torch.finfo(peak.dtype).tiny, peak, 1)
-        radius = self.weight * peak * root(abs2(x / peak).mean(axes, keepdim=True))
+        radius = self.weight * peak * sqrt(abs2(x / peak).mean(axes, keepdim=True))
         scaled = x / torch.where(radius > 0, radius, 1)
 
         dual = ahead = x.new_zeros(self.ndim, *x.shape)  # a vector of length ≤ 1 for each pixel

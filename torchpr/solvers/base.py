@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.operators.base import Operator
-from torchpr.solvers import gradients
-from torchpr.solvers.inputs import pose, read, warn_if_too_few
-from torchpr.solvers.problem import Problem
-from torchpr.solvers.records import CONVERGED, UNDERDETERMINED, Callback, Result, status_names
-from torchpr.solvers.settling import Outcome, settle
-from torchpr.solvers.starts import Start, choose_start, given_start
-from torchpr.solvers.watching import Watcher
+from torchpr.problem.inputs import pose, read, warn_if_too_few
+from torchpr.problem.problem import Problem
+from torchpr.solvers.loop import gradients
+from torchpr.solvers.loop.driver import Outcome, settle
+from torchpr.solvers.loop.reporting import Watcher
+from torchpr.solvers.results import CONVERGED, UNDERDETERMINED, Callback, Result, status_names
+from torchpr.solvers.starts.choice import Start, choose_start, given_start
 from torchpr.tensors import Module, as_choice, as_count
 
 Prior = Callable[[Tensor], Tensor]

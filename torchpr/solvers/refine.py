@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 from torch.autograd import grad
 
+from torchpr.functional import abs2, sgn, sqrt
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import DiagonalGram, FourierGram
+from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Prior, State
-from torchpr.solvers.gerchberg_saxton import GerchbergSaxton
-from torchpr.solvers.problem import Problem
-from torchpr.solvers.records import CONVERGED, MAX_STEPS, STALLED, Callback, Result, status_names
-from torchpr.solvers.stopping import suspicious
-from torchpr.solvers.watching import Watcher
-from torchpr.tensors import abs2, as_count, root, unit
+from torchpr.solvers.loop.reporting import Watcher
+from torchpr.solvers.loop.stopping import suspicious
+from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
+from torchpr.solvers.results import CONVERGED, MAX_STEPS, STALLED, Callback, Result, status_names
+from torchpr.tensors import as_count
 
 _PATIENCE = 20  # steps over which the residual must keep falling
 _REFRESH = 5  # steps between looks at the curvature
@@ -154,7 +155,7 @@ class _Unknowns:
             if refresh:
                 self._measure_curvatures(problem, u)
         weight = 1 / problem.count.view(-1, *[1] * (u.ndim - 1))
-        misfit = problem.masked(u - root(problem.b) * unit(u))
+        misfit = problem.masked(u - sqrt(problem.b) * sgn(u))
         slopes = grad(u, self.parameters, weight * misfit, materialize_grads=True)
         moves = [
             -torch.where(c.mean() > 0, g / (c + _DAMPING * c.mean()), 0)

@@ -1,0 +1,176 @@
+"""The run itself: read, check, solve, write, report."""
+
+import argparse
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+import torchpr as pr
+from torchpr.commands.config import find_config, load_config, shipped_configs
+from torchpr.commands.options import (
+    add_output_options,
+    add_override_option,
+    tensorboard_command,
+    usable_device,
+)
+from torchpr.commands.reconstruct.instruments import Problem
+from torchpr.commands.reconstruct.results import write_results
+from torchpr.commands.reconstruct.settings import ReconstructConfig
+from torchpr.commands.reconstruct.values import Files
+from torchpr.io.atomic import prepare_output, write_text
+from torchpr.limits import require_memory
+from torchpr.monitor import TensorBoard
+from torchpr.monitor.pictures import verbatim
+from torchpr.tensors import divide
+
+REPORT_VERSION = 1
+POOR_FIT = 0.1  # a residual that shot noise alone reaches at 25 photons a pixel
+_FOLDER = "reconstruct"
+_COPIES = 24  # of b, in a solve that refines the operator
+_SEARCHES = {"hybrid_input_output": pr.HybridInputOutput, "raar": pr.RAAR}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "frames",
+        type=Path,
+        metavar="FRAMES",
+        help="a .npy, .npz, .mat, HDF5, CXI or TIFF file, or a folder of numbered images",
+    )
+    parser.add_argument(
+        "--config",
+        required=True,
+        metavar="FILE",
+        help=f"YAML describing the instrument, or one of: {', '.join(shipped_configs(_FOLDER))}",
+    )
+    add_override_option(parser)
+    add_output_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = load_config(ReconstructConfig, args.config, args.overrides, folder=_FOLDER)
+    path = find_config(args.config, folder=_FOLDER)
+    shipped = path in shipped_configs(_FOLDER).values()
+    problem = _load(config, Files(args.frames, Path() if shipped else path.parent))
+    held_out = _held_out(problem.b, config.solver.hold_out)
+    out = prepare_output(args.out, overwrite=args.overwrite, name="reconstruct")
+    op = problem.op
+    print(f"{args.frames.name}: frames {_size(problem.b.shape)}, signal {_size(op.signal_shape)}")
+
+    began = time.perf_counter()
+    with SummaryWriter(str(out)) as writer:
+        writer.add_text("solve/config", verbatim(f"# {args.frames.name}\n{config.to_yaml()}"))
+        result = _solve(config, problem, problem.valid & ~held_out, TensorBoard(writer))
+    report: dict[str, Any] = {
+        "version": REPORT_VERSION,
+        "frames": str(args.frames),
+        "residual": result.residual.item(),
+        "held_out_residual": held_out_residual(problem, result.x, held_out),
+        "steps": result.steps.item(),
+        "converged": result.converged.item(),
+        "status": result.status,
+        "seconds": round(time.perf_counter() - began, 2),
+        "valid_fraction": problem.valid.count_nonzero().item() / problem.valid.numel(),
+        "pixel": problem.pixel().tolist() if problem.pixel else None,
+    }
+    (out / "report.json").unlink(missing_ok=True)  # written last, it vouches for the rest
+    write_results(out, result.x, op, report["pixel"])
+    write_text(out / "config.yaml", config.to_yaml())
+    write_text(out / "report.json", json.dumps(report, indent=2) + "\n")
+    _print(report, config, out)
+
+
+def _load(config: ReconstructConfig, files: Files) -> Problem:
+    device = usable_device(config.device)
+    dtype = torch.float64 if config.precision == "double" else torch.float32
+    problem = config.instrument.problem(
+        lambda count: config.frames.read(files, count, dtype), files
+    )
+    op, b, valid, pixel = problem
+    require_memory(
+        _COPIES * dtype.itemsize * b.numel(),
+        f"Reconstructing frames of {_size(b.shape)}",
+        "Set frames.region, or bin the frames.",
+        device,
+    )
+    return Problem(op.to(device), b.to(device), valid.to(device), pixel)
+
+
+def _held_out(b: Tensor, every: int | None) -> Tensor:
+    """True at the last frame of every `every`."""
+    mask = torch.zeros((*b.shape[:-2], 1, 1), dtype=torch.bool, device=b.device)
+    if every is not None:
+        if mask.numel() < every:
+            raise ValueError(
+                f"solver.hold_out is {every}, but there are only {mask.numel()} frames"
+            )
+        mask[every - 1 :: every] = True
+    return mask
+
+
+def _solve(
+    config: ReconstructConfig, problem: Problem, valid: Tensor, board: TensorBoard
+) -> pr.Result:
+    op, b, settings, prior = problem.op, problem.b, config.solver, config.priors.module()
+    known: dict[str, Any] = {"real": settings.real, "prior": prior and prior.to(b.device)}
+    watch: dict[str, Any] = {
+        "tol": settings.tol,
+        "progress": sys.stderr.isatty(),
+        "callback": board,
+    }
+    x0, searched = None, 0
+    if settings.search:
+        search = _SEARCHES[settings.search](op, **known)
+        found = search.solve(b, None, valid, max_steps=settings.search_steps, **watch)
+        x0, searched = found.x, int(found.steps)
+    if list(op.parameters()):
+        result = pr.refine(op, b, x0, valid, max_steps=settings.max_steps, **known, **watch)
+    else:
+        layer = pr.AlternatingGradient(op, noise=settings.noise, **known)
+        result = layer.solve(b, x0, valid, max_steps=settings.max_steps, **watch)
+    result.steps.add_(searched)
+    return result
+
+
+@torch.no_grad()
+def held_out_residual(problem: Problem, x: Tensor, held_out: Tensor) -> float | None:
+    """The residual of the frames that the fit did not see, each given its best gain."""
+    if not held_out.any():
+        return None
+    used = problem.valid & held_out
+    predicted, measured = problem.op(x).sqrt() * used, problem.b.sqrt() * used
+    overlap, power = ((predicted * t).sum((-2, -1), keepdim=True) for t in (measured, predicted))
+    gains = torch.where(power > 0, overlap / power, 0)
+    return divide((gains * predicted - measured).norm(), measured.norm()).item()
+
+
+def _print(report: dict[str, Any], config: ReconstructConfig, out: Path) -> None:
+    outcomes = {"converged": "converged", "max_steps": "NOT converged: solver.max_steps reached"}
+    print(f"residual  {report['residual']:.4f}")
+    if report["held_out_residual"] is not None:
+        print(f"held out  {report['held_out_residual']:.4f}")
+    status = report["status"]
+    print(f"steps     {report['steps']} ({outcomes.get(status, f'NOT converged: {status}')})")
+    print(f"time      {report['seconds']:.1f} s")
+    print(f"picture   {out / 'preview.png'}")
+    print(f"curves    {tensorboard_command(out)}")
+    if not report["residual"] <= POOR_FIT:
+        print("The fit is poor, unless the frames are very faint. The usual causes:")
+        for fault in (*config.instrument.usual_faults, *_FAULTS_OF_FRAMES):
+            print(f"  - {fault}")
+
+
+_FAULTS_OF_FRAMES = (
+    "`frames.values` mixes up amplitudes and intensities",
+    "a background, hot pixels or saturation needs `frames.dark`, `bad_pixels` or `saturation`",
+)
+
+
+def _size(shape: torch.Size) -> str:
+    return "x".join(map(str, shape))

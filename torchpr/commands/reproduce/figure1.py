@@ -1,0 +1,138 @@
+"""Figure 1: how often each method succeeds, against the number of measurements."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated
+
+import torch
+from matplotlib.figure import Figure
+from pydantic import Field
+from torch import Tensor
+
+import torchpr as pr
+from torchpr.commands.config import Settings
+from torchpr.commands.reproduce.methods import (
+    POWER_STEPS,
+    Constants,
+    Count,
+    Counted,
+    Experiment,
+    Several,
+    finish,
+)
+from torchpr.commands.reproduce.record import CURVES, Record, Row, Scalar, draw_curves, group
+from torchpr.commands.reproduce.synthetic import (
+    MODELS,
+    SIGNALS,
+    Model,
+    Signal,
+    draw_trials,
+    require_room,
+)
+
+QUICK = ["trials=4", "steps=600", "gaussian.ratios=[8]", "masks.ratios=[10]"]
+THRESHOLDS = {"gaussian": 4.3, "masks": 6}  # the N/d at which the paper finds "almost 100%"
+
+
+class Gaussian(Settings):
+    ratios: Several[Annotated[float, Field(ge=1, le=1000)]]
+    batch: Count
+    shared: bool
+    gaussian: Constants
+    lowpass: Constants
+
+
+class Masks(Gaussian):
+    ratios: Several[Annotated[int, Field(ge=1, le=1000)]]  # type: ignore[assignment]
+
+
+class Config(Experiment):
+    """The settings that configs/reproduce/figure1.yaml describes."""
+
+    d: Count = Field(ge=8)
+    trials: Count
+    steps: Count
+    success: float = Field(gt=0)
+    models: Several[Model]
+    signals: Several[Signal]
+    gaussian: Gaussian
+    masks: Masks
+
+
+def prepare(config: Config) -> Callable[[Record], None]:
+    for model in config.models:
+        settings = getattr(config, model)
+        batch = min(settings.batch, config.trials)
+        matrices = 0 if model == "masks" else 1 if settings.shared else batch
+        require_room(config, config.d, max(settings.ratios), trials=batch, matrices=matrices)
+    return partial(_measure, config)
+
+
+def _measure(config: Config, record: Record) -> None:
+    jobs = [
+        (model, kind, ratio, method)
+        for model, kind in itertools.product(config.models, config.signals)
+        for ratio, method in itertools.product(getattr(config, model).ratios, config.methods)
+    ]
+    for model, kind, ratio, method in record.each(jobs):
+        settings = getattr(config, model)
+        label = f"{MODELS[model]}, {SIGNALS[kind]}, N = {ratio:g}d, {method}"
+        tick = record.ticker(label, config.trials * (POWER_STEPS + config.steps))
+        errors: dict[str, list[Tensor]] = {}
+        applications = 0.0
+        for first in range(0, config.trials, settings.batch):
+            trials = range(config.trials)[first : first + settings.batch]
+            op, x = draw_trials(
+                config, model, kind, config.d, ratio, trials, shared=settings.shared
+            )
+            counted = Counted(op, tick)
+            solver = config.solver(method, counted, config.steps, getattr(settings, kind))
+            for name, x_hat in finish(method, solver, op(x)).items():
+                errors.setdefault(name, []).append(pr.relative_error(x_hat, x))
+            applications += counted.applications
+        record.add(
+            {
+                "model": model,
+                "signal": kind,
+                "ratio": ratio,
+                "measurements": op.measurement_shape.numel(),
+                "method": name,
+                "trials": config.trials,
+                "success": int((torch.cat(parts) < config.success).sum()) / config.trials,
+                "applications": round(applications / config.trials, 2),
+            }
+            for name, parts in errors.items()
+        )
+
+
+def scalar(row: Row) -> Scalar:
+    return f"success_by_N/{row['model']}_{row['signal']}", row["success"], row["measurements"]
+
+
+def draw(rows: list[Row], config: Config) -> Figure:
+    panels = group(rows, "model", "signal")
+    figure = Figure(figsize=(max(3 * len(panels), 8), 5.4), layout="constrained")
+    grid = figure.subplots(2, len(panels), squeeze=False, sharex="col", sharey="row")
+    for (top, bottom), ((model, kind), points) in zip(grid.T, panels.items(), strict=True):
+        draw_curves(top, points, "ratio", "success", marker="o")
+        runs = [point for point in points if point["method"] != "plain_mean"]
+        draw_curves(bottom, runs, "ratio", "applications", marker="o")
+        top.axvline(THRESHOLDS[model], color="grey", linewidth=1, label="the paper's threshold")
+        top.set_title(f"{MODELS[model]}, {SIGNALS[kind]}", fontsize=10)
+        top.set_ylim(-0.04, 1.04)
+        bottom.set(xlabel="N/d", yscale="log")
+    grid[0, 0].set_ylabel(f"share with error < {config.success:g}")
+    grid[1, 0].set_ylabel("mean applications of A and Aᴴ")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.suptitle(f"d = {config.d}, {config.trials} trials, at most {config.steps} steps")
+    return figure
+
+
+def summarize(rows: list[Row], config: Config) -> list[list[str]]:
+    header = [CURVES[method][0] for method in group(rows, "method")]
+    table = [["success (applications)", "N/d", *header]]
+    for (model, kind, ratio), points in group(rows, "model", "signal", "ratio").items():
+        cells = [f"{point['success']:.0%} ({point['applications']:.0f})" for point in points]
+        table.append([f"{MODELS[model]}, {SIGNALS[kind]}", f"{ratio:g}", *cells])
+    return table

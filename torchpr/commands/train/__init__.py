@@ -1,0 +1,105 @@
+"""`torchpr train`: train an unrolled network on simulated coded diffraction."""
+
+import argparse
+from pathlib import Path
+
+from torchpr.commands.config import load_config, shipped_configs
+from torchpr.commands.options import (
+    add_output_options,
+    add_override_option,
+    tensorboard_command,
+)
+from torchpr.commands.train import checkpoints
+from torchpr.commands.train.data import Crops
+from torchpr.commands.train.loop import train
+from torchpr.commands.train.optimizers import Optimizers
+from torchpr.commands.train.processes import Process, join
+from torchpr.commands.train.settings import TrainConfig
+from torchpr.commands.train.task import Task
+from torchpr.io.atomic import prepare_output, write_text
+from torchpr.limits import require_memory
+
+_CONFIG = "config.yaml"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "config",
+        nargs="?",
+        metavar="CONFIG",
+        help=f"a YAML file, or a shipped config: {', '.join(shipped_configs('train'))}",
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="go on with the run in --out; CONFIG may be left out"
+    )
+    add_override_option(parser)
+    add_output_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = load_config(TrainConfig, _config_source(args), args.overrides, folder="train")
+    with join(config.device) as process:
+        _run(args, config, process)
+
+
+def _run(args: argparse.Namespace, config: TrainConfig, process: Process) -> None:
+    def say(text: str) -> None:
+        if process.leads:
+            print(text, flush=True)
+
+    out = Path(args.out or "runs").expanduser()
+    checkpoint = checkpoints.find(out) if args.resume else None
+    places = process.places(config.training.batch)
+    _require_room(config, len(places), process)
+    task = Task(config, places).to(process.device)
+    crops = Crops(config, places, say)
+    optimizers = Optimizers(task.network, config.training)
+    first = 0
+    if checkpoint is not None:
+        first = checkpoints.restore(checkpoint, task, optimizers, crops.fingerprint)
+    elif config.training.start_from is not None:
+        task.start_from(config.training.start_from)
+    if process.leads:
+        if checkpoint is None:
+            out = prepare_output(args.out, overwrite=args.overwrite or args.resume, name="train")
+            checkpoints.clear(out)
+        write_text(out / _CONFIG, config.to_yaml())
+
+    size = sum(p.numel() for p in task.parameters())
+    say(f"network  {config.model.design}, {size:,} parameters, from step {first}")
+    say(f"images   {len(crops.training)} to train on, {len(crops.validation)} to validate")
+    say(f"curves   {tensorboard_command(out)}")
+    reached = train(task, crops, optimizers, process, out, first)
+    if reached < config.training.steps:
+        say(f"Stopped at step {reached}. Pass --resume with the same --out, {out}, to go on.")
+        raise KeyboardInterrupt
+    say(f"weights  {out / checkpoints.WEIGHTS}")
+
+
+def _config_source(args: argparse.Namespace) -> str | Path:
+    out = args.out and args.out.expanduser()
+    if not args.resume:
+        if args.config is None:
+            raise ValueError(
+                f"give a CONFIG: a file, or one of {', '.join(shipped_configs('train'))}"
+            )
+        if out and not args.overwrite and (out / checkpoints.CHECKPOINT).exists():
+            raise ValueError(f"{args.out} holds a run; pass --resume, --overwrite or another --out")
+        return str(args.config)
+    if out is None or args.overwrite:
+        raise ValueError("--resume needs the run's folder as --out, and no --overwrite")
+    if not ((out / _CONFIG).exists() or (out / checkpoints.CHECKPOINT).exists()):
+        raise ValueError(f"{out} holds no run to resume; leave out --resume to begin one")
+    return args.config or out / _CONFIG
+
+
+def _require_room(config: TrainConfig, batch: int, process: Process) -> None:
+    """Refuse a network whose weights, with their optimiser, or whose features cannot fit."""
+    model, pixels = config.model, batch * config.data.crop**2
+    numbers = 8 * pixels * max(config.measurement.num_masks)
+    for blocks in model.stages:
+        for level, (width, count) in enumerate(zip(model.widths, blocks, strict=True)):
+            numbers += count * width * (54 * width + pixels // 4**level)
+    require_memory(
+        4 * numbers, "Training", "Lower training.batch, data.crop or model.widths.", process.device
+    )

@@ -1,0 +1,186 @@
+"""From what the user passes to a `Problem`: casts, checks, and the scaling of b."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpr.functional import sqrt
+from torchpr.limits import require_memory
+from torchpr.operators.base import Operator
+from torchpr.operators.gram import Gram
+from torchpr.problem import pieces
+from torchpr.problem.problem import Problem, level
+from torchpr.tensors import all_finite, as_tensor, broadcasts_to, complex_dtype, readable, scramble
+
+_WORKING_COPIES = 4  # of b, at the least
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked input on one flat batch axis, scaled as in `Problem`."""
+
+    b: Tensor
+    x: Tensor | None
+    valid: Tensor | None
+    count: Tensor
+    scale: Tensor
+    batch: torch.Size
+
+
+def read(
+    op: Operator,
+    b: Tensor,
+    x: Tensor | None,
+    valid: Tensor | None,
+    *,
+    name: str = "x0",
+    robust: bool = False,
+    signed: bool = False,
+    check: bool = True,
+) -> Data:
+    """Check b, a signal called `name`, and `valid`. Negative b counts as 0 unless `signed`."""
+    b = as_tensor(b, "b", op._device())
+    if b.is_complex():
+        raise TypeError("b is complex, but intensities are real. Pass op(x) or field.abs() ** 2.")
+    batch = op._check(b, "b", op.measurement_shape)
+    if x is not None:
+        x = as_tensor(x, name, b.device)
+        batch = _joint_batch(batch, op._check(x, name, op.signal_shape), name)
+    items, shape = math.prod(batch), batch + op.measurement_shape
+    if not items:
+        raise ValueError(f"b has shape {tuple(b.shape)}: the batch is empty, so skip it")
+    precision = op._precision(b)
+    require_memory(
+        _WORKING_COPIES * precision.itemsize * math.prod(shape),
+        f"Solving for intensities of shape {tuple(shape)}",
+        "Pass fewer items at a time.",
+        b.device,
+    )
+
+    # Double data for a single-precision operator is narrowed only after it is scaled.
+    b = b.to(torch.promote_types(b.dtype, precision) if b.is_floating_point() else precision)
+    b = b.expand(shape).reshape(items, *op.measurement_shape)
+    per_item = (items, *[1] * len(op.signal_shape))
+    count = b.new_full(per_item, op.measurement_shape.numel())
+    if valid is not None:
+        valid = _as_mask(valid, shape, b.device).reshape(b.shape)
+        b = torch.where(valid, b, 0)
+        count = valid.flatten(1).sum(1).view(per_item).clamp_min(1).to(b.dtype)
+        valid = valid.to(precision)
+    if check:
+        _require_finite(b, "b", "Mark such pixels as bad with valid=b.isfinite().")
+    b, scale = _normalize(b, valid, count, robust, signed)
+    b, scale, count = b.to(precision), scale.to(precision).view(per_item), count.to(precision)
+    if x is not None:
+        if check:
+            _require_finite(x, name, "Replace it, or leave it out for the default start.")
+        x = x.to(complex_dtype(precision) if x.is_complex() else precision)
+        x = _flat(x, batch, op) / torch.where(scale > 0, scale, torch.inf)
+    return Data(b, x, valid, count, scale, batch)
+
+
+def pose(op: Operator, data: Data, *, real: bool, robust: bool, regularized: bool) -> Problem:
+    """Add to the data what a solver needs to know of the operator."""
+    b, precision = data.b, data.b.dtype
+    dtype = precision if real else complex_dtype(precision)
+    guess = None
+    if type(op).guess is not Operator.guess:
+        guess = op.guess(b.clamp_min(0).reshape(data.batch + op.measurement_shape))
+    if guess is not None:
+        guess = _flat((guess.real if real else guess).to(dtype), data.batch, op)
+    gram = op.gram()
+    if not isinstance(gram, Gram):
+        raise TypeError(
+            f"gram() returned {type(gram).__name__}. Wrap it: DiagonalGram(diagonal), "
+            "FourierGram(spectrum), or DenseGram(matrix) with A itself as the matrix."
+        )
+    return Problem(
+        op,
+        b,
+        data.valid,
+        data.count,
+        data.scale,
+        metric=gram.prepare(dtype, len(op.signal_shape)),
+        gauge=1 + scramble(op.signal_shape, precision, b.device),
+        real=real,
+        robust=robust,
+        regularized=regularized,
+        guess=guess,
+        blocks=pieces.plan(op, b),
+        batch_shape=data.batch,
+    )
+
+
+def warn_if_too_few(problem: Problem) -> None:
+    """Warn when there are no more measurements than real unknowns."""
+    fewest = problem.op.measurement_shape.numel()
+    if problem.valid is not None and _checkable(problem.count):
+        fewest = int(problem.valid.flatten(1).sum(1).min())
+    if fewest <= problem.unknowns:
+        warnings.warn(
+            f"{fewest} valid measurements cannot determine {problem.op.signal_shape.numel()} "
+            f"{'real' if problem.real else 'complex'} unknowns: more than {problem.unknowns} are "
+            f"needed, and about {2 * problem.unknowns} for a quick recovery. Add measurements, "
+            f"{'' if problem.real else 'pass real=True if x is real, '}or give a prior.",
+            stacklevel=4,
+        )
+
+
+def _normalize(
+    b: Tensor, valid: Tensor | None, count: Tensor, robust: bool, signed: bool
+) -> tuple[Tensor, Tensor]:
+    """Return b over its mean, and the root of that mean."""
+    column = (-1, *[1] * (b.ndim - 1))
+    # Dividing by the peak first keeps the sum in range. It cancels, so it needs no gradient.
+    peak = b.detach().flatten(1).amax(1)
+    peak = torch.where(peak > 0, peak, 1)
+    b = b / peak.view(column)
+    light = b.clamp_min(0)
+    b = b if signed else light
+    mean = level(light, valid, count, robust)
+    b = b / torch.where(mean > 0, mean, torch.inf).view(column)
+    return b.clamp_max(1e12) if robust else b, peak.sqrt() * sqrt(mean)
+
+
+def _as_mask(valid: Tensor, shape: torch.Size, device: torch.device) -> Tensor:
+    valid = as_tensor(valid, "valid", device)
+    if valid.device != device:
+        raise ValueError(f"valid is on {valid.device} and b on {device}. Move it with .to().")
+    if not broadcasts_to(valid.shape, shape):
+        raise ValueError(
+            f"valid has shape {tuple(valid.shape)}, which does not broadcast against b's "
+            f"{tuple(shape)}. Give one flag for each pixel of a frame, or of b."
+        )
+    if valid.dtype != torch.bool and _checkable(valid):
+        flags = valid.float()
+        if ((flags != 0) & (flags != 1) & (flags != 255)).any():
+            raise ValueError("valid holds flags, not weights. Pass booleans, such as valid > 0.")
+    return valid.bool().expand(shape)
+
+
+def _flat(x: Tensor, batch: torch.Size, op: Operator) -> Tensor:
+    return x.expand(batch + op.signal_shape).reshape(-1, *op.signal_shape)
+
+
+def _joint_batch(of_b: torch.Size, of_x: torch.Size, name: str) -> torch.Size:
+    if of_b == of_x or not of_x:
+        return of_b
+    try:
+        return torch.broadcast_shapes(of_b, of_x)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has batch shape {tuple(of_x)} and b has {tuple(of_b)}. "
+            "Give one signal, or one for each item."
+        ) from None
+
+
+def _checkable(t: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and readable(t)
+
+
+def _require_finite(t: Tensor, name: str, fix: str) -> None:
+    if readable(t) and not all_finite(t):
+        raise ValueError(f"{name} holds {int((~t.isfinite()).sum())} NaN or infinite values. {fix}")

@@ -1,0 +1,84 @@
+"""Reporting a solver's progress to a callback, a history and a progress bar."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchpr.problem.problem import Problem
+from torchpr.solvers.results import Callback, Step
+from torchpr.tensors import as_tensor
+
+if TYPE_CHECKING:
+    from torchpr.solvers.base import Solver
+
+
+class Watcher:
+    """Keeps a view of the whole batch while the solver works on fewer and fewer items.
+
+    With nobody to report to, it computes nothing.
+    """
+
+    def __init__(
+        self,
+        solver: "Solver",
+        problem: Problem,
+        b: Tensor,
+        valid: Tensor | None,
+        callback: Callback | None,
+        history: bool = False,
+        progress: bool = False,
+    ) -> None:
+        self.solver, self.whole, self.b, self.valid = solver, problem, b, valid
+        self.callback = callback
+        self.residuals: list[Tensor] | None = [] if history else None
+        self.view: list[Tensor] = []
+        self.last: Step | None = None
+        self.bar, self.begun = None, False
+        if progress:
+            from tqdm.auto import tqdm
+
+            self.bar = tqdm(desc="solving", unit=" steps")
+
+    def __enter__(self) -> "Watcher":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.finish()
+
+    def see(self, problem: Problem, state: Any, solver: "Solver | None" = None) -> None:
+        """Report the state of the items in `problem`; the others stay as they were."""
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"{len(state.x)} running", refresh=False)
+            self.bar.update(self.begun)
+        self.begun = True
+        if self.callback is None and self.residuals is None:
+            return
+        with torch.no_grad():
+            x = (solver or self.solver).estimate(problem, state).detach()
+            length = state.length * torch.ones_like(problem.scale)
+            news = [x, problem.residual(x), length, problem.distance(state.x, state.y)]
+            if problem.ids is not None:
+                pairs = zip(self.view, news, strict=True)
+                news = [old.index_copy(0, problem.ids, new) for old, new in pairs]
+            self.view = news
+            residual, length, gap = (t.view(self.whole.batch_shape) for t in news[1:])
+            index = 0 if self.last is None else self.last.index + 1
+            b = as_tensor(self.b, "b", x.device).detach()
+            valid = None if self.valid is None else as_tensor(self.valid, "valid", x.device)
+            self.b, self.valid = b, valid
+            x = self.whole.export(news[0])
+        self.last = Step(index, x, residual, length, gap, b, valid, self.solver)
+        if self.residuals is not None:
+            self.residuals.append(residual)
+        if self.callback is not None:
+            self.callback(self.last)
+
+    def finish(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        if self.last is not None and (finish := getattr(self.callback, "finish", None)):
+            finish(self.last)
+
+    def history(self) -> Tensor | None:
+        return None if self.residuals is None else torch.stack(self.residuals)

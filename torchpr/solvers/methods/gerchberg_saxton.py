@@ -1,0 +1,33 @@
+"""Alternating projections (Gerchberg and Saxton, 1972), also called error reduction."""
+
+from typing import Any
+
+from torchpr.functional import abs2, sqrt
+from torchpr.operators.base import Operator
+from torchpr.problem.problem import Problem
+from torchpr.solvers.base import Solver, State
+from torchpr.tensors import divide
+
+
+class GerchbergSaxton(Solver):
+    """x ← (AᴴA)⁻¹Aᴴ(√b · Ax/|Ax|): keep the phases, put in the measured magnitudes, go back.
+
+    Args:
+        op: The measurement operator.
+        steps: Depth of the layer.
+        **options: As for `Solver`.
+
+    Example:
+        >>> op, x = pr.GaussianMatrix(96, 16), torch.randn(16, dtype=torch.complex64)
+        >>> bool(pr.relative_error(pr.GerchbergSaxton(op)(op(x)), x) < 1e-4)
+        True
+    """
+
+    def __init__(self, op: Operator, steps: int = 200, **options: Any) -> None:
+        super().__init__(op, steps, **options)
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        # Written as a correction, it is also right when AᴴA is only bounded.
+        correction = problem.back_project(state.x, lambda u, b: divide(sqrt(b), sqrt(abs2(u))) - 1)
+        x = state.x + problem.precondition(correction)
+        return State(self.regularize(problem, x, index), state.x)

@@ -1,0 +1,65 @@
+"""Where a solver begins. Its own starts are scaled to fit b, and their phase is fixed."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchpr.functional import abs2, sqrt
+from torchpr.problem.problem import Problem, level
+from torchpr.solvers.starts.spectral import power_method, spectral
+from torchpr.tensors import divide
+
+Start = Literal["auto", "spectral", "paper", "flat", "random"]
+
+
+def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
+    """The start of the given kind; `steps` fixes the iterations of those that iterate."""
+    shape = (len(problem.b), *problem.op.signal_shape)
+    if kind == "auto" and problem.guess is not None:
+        x = fitted(problem, problem.guess)
+    elif kind in ("auto", "spectral"):
+        x = spectral(problem, steps)
+        x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
+        x = fitted(problem, x) if problem.robust else x
+    elif kind == "paper":
+        x = power_method(problem, 50 if steps is None else steps) * sqrt(paper_norm2(problem))
+    elif kind == "flat":
+        x = fitted(problem, problem.b.new_ones(shape, dtype=problem.dtype))
+    else:
+        x = fitted(problem, torch.randn(shape, dtype=problem.dtype, device=problem.b.device))
+    return problem.fix_phase(x)
+
+
+def given_start(problem: Problem, x0: Tensor, *, refit: bool) -> Tensor:
+    """The user's start; a flat one stands in where it is zero or absurdly scaled.
+
+    With `refit`, a start whose mean intensity is off by more than a factor of two is rescaled.
+    """
+    x0 = (x0.real if problem.real else x0).to(problem.dtype)
+    with torch.no_grad():
+        power = problem.energy(x0) / problem.b[0].numel()
+        usable = (power > 1e-16) & (power < 1e16)
+    flat = sqrt(divide(problem.b[0].numel() / x0[0].numel() * (problem.scale > 0), problem.gain()))
+    x = torch.where(usable, x0, flat.to(x0.dtype))
+    if refit:
+        power = _power(problem, x)
+        x = x * torch.where((power < 0.5) | (power > 2), sqrt(divide(problem.scale > 0, power)), 1)
+    return x
+
+
+def fitted(problem: Problem, x: Tensor) -> Tensor:
+    """x, scaled so that its intensities have the mean of b."""
+    x = divide(x, sqrt(problem.gain()) * x.detach().abs().flatten(1).amax(1).view_as(problem.scale))
+    return x * sqrt(divide(problem.scale > 0, _power(problem, x)))
+
+
+def paper_norm2(problem: Problem) -> Tensor:
+    """θ² = d Σb/Σ‖fₙ‖², the paper's estimate of ‖x‖²."""
+    return divide(problem.b[0].numel() * (problem.scale > 0), problem.gain())
+
+
+def _power(problem: Problem, x: Tensor) -> Tensor:
+    """The level of x's intensities, measured as that of b is."""
+    intensities = abs2(problem.field(x))
+    return level(intensities, problem.valid, problem.count, problem.robust).view_as(problem.count)

@@ -1,0 +1,109 @@
+"""Spectral starts: the signal lines up with the measurements that came out bright.
+
+They are computed without a graph, so gradients treat their direction as a constant.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpr.problem.problem import Problem
+from torchpr.tensors import divide, readable
+
+
+@torch.no_grad()
+def spectral(problem: Problem, steps: int | None) -> Tensor:
+    """The top eigenvector of (AᴴA)⁻¹ Aᴴ diag(T) A with T = (b − 1)/(b + 1), by Lanczos.
+
+    Unless `steps` fixes their number, each item stops when its Ritz residual is small.
+    """
+    weighted = replace(problem, b=1 - 2 / (problem.b.clamp_min(0) + 1))
+    return _lanczos(weighted, _checkpoints(problem, steps))
+
+
+def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
+    """`problem` holds T in place of b. The basis q is orthonormal under AᴴA, and p = AᴴA q."""
+    r, p = _seed(problem), torch.zeros_like(problem.scale)
+    q = problem.precondition(r)
+    beta = problem.dot(q, r).clamp_min(0).sqrt()
+    basis: list[Tensor] = []
+    alphas, betas = [], []
+    x, done = torch.zeros_like(r), torch.zeros_like(problem.scale, dtype=torch.bool)
+    for k in range(1, max(checks) + 1):
+        shrink = divide(beta > 0, beta)
+        q, p, previous = shrink * q, shrink * r, p
+        basis.append(q)
+        r = problem.back_project(q, _weight)
+        alpha = problem.dot(q, r)
+        r = torch.addcmul(torch.addcmul(r, -alpha, p), -beta, previous)
+        q = problem.precondition(r)
+        beta = problem.dot(q, r).clamp_min(0).sqrt()
+        beta = beta * (beta > 1e-4)  # below that the basis is complete, and the rest is rounding
+        alphas.append(torch.where(shrink > 0, alpha, -2))  # −2 is below every eigenvalue
+        betas.append(beta)
+        if k not in checks:
+            continue
+        weights, doubt = _top_ritz(torch.stack(alphas, -1), torch.stack(betas, -1))
+        last = k == max(checks)
+        ready = ~done if last else ~done & (doubt <= checks[k])
+        if last or not readable(ready) or ready.any():
+            terms = zip((weights * ready[..., None]).unbind(-1), basis, strict=True)
+            for weight, vector in terms:
+                x = torch.addcmul(x, weight, vector)
+            done = done | ready
+        if last or not readable(done):
+            continue
+        rest = (~done).flatten().nonzero().flatten()
+        later = {step: limit for step, limit in checks.items() if step > k}
+        if len(rest) * min(later) <= len(done) * (min(later) - k):
+            if len(rest):  # so few that it is cheaper to start them again on their own
+                x[rest] = _lanczos(problem.take(rest), later)
+            break
+    return x
+
+
+@torch.no_grad()
+def power_method(problem: Problem, steps: int) -> Tensor:
+    """The paper's Algorithm 1: the top eigenvector of Aᴴ diag(b) A, with norm 1."""
+    x = _seed(problem, flat=0)
+    for _ in range(steps):
+        x = divide(problem.back_project(x, _weight), problem.gain())
+        x = divide(x, problem.dot(x, x).sqrt())
+    return x
+
+
+def _weight(u: Tensor, b: Tensor) -> Tensor:
+    return b
+
+
+def _seed(problem: Problem, flat: float = 0.3) -> Tensor:
+    """Equal parts of a flat vector, which is near most pictures, and a random-looking one."""
+    seed = (problem.gauge - 1.5 + flat).to(problem.dtype)
+    return seed.expand(len(problem.b), *seed.shape)
+
+
+def _checkpoints(problem: Problem, steps: int | None) -> dict[int, float]:
+    """The iterations at which an item may stop, each with the doubt that it may have left."""
+    if steps is not None:
+        return {steps: math.inf}
+    # The top eigenvalue emerges from the bulk after about this many iterations. Before that,
+    # the edge of the bulk can pass for it, so the test is stricter.
+    size = problem.op.signal_shape.numel()
+    small = size < 1024  # then a check costs more than an iteration
+    ratio = problem.b[0].numel() / (size if small else problem.unknowns / 2)
+    usual = math.ceil((math.log(size) + 2) * (0.3 + 2 / max(ratio - 2, 0.7)))
+    if small:
+        return dict.fromkeys([usual + 2, usual + 6, 2 * usual + 7, 3 * usual + 8], 0.25)
+    return {k: 0.15 if k < usual else 0.35 for k in range(4, 3 * usual + 1)}
+
+
+def _top_ritz(alphas: Tensor, betas: Tensor) -> tuple[Tensor, Tensor]:
+    """The top Ritz vector in the basis, and its residual over the gap to the next Ritz value."""
+    if alphas.shape[-1] == 1:
+        return torch.ones_like(alphas), torch.zeros_like(alphas[..., 0])
+    tridiagonal = torch.diag_embed(alphas) + torch.diag_embed(betas[..., :-1], -1)
+    values, vectors = torch.linalg.eigh(tridiagonal.nan_to_num(0, 0, 0))
+    top = vectors[..., -1]
+    return top, divide(betas[..., -1] * top[..., -1].abs(), values[..., -1] - values[..., -2])
