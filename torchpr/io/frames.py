@@ -1,8 +1,10 @@
 """Camera frames as they were saved, turned into the intensities that a solver takes."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +27,60 @@ class Frames(NamedTuple):
 
     intensity: Tensor
     valid: Tensor
+
+
+@dataclass(frozen=True)
+class FrameStack:
+    """Frames that are read a few at a time."""
+
+    _all: Frames
+
+    @property
+    def shape(self) -> torch.Size:
+        return self._all.intensity.shape
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self.shape[1], self.shape[2]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._all.intensity.dtype
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The place of each frame in the file."""
+        return np.arange(len(self))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def read(self, index: slice | Tensor = slice(None)) -> Frames:
+        """The frames at `index`, in its order."""
+        return Frames(*(part[index] for part in self._all))
+
+    def chunks(self) -> Iterator[Frames]:
+        """Every frame in turn, a few at a time."""
+        return (self.read(slice(start, start + 64)) for start in range(0, len(self), 64))
+
+    def cached(self, max_bytes: int) -> "FrameStack":
+        """The same stack, with up to `max_bytes` of it kept in memory."""
+        return self
+
+    def mean(self) -> Frames:
+        """One frame: the mean of each pixel's valid readings."""
+        count = self._all.valid.sum(0, keepdim=True)
+        return Frames(self._all.intensity.sum(0, keepdim=True) / count.clamp(min=1), count > 0)
+
+    def divided(self, level: Tensor) -> "FrameStack":
+        """The frames over `level`; a pixel is not valid unless that is positive."""
+        valid = self._all.valid & (level > 0) & level.isfinite()
+        return replace(self, _all=Frames(torch.where(valid, self._all.intensity / level, 0), valid))
+
+
+def open_frames(path: str | PathLike[str], **options: Any) -> FrameStack:
+    """A stack to read in parts, with the options of `read_frames`."""
+    return FrameStack(read_frames(path, **options))
 
 
 def read_frames(

@@ -1,4 +1,4 @@
-"""The run itself: read, check, solve, write, report."""
+"""The run itself: solve, write, report."""
 
 import argparse
 import json
@@ -12,18 +12,16 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 import torchpr as pr
-from torchpr.commands.config import find_config, load_config, shipped_configs
+from torchpr.commands.instruments import Experiment
 from torchpr.commands.options import (
     add_output_options,
-    add_override_option,
     tensorboard_command,
-    usable_device,
 )
-from torchpr.commands.reconstruct.instruments import Problem
+from torchpr.commands.reconstruct.loading import add_input_options, load
 from torchpr.commands.reconstruct.results import write_results
 from torchpr.commands.reconstruct.settings import ReconstructConfig
-from torchpr.commands.reconstruct.values import Files
 from torchpr.io.atomic import prepare_output, write_text
+from torchpr.io.frames import Frames
 from torchpr.limits import require_memory
 from torchpr.monitor import TensorBoard
 from torchpr.monitor.pictures import verbatim
@@ -31,53 +29,37 @@ from torchpr.tensors import divide
 
 REPORT_VERSION = 1
 POOR_FIT = 0.1  # a residual that shot noise alone reaches at 25 photons a pixel
-_FOLDER = "reconstruct"
 _COPIES = 24  # of b, in a solve that refines the operator
 _SEARCHES = {"hybrid_input_output": pr.HybridInputOutput, "raar": pr.RAAR}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "frames",
-        type=Path,
-        metavar="FRAMES",
-        help="a .npy, .npz, .mat, HDF5, CXI or TIFF file, or a folder of numbered images",
-    )
-    parser.add_argument(
-        "--config",
-        required=True,
-        metavar="FILE",
-        help=f"YAML describing the instrument, or one of: {', '.join(shipped_configs(_FOLDER))}",
-    )
-    add_override_option(parser)
+    add_input_options(parser)
     add_output_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    config = load_config(ReconstructConfig, args.config, args.overrides, folder=_FOLDER)
-    path = find_config(args.config, folder=_FOLDER)
-    shipped = path in shipped_configs(_FOLDER).values()
-    problem = _load(config, Files(args.frames, Path() if shipped else path.parent))
-    held_out = _held_out(problem.b, config.solver.hold_out)
+    config, experiment = load(args)
+    op, (b, valid) = experiment.op, _read(experiment, config.device)
+    held_out = _held_out(b, config.solver.hold_out)
     out = prepare_output(args.out, overwrite=args.overwrite, name="reconstruct")
-    op = problem.op
-    print(f"{args.frames.name}: frames {_size(problem.b.shape)}, signal {_size(op.signal_shape)}")
+    print(f"{args.frames.name}: frames {_size(b.shape)}, signal {_size(op.signal_shape)}")
 
     began = time.perf_counter()
     with SummaryWriter(str(out)) as writer:
         writer.add_text("solve/config", verbatim(f"# {args.frames.name}\n{config.to_yaml()}"))
-        result = _solve(config, problem, problem.valid & ~held_out, TensorBoard(writer))
+        result = _solve(config, op, b, valid & ~held_out, TensorBoard(writer))
     report: dict[str, Any] = {
         "version": REPORT_VERSION,
         "frames": str(args.frames),
         "residual": result.residual.item(),
-        "held_out_residual": held_out_residual(problem, result.x, held_out),
+        "held_out_residual": held_out_residual(op, b, result.x, valid & held_out),
         "steps": result.steps.item(),
         "converged": result.converged.item(),
         "status": result.status,
         "seconds": round(time.perf_counter() - began, 2),
-        "valid_fraction": problem.valid.count_nonzero().item() / problem.valid.numel(),
-        "pixel": problem.pixel().tolist() if problem.pixel else None,
+        "valid_fraction": valid.count_nonzero().item() / valid.numel(),
+        "pixel": experiment.pixel().tolist() if experiment.pixel else None,
     }
     (out / "report.json").unlink(missing_ok=True)  # written last, it vouches for the rest
     write_results(out, result.x, op, report["pixel"])
@@ -86,20 +68,15 @@ def run(args: argparse.Namespace) -> None:
     _print(report, config, out)
 
 
-def _load(config: ReconstructConfig, files: Files) -> Problem:
-    device = usable_device(config.device)
-    dtype = torch.float64 if config.precision == "double" else torch.float32
-    problem = config.instrument.problem(
-        lambda count: config.frames.read(files, count, dtype), files
-    )
-    op, b, valid, pixel = problem
+def _read(experiment: Experiment, device: str) -> Frames:
+    frames = experiment.frames
     require_memory(
-        _COPIES * dtype.itemsize * b.numel(),
-        f"Reconstructing frames of {_size(b.shape)}",
+        _COPIES * frames.dtype.itemsize * frames.shape.numel(),
+        f"Reconstructing frames of {_size(frames.shape)}",
         "Set frames.region, or bin the frames.",
         device,
     )
-    return Problem(op.to(device), b.to(device), valid.to(device), pixel)
+    return experiment.read(device)
 
 
 def _held_out(b: Tensor, every: int | None) -> Tensor:
@@ -115,9 +92,9 @@ def _held_out(b: Tensor, every: int | None) -> Tensor:
 
 
 def _solve(
-    config: ReconstructConfig, problem: Problem, valid: Tensor, board: TensorBoard
+    config: ReconstructConfig, op: pr.Operator, b: Tensor, valid: Tensor, board: TensorBoard
 ) -> pr.Result:
-    op, b, settings, prior = problem.op, problem.b, config.solver, config.priors.module()
+    settings, prior = config.solver, config.priors.module()
     known: dict[str, Any] = {"real": settings.real, "prior": prior and prior.to(b.device)}
     watch: dict[str, Any] = {
         "tol": settings.tol,
@@ -139,12 +116,11 @@ def _solve(
 
 
 @torch.no_grad()
-def held_out_residual(problem: Problem, x: Tensor, held_out: Tensor) -> float | None:
+def held_out_residual(op: pr.Operator, b: Tensor, x: Tensor, used: Tensor) -> float | None:
     """The residual of the frames that the fit did not see, each given its best gain."""
-    if not held_out.any():
+    if not used.any():
         return None
-    used = problem.valid & held_out
-    predicted, measured = problem.op(x).sqrt() * used, problem.b.sqrt() * used
+    predicted, measured = op(x).sqrt() * used, b.sqrt() * used
     overlap, power = ((predicted * t).sum((-2, -1), keepdim=True) for t in (measured, predicted))
     gains = torch.where(power > 0, overlap / power, 0)
     return divide((gains * predicted - measured).norm(), measured.norm()).item()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import torch
 from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag, field_validator
 
 from torchpr.commands.config import Settings
@@ -41,7 +42,7 @@ Axis = Literal["row", "-row", "column", "-column", "skip"]
 class Files:
     """Where the arrays that a config names are looked for."""
 
-    frames: Path
+    frames: Path | None  # None where the frames are simulated
     folder: Path  # that of the config
 
 
@@ -52,7 +53,11 @@ class Source(Settings):
     key: str | None = None
 
     def path(self, files: Files) -> Path:
-        return files.frames if self.file is None else files.folder / Path(self.file).expanduser()
+        if self.file is not None:
+            return files.folder / Path(self.file).expanduser()
+        if files.frames is None:
+            raise ValueError(f"give the `file` that holds {self.key!r}")
+        return files.frames
 
     def read(self, files: Files, setting: str) -> np.ndarray:
         if self.file is None and self.key is None:
@@ -62,6 +67,13 @@ class Source(Settings):
         except (ValueError, FileNotFoundError) as error:
             raise ValueError(f"{setting}: {error}") from None
         return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
+
+    def read_frame(self, files: Files, setting: str, shape: tuple[int, int]) -> torch.Tensor:
+        """The array, which must have the shape of a frame."""
+        values = self.read(files, setting)
+        if values.shape != tuple(shape):
+            raise ValueError(f"{setting} has shape {values.shape}, but the frames have {shape}")
+        return torch.from_numpy(values)
 
 
 class Oriented(Settings):

@@ -1,0 +1,19 @@
+"""The `instrument:` section of a config: one file for each kind of instrument."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from torchpr.commands.instruments.base import Experiment, Instrument
+from torchpr.commands.instruments.diffraction import DiffractionSettings
+from torchpr.commands.instruments.fourier_ptychography import FourierPtychographySettings
+from torchpr.commands.instruments.holography import HolographySettings
+from torchpr.commands.instruments.ptychography import PtychographySettings
+from torchpr.commands.instruments.values import Files
+
+__all__ = ["AnyInstrument", "Experiment", "Files", "Instrument"]
+
+AnyInstrument = Annotated[
+    HolographySettings | PtychographySettings | FourierPtychographySettings | DiffractionSettings,
+    Field(discriminator="kind"),
+]

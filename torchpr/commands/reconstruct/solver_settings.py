@@ -1,0 +1,35 @@
+"""The `priors:` and `solver:` sections of the config of `torchpr reconstruct`."""
+
+from typing import Literal
+
+from pydantic import Field
+from torch import nn
+
+import torchpr as pr
+from torchpr.commands.config import Settings
+
+
+class Priors(Settings):
+    total_variation: float | None = Field(default=None, gt=0)
+    non_negative: bool = False
+    magnitude_bound: float | None = Field(default=None, gt=0)
+
+    def module(self) -> nn.Module | None:
+        chain = nn.Sequential()
+        if self.total_variation:
+            chain.append(pr.priors.TotalVariation(self.total_variation))
+        if self.non_negative:
+            chain.append(pr.priors.NonNegative())
+        if self.magnitude_bound:
+            chain.append(pr.priors.MagnitudeBound(self.magnitude_bound))
+        return chain if len(chain) else None
+
+
+class SolverSettings(Settings):
+    noise: Literal["general", "shot", "gaussian", "robust"] = "general"
+    real: bool = False
+    tol: float = Field(default=1e-3, ge=0, lt=1)
+    max_steps: int = Field(default=200, ge=0, le=10**9)
+    search: Literal["hybrid_input_output", "raar"] | None = None
+    search_steps: int = Field(default=1000, ge=1, le=10**9)
+    hold_out: int | None = Field(default=None, ge=2, le=10**9)
