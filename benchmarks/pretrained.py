@@ -13,7 +13,8 @@ import torch
 from matplotlib.figure import Figure
 
 import torchpr as pr
-from torchpr.commands.protocol import fresh_masks, generator_for, trial
+from torchpr.commands.protocol import fresh_masks, trial
+from torchpr.commands.seeds import generator_for
 from torchpr.io.images import SAMPLE, read_image
 
 ALPHAS = (9, 27, 81)

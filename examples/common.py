@@ -9,7 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms import v2
 from tqdm import trange
 
-from torchpr.commands.options import add_output_options, tensorboard_command
+from torchpr.commands.output import add_output_options, tensorboard_command
 from torchpr.io.atomic import prepare_output
 from torchpr.io.images import SAMPLE, read_image
 

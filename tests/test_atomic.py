@@ -55,3 +55,26 @@ def test_default_folders_are_numbered(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     folders = [prepare_output(None, name="demo") for _ in range(3)]
     assert folders == [Path("runs/demo"), Path("runs/demo-2"), Path("runs/demo-3")]
+
+
+@pytest.mark.parametrize("refusals", [2, 99])
+def test_a_file_held_open_as_on_windows_loses_nothing(tmp_path, monkeypatch, refusals):
+    target, replace, pauses = tmp_path / "result.txt", Path.replace, []
+    write_text(target, "old")
+
+    def held(self, other):
+        if len(pauses) < refusals:
+            raise PermissionError(13, "Access is denied")
+        return replace(self, other)
+
+    monkeypatch.setattr(Path, "replace", held)
+    monkeypatch.setattr("time.sleep", pauses.append)
+    if refusals == 2:
+        write_text(target, "new")
+        assert names(tmp_path) == ["result.txt"] and target.read_text() == "new"
+    else:
+        with pytest.raises(PermissionError, match="open in another program") as error:
+            write_text(target, "new")
+        (kept,) = tmp_path.glob("result-*.txt")
+        assert kept.name in str(error.value)
+        assert (target.read_text(), kept.read_text()) == ("old", "new")

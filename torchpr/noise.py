@@ -14,6 +14,10 @@ from torchpr.tensors import Module, as_tensor, real_dtype
 
 __all__ = ["Gaussian", "Poisson", "PrDeep"]
 
+# CUDA counts in 32 bits. A larger rate takes a draw at this one, widened to its own mean and
+# variance; both are Gaussian to 3 parts in 100,000.
+_LARGEST_RATE = 1e9
+
 
 class _Noise(Module):
     def __init__(self, level: Tensor | float, name: str, generator: torch.Generator | None) -> None:
@@ -68,7 +72,10 @@ class Poisson(_Noise):
     def forward(self, b: Tensor) -> Tensor:
         mean = self._intensities(b).clamp_min(0) * self.photons
         fixed = mean.detach()
-        count = torch.poisson(fixed.to(self._source(mean)), self.generator).to(mean.device)
+        rate = fixed.clamp_max(_LARGEST_RATE)
+        count = torch.poisson(rate.to(self._source(mean)), self.generator).to(mean.device)
+        widened = fixed + (count - rate) * (fixed / _LARGEST_RATE).sqrt()
+        count = torch.where(fixed > _LARGEST_RATE, widened.round(), count)
         slope = 1 + (count - fixed) / (2 * fixed.clamp_min(1))
         return (count + slope * (mean - fixed)) / self.photons
 

@@ -12,21 +12,16 @@ from matplotlib.figure import Figure
 from pydantic import Field
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.tensorboard import SummaryWriter
 
 import torchpr as pr
 from torchpr.commands.config import SHIPPED, Config, Settings, load_config
-from torchpr.commands.options import (
-    add_output_options,
-    add_override_option,
-    tensorboard_command,
-    usable_device,
-)
-from torchpr.io.atomic import atomic_path, prepare_output, write_text
+from torchpr.commands.options import add_override_option, usable_device
+from torchpr.commands.output import Output, add_output_options
+from torchpr.io.atomic import atomic_path
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.limits import require_memory
 from torchpr.monitor import TensorBoard
-from torchpr.monitor.pictures import log_picture, verbatim
+from torchpr.monitor.pictures import log_picture
 
 _ARRAYS_IN_A_SOLVE = 8  # complex arrays of b's shape, with room for the logging
 
@@ -83,16 +78,16 @@ def run(args: argparse.Namespace) -> None:
     op, b = _measure(x, config.measurement)
     solver = config.solver
     layer = pr.AlternatingGradient(op, noise=solver.noise, start=solver.start, real=solver.real)
-    out = prepare_output(args.out, overwrite=args.overwrite, name="demo")
+    out = Output.create(args, "demo")
     print(
         f"{args.image.name}: {x.shape[2]}x{x.shape[1]}, {'RGB' if len(x) == 3 else 'grey'}, "
         f"{config.measurement.num_masks} {config.measurement.kind} masks"
     )
 
-    write_text(out / "config.yaml", config.to_yaml())
-    with SummaryWriter(str(out)) as writer, torch.random.fork_rng(devices=[]):
+    out.write_config(config.to_yaml())
+    writer = out.board({"solve/config": f"# {args.image.name}\n{config.to_yaml()}"})
+    with writer, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.measurement.seed + 1)  # for a random start
-        writer.add_text("solve/config", verbatim(f"# {args.image.name}\n{config.to_yaml()}"))
         watch = _Watch(TensorBoard(writer, truth=x, rgb=len(x) == 3))
         began = time.perf_counter()
         result = layer.solve(
@@ -106,11 +101,13 @@ def run(args: argparse.Namespace) -> None:
     steps = int(result.steps.max())
     _draw(out / "demo.png", x, b, watch.start, result.x, steps)
 
-    print(f"error    {_error(result.x, x):.1e} (relative, up to each channel's global phase)")
-    print(f"steps    {steps} ({_outcome(result)})")
-    print(f"time     {seconds:.2f} s (start included, logging not)")
-    print(f"picture  {out / 'demo.png'}")
-    print(f"curves   {tensorboard_command(out)}")
+    lines = {
+        "error": f"{_error(result.x, x):.1e} (relative, up to each channel's global phase)",
+        "steps": f"{steps} ({_outcome(result)})",
+        "time": f"{seconds:.2f} s (start included, logging not)",
+        "picture": out / "demo.png",
+    }
+    print(out.summary(lines))
 
 
 def _load_picture(path: Path, config: DemoConfig) -> Tensor:
@@ -144,9 +141,8 @@ def _measure(x: Tensor, settings: Measurement) -> tuple[pr.CodedDiffraction, Ten
     )
     b = op(x)
     if settings.photons is not None and b.any():
-        gain = settings.photons / b.mean().item()
-        counts = torch.poisson(gain * b.cpu().double(), generator)
-        b = (counts / gain).to(b)
+        noise = pr.noise.Poisson(settings.photons / b.mean().item(), generator=generator)
+        b = noise(b.cpu().double()).to(b)
     return op, b
 
 

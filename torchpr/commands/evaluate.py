@@ -1,7 +1,6 @@
 """`torchpr evaluate`: score a solver or a network on a folder of images, by the prDeep protocol."""
 
 import argparse
-import json
 import math
 import time
 from collections.abc import Callable
@@ -11,18 +10,18 @@ from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 import torchpr as pr
 from torchpr.commands.config import suggest
 from torchpr.commands.image_sets import folder_images
-from torchpr.commands.options import add_output_options, usable_device
-from torchpr.commands.protocol import fresh_masks, generator_for, trial
+from torchpr.commands.options import usable_device
+from torchpr.commands.output import Output, add_output_options
+from torchpr.commands.protocol import fresh_masks, trial
+from torchpr.commands.seeds import generator_for
 from torchpr.commands.train.checkpoints import WEIGHTS
-from torchpr.io.atomic import prepare_output, write_text
 from torchpr.io.images import write_png
-from torchpr.monitor.pictures import colorize, tile, verbatim
+from torchpr.monitor.pictures import colorize, tile
 from torchpr.networks.designs import solver_of
 from torchpr.problem.noise_models import Noise
 
@@ -69,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
     for position in range(len(images.names)):  # a bad file or method stops us before any work
         x = images.read(position)[0]
     method(fresh_masks(x, generator_for(), args.masks, args.kind))
-    out = prepare_output(args.out, overwrite=args.overwrite, name="evaluate")
+    out = Output.create(args, "evaluate")
 
     psnr: dict[str, list[list[float]]] = {}
     rows, began = [], time.perf_counter()
@@ -93,15 +92,15 @@ def run(args: argparse.Namespace) -> None:
         "images": means,
         "draws": psnr,
     }
-    write_text(out / "scores.json", json.dumps(results, indent=1) + "\n")
+    out.write_json("scores.json", results)
     write_png(out / "images.png", sheet := _sheet(rows))
-    with SummaryWriter(str(out)) as writer:
-        writer.add_text("evaluate/scores", verbatim(table))
+    with out.board({"evaluate/scores": table}) as writer:
         writer.add_image("evaluate/images", sheet)
         for alpha, value in zip(alphas, mean, strict=True):
             writer.add_scalar(f"evaluate/psnr_alpha_{alpha:g}", value)
-    print(f"{table}\n\ntime     {time.perf_counter() - began:.1f} s")
-    print(f"scores   {out / 'scores.json'}\npicture  {out / 'images.png'}")
+    seconds = f"{time.perf_counter() - began:.1f} s"
+    lines = {"time": seconds, "scores": out / "scores.json", "picture": out / "images.png"}
+    print(f"{table}\n\n{out.summary(lines)}")
 
 
 def _method(args: argparse.Namespace) -> Method:

@@ -1,6 +1,5 @@
 """The prDeep protocol: fresh masks, shot noise of strength α, and PSNR after clipping."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Literal
 
@@ -8,15 +7,6 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
-
-
-def seed_for(*purpose: object) -> int:
-    """A seed that depends on these values alone."""
-    return int.from_bytes(hashlib.sha256(repr(purpose).encode()).digest()[:7], "little")
-
-
-def generator_for(*purpose: object) -> torch.Generator:
-    return torch.Generator().manual_seed(seed_for(*purpose))
 
 
 def fresh_masks(

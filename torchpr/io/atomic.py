@@ -3,12 +3,15 @@
 import itertools
 import os
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 EVENT_FILES = "events.out.tfevents.*"
+_PAUSES = (0.05, 0.2, 0.75, 2.0)  # seconds; virus scanners and indexers let go within these
+_IN_USE = "is open in another program, or protected"
 
 
 @contextmanager
@@ -24,9 +27,22 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses to rename over an open file: wait a little, then keep the work beside it."""
+    for pause in _PAUSES:
+        try:
+            partial.replace(path)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    kept = partial.rename(path.with_name(f"{path.stem}-{uuid.uuid4().hex[:6]}{path.suffix}"))
+    raise PermissionError(f"{path} {_IN_USE}. Its new version is {kept.name}; rename that")
 
 
 def write_text(path: str | Path, text: str) -> None:
@@ -73,4 +89,8 @@ def new_folder(parent: Path, name: str, *, first: int = 1) -> Path:
 def clear_events(folder: Path) -> None:
     """Delete the TensorBoard events directly in `folder`, which would mix with a new run's."""
     for events in folder.glob(EVENT_FILES):
-        events.unlink()
+        try:
+            events.unlink()
+        except PermissionError:
+            advice = "close TensorBoard, or choose another --out"
+            raise PermissionError(f"{events} {_IN_USE}; {advice}") from None

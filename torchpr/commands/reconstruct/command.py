@@ -1,30 +1,22 @@
 """The run itself: solve, write, report."""
 
 import argparse
-import json
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 import torchpr as pr
 from torchpr.commands.instruments import Experiment
-from torchpr.commands.options import (
-    add_output_options,
-    tensorboard_command,
-)
+from torchpr.commands.output import Output, add_output_options
 from torchpr.commands.reconstruct.loading import add_input_options, load
 from torchpr.commands.reconstruct.results import write_results
 from torchpr.commands.reconstruct.settings import ReconstructConfig
-from torchpr.io.atomic import prepare_output, write_text
 from torchpr.io.frames import Frames
 from torchpr.limits import require_memory
 from torchpr.monitor import TensorBoard
-from torchpr.monitor.pictures import verbatim
 from torchpr.tensors import divide
 
 REPORT_VERSION = 1
@@ -42,12 +34,11 @@ def run(args: argparse.Namespace) -> None:
     config, experiment = load(args)
     op, (b, valid) = experiment.op, _read(experiment, config.device)
     held_out = _held_out(b, config.solver.hold_out)
-    out = prepare_output(args.out, overwrite=args.overwrite, name="reconstruct")
+    out = Output.create(args, "reconstruct")
     print(f"{args.frames.name}: frames {_size(b.shape)}, signal {_size(op.signal_shape)}")
 
     began = time.perf_counter()
-    with SummaryWriter(str(out)) as writer:
-        writer.add_text("solve/config", verbatim(f"# {args.frames.name}\n{config.to_yaml()}"))
+    with out.board({"solve/config": f"# {args.frames.name}\n{config.to_yaml()}"}) as writer:
         result = _solve(config, op, b, valid & ~held_out, TensorBoard(writer))
     report: dict[str, Any] = {
         "version": REPORT_VERSION,
@@ -61,10 +52,10 @@ def run(args: argparse.Namespace) -> None:
         "valid_fraction": valid.count_nonzero().item() / valid.numel(),
         "pixel": experiment.pixel().tolist() if experiment.pixel else None,
     }
-    (out / "report.json").unlink(missing_ok=True)  # written last, it vouches for the rest
-    write_results(out, result.x, op, report["pixel"])
-    write_text(out / "config.yaml", config.to_yaml())
-    write_text(out / "report.json", json.dumps(report, indent=2) + "\n")
+    out.discard("report.json")  # written last, it vouches for the rest
+    write_results(out.folder, result.x, op, report["pixel"])
+    out.write_config(config.to_yaml())
+    out.write_json("report.json", report)
     _print(report, config, out)
 
 
@@ -126,16 +117,15 @@ def held_out_residual(op: pr.Operator, b: Tensor, x: Tensor, used: Tensor) -> fl
     return divide((gains * predicted - measured).norm(), measured.norm()).item()
 
 
-def _print(report: dict[str, Any], config: ReconstructConfig, out: Path) -> None:
+def _print(report: dict[str, Any], config: ReconstructConfig, out: Output) -> None:
     outcomes = {"converged": "converged", "max_steps": "NOT converged: solver.max_steps reached"}
-    print(f"residual  {report['residual']:.4f}")
+    lines: dict[str, object] = {"residual": f"{report['residual']:.4f}"}
     if report["held_out_residual"] is not None:
-        print(f"held out  {report['held_out_residual']:.4f}")
+        lines["held out"] = f"{report['held_out_residual']:.4f}"
     status = report["status"]
-    print(f"steps     {report['steps']} ({outcomes.get(status, f'NOT converged: {status}')})")
-    print(f"time      {report['seconds']:.1f} s")
-    print(f"picture   {out / 'preview.png'}")
-    print(f"curves    {tensorboard_command(out)}")
+    lines["steps"] = f"{report['steps']} ({outcomes.get(status, f'NOT converged: {status}')})"
+    lines |= {"time": f"{report['seconds']:.1f} s", "picture": out / "preview.png"}
+    print(out.summary(lines))
     if not report["residual"] <= POOR_FIT:
         print("The fit is poor, unless the frames are very faint. The usual causes:")
         for fault in (*config.instrument.usual_faults, *_FAULTS_OF_FRAMES):

@@ -9,15 +9,10 @@ import argparse
 from typing import Any
 
 from torchpr.commands.config import load_config, shipped_configs
-from torchpr.commands.options import (
-    add_output_options,
-    add_override_option,
-    tensorboard_command,
-    usable_device,
-)
+from torchpr.commands.options import add_override_option, usable_device
+from torchpr.commands.output import Output, add_output_options
 from torchpr.commands.reproduce import appendix, figure1, figure2, noise, table1
 from torchpr.commands.reproduce.record import Record
-from torchpr.io.atomic import prepare_output
 
 EXPERIMENTS: dict[str, Any] = {
     "figure1": figure1,
@@ -63,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
         config.pictures = args.picture
     usable_device(config.device)
     work = experiment.prepare(config)
-    out = prepare_output(args.out, overwrite=args.overwrite, name=args.name)
+    out = Output.create(args, args.name)
 
     with Record(out, config.to_yaml(), experiment.scalar, name=args.name) as record:
         work(record)
@@ -72,9 +67,7 @@ def run(args: argparse.Namespace) -> None:
     if args.quick:
         print("Quick size: these are not the paper's settings.")
     print(_aligned(experiment.summarize(record.rows, config)))
-    print(f"\nplot     {out / 'plot.png'}")
-    print(f"numbers  {out / 'results.csv'}")
-    print(f"curves   {tensorboard_command(out)}")
+    print("\n" + out.summary({"plot": out / "plot.png", "numbers": out / "results.csv"}))
 
 
 def _aligned(table: list[list[str]]) -> str:

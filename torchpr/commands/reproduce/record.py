@@ -5,7 +5,6 @@ import io
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -14,9 +13,9 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from torchpr.commands.output import Output
 from torchpr.io.atomic import atomic_path, clear_events, write_text
 from torchpr.io.images import read_image, write_png
-from torchpr.monitor.pictures import verbatim
 
 Row = dict[str, Any]
 Scalar = tuple[str, float, int]  # a TensorBoard tag, value and step
@@ -38,16 +37,16 @@ CURVES = {
 class Record:
     """Takes rows as they are measured, so that an interrupted run keeps those it has."""
 
-    def __init__(self, out: Path, config: str, scalar: Callable[[Row], Scalar], name: str) -> None:
+    def __init__(
+        self, out: Output, config: str, scalar: Callable[[Row], Scalar], name: str
+    ) -> None:
         self.out, self.scalar = out, scalar
         self.rows: list[Row] = []
         for method in CURVES:
             clear_events(out / method)
-        for earlier in ("results.csv", "plot.png"):  # would pass for this config's results
-            (out / earlier).unlink(missing_ok=True)
-        write_text(out / "config.yaml", config)
-        self.board = SummaryWriter(str(out))
-        self.board.add_text("config", verbatim(config))
+        out.discard("results.csv", "plot.png")
+        out.write_config(config)
+        self.board = out.board({"config": config})
         self.runs: dict[str, SummaryWriter] = {}  # one for each method, so that curves overlay
         self.bar = tqdm(
             desc=name,

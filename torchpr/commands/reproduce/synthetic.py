@@ -1,6 +1,5 @@
 """The paper's random signals and measurement models."""
 
-import hashlib
 from collections.abc import Sequence
 from typing import Literal
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.commands.reproduce.methods import Experiment
+from torchpr.commands.seeds import generator_for
 from torchpr.limits import require_memory
 
 Model = Literal["gaussian", "masks"]
@@ -20,8 +20,7 @@ SIGNALS = {"gaussian": "Gaussian signal", "lowpass": "low-pass signal"}
 
 def stream(config: Experiment, *names: object) -> torch.Generator:
     """Random numbers that depend on the seed and `names` alone, not on what else is run."""
-    digest = hashlib.sha256(repr((config.seed, *names)).encode()).digest()
-    return torch.Generator().manual_seed(int.from_bytes(digest[:7], "big"))
+    return generator_for(config.seed, *names, order="big")
 
 
 def signal(kind: Signal, d: int, generator: torch.Generator) -> Tensor:

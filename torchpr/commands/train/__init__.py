@@ -4,11 +4,8 @@ import argparse
 from pathlib import Path
 
 from torchpr.commands.config import load_config, shipped_configs
-from torchpr.commands.options import (
-    add_output_options,
-    add_override_option,
-    tensorboard_command,
-)
+from torchpr.commands.options import add_override_option
+from torchpr.commands.output import CONFIG, Output, add_output_options
 from torchpr.commands.train import checkpoints
 from torchpr.commands.train.data import Crops
 from torchpr.commands.train.loop import train
@@ -16,10 +13,7 @@ from torchpr.commands.train.optimizers import Optimizers
 from torchpr.commands.train.processes import Process, join
 from torchpr.commands.train.settings import TrainConfig
 from torchpr.commands.train.task import Task
-from torchpr.io.atomic import prepare_output, write_text
 from torchpr.limits import require_memory
-
-_CONFIG = "config.yaml"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,8 +41,8 @@ def _run(args: argparse.Namespace, config: TrainConfig, process: Process) -> Non
         if process.leads:
             print(text, flush=True)
 
-    out = Path(args.out or "runs").expanduser()
-    checkpoint = checkpoints.find(out) if args.resume else None
+    out = Output(args.out or Path("runs"))  # until the leading process has made it
+    checkpoint = checkpoints.find(out.folder) if args.resume else None
     places = process.places(config.training.batch)
     _require_room(config, len(places), process)
     task = Task(config, places).to(process.device)
@@ -61,23 +55,26 @@ def _run(args: argparse.Namespace, config: TrainConfig, process: Process) -> Non
         task.start_from(config.training.start_from)
     if process.leads:
         if checkpoint is None:
-            out = prepare_output(args.out, overwrite=args.overwrite or args.resume, name="train")
-            checkpoints.clear(out)
-        write_text(out / _CONFIG, config.to_yaml())
+            args.overwrite |= args.resume  # a run that ended before its first checkpoint
+            out = Output.create(args, "train")
+            out.discard(*checkpoints.FILES)
+        out.write_config(config.to_yaml())
 
     size = sum(p.numel() for p in task.parameters())
-    say(f"network  {config.model.design}, {size:,} parameters, from step {first}")
-    say(f"images   {len(crops.training)} to train on, {len(crops.validation)} to validate")
-    say(f"curves   {tensorboard_command(out)}")
+    lines = {
+        "network": f"{config.model.design}, {size:,} parameters, from step {first}",
+        "images": f"{len(crops.training)} to train on, {len(crops.validation)} to validate",
+    }
+    say(out.summary(lines))
     reached = train(task, crops, optimizers, process, out, first)
     if reached < config.training.steps:
-        say(f"Stopped at step {reached}. Pass --resume with the same --out, {out}, to go on.")
+        say(f"Stopped at step {reached}. Pass --resume --out {out.folder} to go on.")
         raise KeyboardInterrupt
     say(f"weights  {out / checkpoints.WEIGHTS}")
 
 
 def _config_source(args: argparse.Namespace) -> str | Path:
-    out = args.out and args.out.expanduser()
+    out = args.out
     if not args.resume:
         if args.config is None:
             raise ValueError(
@@ -88,9 +85,9 @@ def _config_source(args: argparse.Namespace) -> str | Path:
         return str(args.config)
     if out is None or args.overwrite:
         raise ValueError("--resume needs the run's folder as --out, and no --overwrite")
-    if not ((out / _CONFIG).exists() or (out / checkpoints.CHECKPOINT).exists()):
+    if not ((out / CONFIG).exists() or (out / checkpoints.CHECKPOINT).exists()):
         raise ValueError(f"{out} holds no run to resume; leave out --resume to begin one")
-    return args.config or out / _CONFIG
+    return args.config or out / CONFIG
 
 
 def _require_room(config: TrainConfig, batch: int, process: Process) -> None:

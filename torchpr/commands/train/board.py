@@ -1,15 +1,13 @@
 """What a run shows in TensorBoard."""
 
-from pathlib import Path
-
 import torch
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from torchpr.commands.output import Output
 from torchpr.commands.train.settings import flatten
 from torchpr.commands.train.task import Scores, Task
-from torchpr.monitor.pictures import colorize, phase_picture, tile, verbatim
+from torchpr.monitor.pictures import colorize, phase_picture, tile
 from torchpr.networks.designs import solver_of
 
 _SHOWN = 4  # images
@@ -19,12 +17,13 @@ _BRIGHTEST_ERROR = 0.2
 class Board:
     """Writes a run's events. Those that an interrupted run left after `first` are dropped."""
 
-    def __init__(self, out: Path, task: Task, images: list[Tensor], first: int) -> None:
+    def __init__(self, out: Output, task: Task, images: list[Tensor], first: int) -> None:
         self.task, self.images = task, images
-        self.writer = SummaryWriter(str(out), purge_step=first + 1 if first else None)
         if first:
+            self.writer = out.board({}, start=first + 1)
             return
-        self.writer.add_text("config", verbatim(task.config.to_yaml()), 0)
+        # TensorBoard takes the first start event that it meets for the run's beginning.
+        self.writer = out.board({"config": task.config.to_yaml()}, start=0)
         self.writer.add_image("images/truth", _sheet(images), 0)
         # `add_hparams` would put them in a run of their own, apart from the curves.
         settings = {

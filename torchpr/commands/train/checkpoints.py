@@ -11,7 +11,7 @@ from torchpr.io.atomic import atomic_path
 from torchpr.networks.designs import solver_of, weights_of
 from torchpr.weights.archive import Archive, read_archive, write_archive
 
-CHECKPOINT, WEIGHTS, MASKS = "checkpoint.npz", "weights.npz", "masks.npy"
+FILES = CHECKPOINT, WEIGHTS, MASKS = "checkpoint.npz", "weights.npz", "masks.npy"
 
 
 def save(out: Path, step: int, task: Task, optimizers: Optimizers, fingerprint: str) -> None:
@@ -66,9 +66,3 @@ def restore(checkpoint: Archive, task: Task, optimizers: Optimizers, fingerprint
     checkpoint.load("optics", dict(solver_of(task.network).op.named_parameters()))
     optimizers.load(checkpoint.group("optimizer"))
     return int(header["step"])
-
-
-def clear(out: Path) -> None:
-    """Delete an earlier run's files, so that a later --resume cannot pick them up."""
-    for name in (CHECKPOINT, WEIGHTS, MASKS):
-        (out / name).unlink(missing_ok=True)

@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from torchpr.commands import image_sets
 from torchpr.commands.image_sets import Note
-from torchpr.commands.protocol import seed_for
-from torchpr.commands.train.settings import Data, TrainConfig
+from torchpr.commands.seeds import seed_for
+from torchpr.commands.train.settings import DataSettings, TrainConfig
 
 _CACHE_BYTES = 2**30  # images past this are read again each time
 
@@ -103,7 +103,7 @@ class Crops(Dataset[Tensor]):
         return usable, digest.hexdigest()
 
 
-def _open(settings: Data, note: Note) -> image_sets.ImageSet:
+def _open(settings: DataSettings, note: Note) -> image_sets.ImageSet:
     if settings.dataset is not None:
         return image_sets.dataset_images(settings.dataset, settings.folder, settings.options)
     if settings.folder is not None:

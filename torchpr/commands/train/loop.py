@@ -2,13 +2,13 @@
 
 import math
 from contextlib import ExitStack, closing
-from pathlib import Path
 
 import torch
 from torch import nn
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
+from torchpr.commands.output import Output
 from torchpr.commands.train import checkpoints
 from torchpr.commands.train.board import Board, mean_psnr
 from torchpr.commands.train.data import Crops
@@ -18,7 +18,7 @@ from torchpr.commands.train.task import Task
 
 
 def train(
-    task: Task, crops: Crops, optimizers: Optimizers, process: Process, out: Path, first: int
+    task: Task, crops: Crops, optimizers: Optimizers, process: Process, out: Output, first: int
 ) -> int:
     """Train from step `first`. Return the step reached, which is early if asked to stop.
 
@@ -60,7 +60,7 @@ def train(
                     each = ", ".join(f"{s.psnr:.2f} at alpha {a:g}" for a, s in scores.items())
                     bar.write(f"step {step}: validation PSNR {mean_psnr(scores):.2f} dB ({each})")
                 if ends or step % config.checkpoint_every == 0:
-                    checkpoints.save(out, step, task, optimizers, crops.fingerprint)
+                    checkpoints.save(out.folder, step, task, optimizers, crops.fingerprint)
             if ends:
                 break
             optimizers.update(step)
@@ -69,7 +69,7 @@ def train(
     return step
 
 
-def _not_finite(step: int, out: Path) -> ValueError:
+def _not_finite(step: int, out: Output) -> ValueError:
     path = out / checkpoints.CHECKPOINT
     kept = f"the last good checkpoint is {path}" if path.exists() else "nothing was saved"
     return ValueError(

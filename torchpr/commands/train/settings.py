@@ -12,7 +12,7 @@ Width = Annotated[int, Field(ge=1, le=2048)]
 Blocks = Annotated[int, Field(ge=0, le=32)]
 
 
-class Data(Settings):
+class DataSettings(Settings):
     folder: str | None = None
     dataset: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
@@ -73,7 +73,7 @@ class Validation(Settings):
 
 
 class TrainConfig(Config):
-    data: Data = Data()
+    data: DataSettings = DataSettings()
     measurement: Measurement = Measurement()
     model: Model = Model()
     training: Training = Training()

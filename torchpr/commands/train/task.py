@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 import torchpr as pr
-from torchpr.commands.protocol import fresh_masks, generator_for, seed_for, trial
+from torchpr.commands.protocol import fresh_masks, trial
+from torchpr.commands.seeds import generator_for, seed_for
 from torchpr.commands.train.settings import TrainConfig
 from torchpr.networks.designs import build, randomize, solver_of, weights_of
 from torchpr.networks.refiner import Refiner
