@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.functional import abs2, sqrt
-from torchpr.networks.unet import Conv
 from torchpr.operators.base import Operator
+from torchpr.priors.unet import Conv
 from torchpr.tensors import complex_dtype, divide
 
 _TINY = 1e-12  # an intensity that counts as none, for an image in [0, 1] and masks of power 1

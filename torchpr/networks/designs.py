@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.networks.refiner import Refiner
-from torchpr.networks.unet import Conv, UNet
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Denoiser
+from torchpr.priors.unet import Conv, UNet
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
 

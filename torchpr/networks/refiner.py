@@ -9,8 +9,8 @@ from torch.nn import functional
 from torchpr.functional import sqrt
 from torchpr.limits import require_memory
 from torchpr.networks.data_step import DataStep, Frames
-from torchpr.networks.unet import UNet
 from torchpr.operators.coded import CodedDiffraction
+from torchpr.priors.unet import UNet
 from torchpr.solvers.methods.alternating import AlternatingGradient
 from torchpr.tensors import Module, as_count, as_tensor, readable
 

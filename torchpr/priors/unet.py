@@ -37,13 +37,15 @@ class Residual(nn.Module):
 
 
 class UNet(nn.Module):
-    """Turns (B, `planes`, H, W) into (B, 1, H, W), and hands its features on to the next U-Net.
+    """Turns (B, `planes`, H, W) into (B, `outs`, H, W), and hands its features on to the next.
 
     Level k works at 1/2^k of the resolution, with `widths[k]` channels, and has `blocks[k]`
     residual blocks on the way down and as many on the way up.
     """
 
-    def __init__(self, planes: int, widths: Sequence[int], blocks: Sequence[int]) -> None:
+    def __init__(
+        self, planes: int, widths: Sequence[int], blocks: Sequence[int], outs: int = 1
+    ) -> None:
         super().__init__()
 
         def levels(count: int) -> nn.ModuleList:
@@ -58,7 +60,7 @@ class UNet(nn.Module):
         self.grow = nn.ModuleList(
             Conv(coarse, 4 * fine, 1, gain=0.3) for fine, coarse in pairwise(widths)
         )
-        self.last = Conv(widths[0], 1, 3, gain=0.05)
+        self.last = Conv(widths[0], outs, 3, gain=0.05)
 
     def forward(self, x: Tensor, memory: Sequence[Tensor] = ()) -> tuple[Tensor, list[Tensor]]:
         height, width = x.shape[-2:]
