@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from training_runs import assert_same_state, checkpoint, make_images, train
 
@@ -69,7 +70,8 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, settings):
     log.rename(log.with_name("events.out.tfevents.0"))
     assert main(["train", "--resume", "--out", str(tmp_path / "broken")]) == 0
     assert_same_state(tmp_path / "whole", tmp_path / "broken")
-    assert [e.step for e in events(tmp_path / "broken").Scalars("train/loss")] == list(range(7))
+    shown = plugin_event_accumulator.EventAccumulator(str(tmp_path / "broken")).Reload()
+    assert [e.step for e in shown.Tensors("train/loss")] == list(range(7))  # as the server loads
 
 
 def test_workers_do_not_change_the_run_nor_the_run_the_random_stream(tmp_path):

@@ -1,5 +1,6 @@
 """Training as separate processes: signals, and torchrun."""
 
+import multiprocessing
 import os
 import signal
 import socket
@@ -24,22 +25,48 @@ def _one_thread():
     torch.set_num_threads(before)
 
 
-def test_ctrl_c_saves_the_step_it_is_at(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("workers", [0, 1])
+def test_ctrl_c_saves_the_step_it_is_at(tmp_path, monkeypatch, capsys, workers):
     update, handler = Optimizers.update, signal.getsignal(signal.SIGINT)
+    others = set(multiprocessing.active_children())
 
     def press(self, step):
         if step == 2:
             signal.raise_signal(signal.SIGINT)
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()  # a spawned one has no handler yet, and dies of the same Ctrl-C
+                worker.join()
         update(self, step)
 
     with monkeypatch.context() as patch:
         patch.setattr(Optimizers, "update", press)
-        assert train(tmp_path / "broken") == 130
+        assert train(tmp_path / "broken", f"data.workers={workers}") == 130
     assert "--resume" in capsys.readouterr().out
     assert checkpoint(tmp_path / "broken").header["step"] == 3
     assert signal.getsignal(signal.SIGINT) is handler
     assert train(tmp_path / "broken", flags=["--resume"]) == train(tmp_path / "whole") == 0
     assert_same_state(tmp_path / "whole", tmp_path / "broken")
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs process groups")
+def test_sigterm_to_the_whole_group_saves_the_step(tmp_path):
+    out, settings = tmp_path / "stopped", ("checkpoint_every=1000000", "training.decay=0")
+    endless = command(out, *settings, "training.steps=1000000", "data.workers=1")
+    with subprocess.Popen(
+        [sys.executable, "-m", "torchpr", *endless], env=ONE_THREAD, start_new_session=True
+    ) as process:
+        try:
+            while not (out / "weights.npz").exists():
+                assert process.poll() is None
+                time.sleep(0.05)
+            time.sleep(0.2)
+            os.killpg(process.pid, signal.SIGTERM)
+            assert process.wait(120) == 130
+        finally:
+            process.kill()
+    step = checkpoint(out).header["step"]
+    assert step > 0 and train(tmp_path / "whole", *settings, f"training.steps={step}") == 0
+    assert_same_state(out, tmp_path / "whole")
 
 
 def test_kill_9_loses_only_time(tmp_path):
@@ -74,7 +101,7 @@ def test_two_processes_train_as_one_does(tmp_path):
         timeout=600,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("weights.npz") == 1
+    assert done.stdout.count("weights.npz") == 1 and "deprecated" not in done.stderr
     assert len(list((tmp_path / "two").glob("events.*"))) == 1
     assert train(tmp_path / "one", *settings) == 0
     assert_same_state(tmp_path / "one", tmp_path / "two", atol=1e-4)

@@ -5,7 +5,6 @@ from contextlib import ExitStack, closing
 
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from torchpr.commands.output import Output
@@ -13,7 +12,7 @@ from torchpr.commands.train import checkpoints
 from torchpr.commands.train.board import Board, mean_psnr
 from torchpr.commands.train.data import Crops
 from torchpr.commands.train.optimizers import Optimizers
-from torchpr.commands.train.processes import Process, stop_requests
+from torchpr.commands.train.processes import Process, batches, stop_requests
 from torchpr.commands.train.task import Task
 
 
@@ -27,13 +26,6 @@ def train(
     config, last = task.config, task.config.training.steps
     shared = process.share(task)
     images = [x.to(process.device) for x in crops.validation]
-    batches = DataLoader(
-        crops,
-        batch_size=None,
-        sampler=range(first, last + 1),
-        num_workers=config.data.workers,
-        generator=torch.Generator(),
-    )
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
         bar = tqdm(
@@ -43,7 +35,8 @@ def train(
         board = None
         if process.leads:
             board = stack.enter_context(closing(Board(out, task, images, first)))
-        for step, x in enumerate(batches, first):
+        source = batches(crops, range(first, last + 1), config.data.workers, stop)
+        for step, x in enumerate(stack.enter_context(closing(source)), first):
             own_loss = shared(x.to(process.device), step)
             own_loss.backward()
             norm = nn.utils.clip_grad_norm_(task.parameters(), 4.0)

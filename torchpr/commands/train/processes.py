@@ -1,14 +1,17 @@
 """Running alone, or as one of the processes that torchrun starts."""
 
+import inspect
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, Dataset
 
 from torchpr.commands.options import usable_device
 
@@ -33,7 +36,11 @@ class Process(NamedTuple):
         """The module, with its gradients averaged over the processes."""
         if self.total == 1:
             return module
-        return nn.parallel.DistributedDataParallel(module, broadcast_buffers=False)
+        # Every process draws the same masks, so buffers need no sending. The option was renamed.
+        known = inspect.signature(DistributedDataParallel).parameters
+        name = "forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers"
+        options: dict[str, Any] = {name: False}
+        return DistributedDataParallel(module, **options)
 
     def mean(self, values: Tensor) -> list[float]:
         if self.total > 1:
@@ -63,11 +70,46 @@ def join(device_name: str) -> Iterator[Process]:
 def stop_requests() -> Iterator[threading.Event]:
     """Turn Ctrl-C and SIGTERM into a flag, so that a run can stop between two updates."""
     asked = threading.Event()
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
-    before = {number: signal.signal(number, lambda *_: asked.set()) for number in numbers}
-    try:
+    with _handling(("SIGINT", "SIGTERM"), lambda *_: asked.set()):
         yield asked
+
+
+def batches(
+    data: Dataset[Any], steps: range, workers: int, stop: threading.Event
+) -> Generator[Any, None, None]:
+    """data[step] for each step, made ahead by workers until a stop is asked for, and then here.
+
+    The signal that asks may have ended the workers too: torchrun, job schedulers and Ctrl-C send
+    it to the whole group.
+    """
+    done = 0
+    with ExitStack() as stack:
+        try:
+            loader = DataLoader(
+                data, None, sampler=steps, num_workers=workers, generator=torch.Generator()
+            )
+            ahead = iter(loader)
+            # The loader's own handler raises wherever a worker's death finds us, mid-update even.
+            stack.enter_context(_handling(("SIGCHLD",), signal.SIG_DFL))
+            while done < len(steps) and not stop.is_set():
+                yield next(ahead)
+                done += 1
+        except (RuntimeError, OSError, EOFError):
+            if not stop.is_set():
+                raise
+        finally:
+            ahead = None  # type: ignore[assignment]  # which ends the workers
+    yield from (data[step] for step in steps[done:])
+
+
+@contextmanager
+def _handling(names: tuple[str, ...], handler: Any) -> Iterator[None]:
+    """Handle those of these signals that this system has. Only the main thread can."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in names if in_main_thread and hasattr(signal, name)]
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        for number, earlier in before.items():
+            signal.signal(number, earlier)
