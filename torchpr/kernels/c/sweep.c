@@ -1,0 +1,135 @@
+/* The fused kernel: window, mask, transform, weight and back, for every frame. See plain.py.
+ *
+ * It knows neither PyTorch nor Python, allocates nothing and starts no threads: the caller lends
+ * it memory and the OpenMP team that PyTorch already has. Frames are added in their order, so the
+ * result is the same, bit for bit, for any number of threads. */
+
+#include <sched.h>
+#include <stdatomic.h>
+
+#include "vectors.h"
+#include "fourier.h"
+#include "weighting.h"
+#include "frame.h"
+
+#define LARGE_FRAME (1 << 18) /* pixels from which frames outgrow a core's own cache */
+#define SMALL_WORK (1 << 14)  /* pixels below which waking the team costs more than it gains */
+
+typedef struct {
+    void (*parallel)(void (*)(void *), void *, unsigned, unsigned);
+    void (*barrier)(void);
+    int (*rank)(void), (*size)(void);
+} OpenMP;
+
+/* What a thread takes on at a time. */
+typedef enum { AN_ITEM, A_FRAME, PART_OF_A_FRAME } Share;
+
+typedef struct {
+    const Job *job;
+    const OpenMP *omp;
+    idx threads;
+    Share share;
+    char *memory;
+    _Atomic idx taken, added; /* items or frames handed out, and frames added to the results */
+} Team;
+
+static Team organize(const Job *job, idx threads) {
+    idx area = job->down->size * job->across->size, frames = job->items * job->frames;
+    int apart = !job->out.masks.data || job->out.masks.item; /* items add to nothing in common */
+    Team team = {.job = job, .threads = area * frames * job->modes < SMALL_WORK ? 1 : threads};
+    if (team.threads > 1 && (area >= LARGE_FRAME || (frames < threads && area >= SMALL_WORK)))
+        team.share = PART_OF_A_FRAME;
+    else if (!apart || (job->items % team.threads && job->items < 4 * team.threads))
+        team.share = A_FRAME, team.threads = least(team.threads, frames);
+    return team;
+}
+
+/* Lay out the memory of thread `rank`, and return the bytes that the whole team needs. */
+static idx lay_out(const Team *team, idx rank, Frame *f) {
+    const Job *job = team->job;
+    int optics = job->out.masks.data || job->out.filter.data;
+    idx layers = job->modes * (job->tangent.data ? 2 : 1);
+    *f = (Frame){.job = job, .going = job->field.data ? 0 : layers};
+    f->returning = optics ? layers : job->out.x.data ? job->modes : 0;
+    f->used = vectors_for(job->mask_width);
+    f->pitch = vectors_for(job->across->size) | 1; /* odd, to spread a column over the cache */
+    f->area = f->pitch * LANES * vectors_for(job->down->size) + 1;
+    idx strip = f->pitch * LANES, own = (layers + 5) * strip;
+    idx field = layers * f->area * (job->out.filter.data ? 2 : 1);
+    int shared = team->share == PART_OF_A_FRAME;
+    if (team->memory) {
+        f->strips = (cvec *)team->memory + rank * own;
+        f->filter = f->strips + layers * strip;
+        f->b = (vec *)(f->filter + 2 * strip);
+        f->valid = f->b + strip, f->background = f->valid + strip;
+        f->starts = (idx *)(f->background + strip);
+        f->field = (cvec *)team->memory + team->threads * own + (shared ? 0 : rank * field);
+        f->spectra = f->field + layers * f->area;
+    }
+    return (team->threads * own + (shared ? 1 : team->threads) * field) * sizeof(cvec);
+}
+
+/* Frame number n, or share `rank` of `size` of it. */
+static void run_frame(Team *team, Frame *f, idx n, idx rank, idx size) {
+    const Job *job = team->job;
+    const idx butterflies = job->down->span[1], band = band_height(job->down, 1);
+    const idx first = butterflies * rank / size, end = butterflies * (rank + 1) / size;
+    f->item = n / job->frames, f->frame = n % job->frames;
+    find_window(f);
+    for (idx j = first; j < end; j++) enter(f, j);
+    for (int back = 0; back <= (job->filter.data && f->returning); back++) {
+        if (size > 1) team->omp->barrier();
+        for (idx r = rank * band; r < job->down->size; r += size * band) visit(f, 1, r, back);
+        if (size > 1) team->omp->barrier();
+        for (idx j = first; job->filter.data && !back && j < end; j++) detect_rows(f, j);
+    }
+    if (!f->returning) return;
+    while (team->share == A_FRAME && team->added != n) sched_yield();
+    for (idx j = first; j < end; j++) leave(f, j);
+    if (team->share == A_FRAME) team->added = n + 1;
+}
+
+static void work(void *argument) {
+    Team *team = argument;
+    const Job *job = team->job;
+    const idx frames = job->items * job->frames, rank = team->threads > 1 ? team->omp->rank() : 0;
+    Frame f;
+    lay_out(team, rank, &f);
+    if (team->share == PART_OF_A_FRAME) {
+        for (idx n = 0; n < frames; n++) run_frame(team, &f, n, rank, team->omp->size());
+        return;
+    }
+    const idx each = team->share == AN_ITEM ? job->frames : 1;
+    for (idx first; (first = each * team->taken++) < frames;)
+        for (idx n = first; n < first + each; n++) run_frame(team, &f, n, 0, 1);
+}
+
+static int within(const idx *indices, idx count, idx size) {
+    int inside = 1;
+    for (idx i = 0; indices && i < count; i++) inside &= indices[i] >= 0 && indices[i] < size;
+    return inside;
+}
+
+/* Returns 0 when done, −1 if a window leaves the image, or else the bytes of memory to lend. */
+idx sweep(const Job *job, const OpenMP *omp, idx threads, char *memory, idx bytes) {
+    if (!within(job->rows, job->frames * job->mask_height, job->image_height) ||
+        !within(job->columns, job->frames * job->mask_width, job->image_width))
+        return -1;
+    Team team = organize(job, threads);
+    Frame f;
+    idx needed = lay_out(&team, 0, &f);
+    if (needed > bytes) return needed;
+    team.omp = omp, team.memory = memory;
+    if (team.threads > 1) omp->parallel(work, &team, team.threads, 0);
+    else work(&team);
+    return 0;
+}
+
+/* Whether this processor can run the build for AVX2. */
+int has_avx2(void) {
+#ifdef __x86_64__
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return 0;
+#endif
+}

@@ -1,0 +1,115 @@
+/* Vectors of floats, in GCC's and Clang's extensions: eight lanes with AVX2, and otherwise four. */
+
+#include <stdint.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+
+#ifdef __AVX2__
+#define LANES 8
+#else
+#define LANES 4
+#endif
+
+typedef int64_t idx;
+typedef float vec __attribute__((vector_size(4 * LANES)));
+typedef int32_t flags __attribute__((vector_size(4 * LANES)));
+typedef struct { vec re, im; } cvec;
+
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (flags){__VA_ARGS__})
+#endif
+
+/* Shuffles are cheap only within groups of four lanes. So where eight complex numbers are split
+ * into real and imaginary parts, lane l holds number ORDER[l]. REORDER does the same to reals. */
+#if LANES == 8
+static const int ORDER[] = {0, 1, 4, 5, 2, 3, 6, 7};
+#define REORDER(a) SHUFFLE(a, a, 0, 1, 4, 5, 2, 3, 6, 7)
+#define EVENS(a, b) SHUFFLE(a, b, 0, 2, 8, 10, 4, 6, 12, 14)
+#define ODDS(a, b) SHUFFLE(a, b, 1, 3, 9, 11, 5, 7, 13, 15)
+#define ZIP_LOW(a, b) SHUFFLE(a, b, 0, 8, 1, 9, 4, 12, 5, 13)
+#define ZIP_HIGH(a, b) SHUFFLE(a, b, 2, 10, 3, 11, 6, 14, 7, 15)
+#else
+static const int ORDER[] = {0, 1, 2, 3};
+#define REORDER(a) (a)
+#define EVENS(a, b) SHUFFLE(a, b, 0, 2, 4, 6)
+#define ODDS(a, b) SHUFFLE(a, b, 1, 3, 5, 7)
+#define ZIP_LOW(a, b) SHUFFLE(a, b, 0, 4, 1, 5)
+#define ZIP_HIGH(a, b) SHUFFLE(a, b, 2, 6, 3, 7)
+#endif
+
+static const vec ZERO;
+
+INLINE idx least(idx a, idx b) { return a < b ? a : b; }
+INLINE idx vectors_for(idx n) { return (n + LANES - 1) / LANES; }
+INLINE vec splat(float a) { return a - ZERO; }
+INLINE vec choose(flags f, vec a, vec b) { return (vec)((f & (flags)a) | (~f & (flags)b)); }
+INLINE vec load(const float *p) { vec a; memcpy(&a, p, sizeof a); return a; }
+INLINE void store(float *p, vec a) { memcpy(p, &a, sizeof a); }
+
+/* The first n lanes alone, at the ragged end of a row. */
+INLINE vec load_some(const float *p, idx n) {
+    if (n >= LANES) return load(p);
+    vec a = ZERO;
+    for (int l = 0; l < n; l++) a[l] = p[l];
+    return a;
+}
+
+INLINE void store_some(float *p, vec a, idx n) {
+    if (n >= LANES) store(p, a);
+    else for (int l = 0; l < n; l++) p[l] = a[l];
+}
+
+/* As functional.sqrt: 0 below the least normal number, and NaN stays NaN. */
+INLINE vec root(vec a) {
+    a = choose(a <= __FLT_MIN__, ZERO, a);
+#ifdef __AVX2__
+    return __builtin_ia32_sqrtps256(a);
+#else
+    UNROLL for (int l = 0; l < LANES; l++) a[l] = __builtin_sqrtf(a[l]);
+    return a;
+#endif
+}
+
+INLINE cvec add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
+INLINE cvec sub(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }
+INLINE cvec scale(vec s, cvec a) { return (cvec){s * a.re, s * a.im}; }
+INLINE vec dot(cvec a, cvec b) { return a.re * b.re + a.im * b.im; }
+
+INLINE cvec times(cvec a, cvec b) {
+    return (cvec){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+/* conj(a)·b */
+INLINE cvec conj_times(cvec a, cvec b) { return (cvec){dot(a, b), a.re * b.im - a.im * b.re}; }
+
+/* From and to PyTorch's pairs of real and imaginary parts. */
+INLINE cvec load_pairs(const float *p) {
+    vec a = load(p), b = load(p + LANES);
+    return (cvec){EVENS(a, b), ODDS(a, b)};
+}
+
+INLINE void add_to_pairs(float *p, cvec a, int overwrite) {
+    vec low = ZIP_LOW(a.re, a.im), high = ZIP_HIGH(a.re, a.im);
+    store(p, overwrite ? low : load(p) + low);
+    store(p + LANES, overwrite ? high : load(p + LANES) + high);
+}
+
+/* Exchange lane j of a[i] with lane i of a[j]. */
+INLINE void transpose(vec a[LANES]) {
+    UNROLL for (int i = 0; i < LANES; i += 4) {
+        vec p = EVENS(a[i], a[i + 1]), q = EVENS(a[i + 2], a[i + 3]);
+        vec r = ODDS(a[i], a[i + 1]), s = ODDS(a[i + 2], a[i + 3]);
+        a[i] = EVENS(p, q), a[i + 1] = EVENS(r, s), a[i + 2] = ODDS(p, q), a[i + 3] = ODDS(r, s);
+    }
+#if LANES == 8
+    UNROLL for (int i = 0; i < 4; i++) {
+        vec p = a[i], q = a[i + 4];
+        a[i] = SHUFFLE(p, q, 0, 1, 2, 3, 8, 9, 10, 11);
+        a[i + 4] = SHUFFLE(p, q, 4, 5, 6, 7, 12, 13, 14, 15);
+    }
+#endif
+}

@@ -1,0 +1,90 @@
+/* What happens at the detector. weighting.py and plain.py hold the same formulas in PyTorch. */
+
+enum { GIVEN, INTENSITIES, ROOTS };                /* what the weight is a function of */
+enum { PREDICTED, MEASURED, FLOOR, LOW, HIGH };    /* the constants of a Weighting */
+enum { MISFIT = FLOOR + 1, SUMS };                 /* sums: three constants' gradients, the misfit */
+
+/* A run of pixels. Results take the places of the inputs. */
+typedef struct {
+    cvec *field;            /* v of each mode, then q of each mode; they become w·v, or r and w·v */
+    idx layer, count;       /* the step from one of those to the next, and their length */
+    vec *b;                 /* becomes the intensity, or with a tangent the gradient of b */
+    vec *valid;             /* or null */
+    vec *background;        /* or null; becomes its gradient */
+    vec sums[SUMS];
+} Pixels;
+
+INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const float *constants,
+                     float norm, Pixels *run) {
+    const vec p = splat(constants[PREDICTED]), q = splat(constants[MEASURED]);
+    const vec c = splat(constants[FLOOR]), low = splat(constants[LOW]), high = splat(constants[HIGH]);
+    const vec norm2 = splat(norm * norm), one = splat(1), huge = splat(__builtin_inff());
+    const idx layer = run->layer, count = run->count;
+    vec *const bs = run->b, *const valid = run->valid, *const background = run->background;
+    cvec *const field = run->field;
+    vec sums[SUMS] = {ZERO};
+    for (idx i = 0; i < count; i++) {
+        cvec *v = field + i, *u = v + modes * layer;
+        vec a = dot(*v, *v), t = tangent ? dot(*v, *u) : ZERO, b = bs[i];
+        for (idx m = 1; m < modes; m++) {
+            a += dot(v[m * layer], v[m * layer]);
+            if (tangent) t += dot(v[m * layer], u[m * layer]);
+        }
+        a *= norm2, t *= norm2;
+        if (background) a += background[i];
+
+        vec w = b, by_a = ZERO, by_b = one; /* the weight and its derivatives */
+        vec A = kind == ROOTS ? root(a) : a, B = kind == ROOTS ? root(b) : b;
+        if (valid) t *= valid[i];
+        if (kind != GIVEN) {
+            vec bottom = p * A + q * B + c;
+            bottom = choose(bottom > 0x1p-63f, bottom, huge); /* as tensors.divide */
+            vec ratio = (A - B) / bottom;
+            flags under = ratio < low, over = ratio > high;
+            w = choose(under, low, choose(over, high, ratio));
+            if (tangent) {
+                vec slope = choose(under | over, ZERO, one / bottom), by_c = -w * slope;
+                by_a = slope + p * by_c, by_b = q * by_c - slope, by_c *= t;
+                sums[PREDICTED] += by_c * A, sums[MEASURED] += by_c * B, sums[FLOOR] += by_c;
+                if (kind == ROOTS) {
+                    by_a /= choose(A > 0, A + A, huge);
+                    by_b /= choose(B > 0, B + B, huge);
+                }
+            }
+        }
+        if (valid) w *= valid[i];
+
+        if (tangent) {
+            bs[i] = by_b * t;
+        } else if (extras) {
+            vec miss = kind == ROOTS ? A - B : root(a) - root(b);
+            sums[MISFIT] += valid ? valid[i] * miss * miss : miss * miss;
+            bs[i] = a;
+        }
+        if (background) background[i] = tangent ? by_a * t : w;
+        w *= norm2; /* one factor for the transform just made, and one for the way back */
+        for (idx m = 0; m < modes; m++) {
+            cvec there = v[m * layer], weighted = scale(w, there);
+            if (tangent) {
+                v[m * layer] = add(scale(w, u[m * layer]), scale(2 * norm2 * by_a * t, there));
+                u[m * layer] = weighted;
+            } else {
+                v[m * layer] = weighted;
+            }
+        }
+    }
+    memcpy(run->sums, sums, sizeof sums);
+}
+
+/* The usual cases get loops of their own. `extras` asks for the misfit and the intensity. */
+static void weigh(int kind, int tangent, int extras, idx modes, const float *constants, float norm,
+                  Pixels *run) {
+#define KIND(k)                                                                \
+    case k:                                                                    \
+        if (tangent && modes == 1) weigh_as(k, 1, 0, 1, constants, norm, run); \
+        else if (tangent) weigh_as(k, 1, 0, modes, constants, norm, run);      \
+        else if (!extras && modes == 1) weigh_as(k, 0, 0, 1, constants, norm, run); \
+        else weigh_as(k, 0, 1, modes, constants, norm, run);                   \
+        break;
+    switch (kind) { KIND(GIVEN) KIND(INTENSITIES) KIND(ROOTS) }
+}

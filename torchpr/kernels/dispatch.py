@@ -1,0 +1,212 @@
+"""The fused pass as a PyTorch operator, and the choice between the kernel and its plain twin."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+from torchpr.kernels import native, plain
+from torchpr.kernels.optics import Optics, check
+from torchpr.kernels.plain import Sweep
+from torchpr.kernels.weighting import Weighting
+
+_DIFFERENTIABLE = ("x", "intensity")  # of the results
+_INPUTS = ("x", "masks", "filter", "background", "b", "constants")  # that they have gradients for
+
+
+def sweep(
+    optics: Optics,
+    x: Tensor,
+    b: Tensor,
+    weighting: Weighting | None,
+    *,
+    valid: Tensor | None = None,
+    background: Tensor | None = None,
+    want: Collection[str] = ("x",),
+) -> Sweep:
+    """Take x to the detector, weigh the field there, and take it back: see `Sweep`.
+
+    The results `x` and `intensity` are differentiable. Their graph keeps the inputs and no field.
+
+    Args:
+        optics: The linear map A.
+        x: Complex, (items, rows, columns).
+        b: (items, frames, height, width).
+        weighting: The weight as a function of both intensities, or None if b is the weight.
+        valid: Ones and zeros, (items or 1, frames or 1, height, width).
+        background: Added to the intensity; shaped like `valid`.
+        want: The names of the results to compute.
+    """
+    arguments = (optics, x, b, weighting, valid, background, None, want)
+    if not _operator_works():
+        return plain.sweep(*arguments)
+    # The dispatcher costs as much as a small frame, so it is left out where it has nothing to do.
+    direct = is_bare(x, b, valid, background, *optics, *(weighting or ()))
+    return (_compute if direct else _call)(*arguments)
+
+
+def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
+    """Ax, as (items, frames, modes, height, width), for `frames` = (frames, height, width)."""
+    if not runs_alone(optics, x, frames):
+        return plain.field(optics, x, frames)
+    check(optics, x.shape, (len(x), *frames), x=x)
+    return native.field(optics, x, frames)
+
+
+def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
+    """Aᴴu, as (items, *image)."""
+    if not runs_alone(optics, u, u.shape):
+        return plain.adjoint(optics, u, image)
+    check(optics, (len(u), *image), (*u.shape[:2], *u.shape[3:]), field=u)
+    return native.adjoint(optics, u, image)
+
+
+def runs_alone(optics: Optics, t: Tensor, frames: Sequence[int]) -> bool:
+    """Whether the kernel applies A or Aᴴ alone to t, as it does without a filter or a graph."""
+    return optics.filter is None and is_bare(t, *optics) and native.serves(optics, t, frames)
+
+
+def is_bare(*values: Any) -> bool:
+    """Whether the tensors among these are plain memory, whose use nothing records or transforms."""
+    if not _operator_works() or is_in_torch_dispatch_mode():
+        return False
+    graph = torch.is_grad_enabled()
+    return not any(
+        type(t) not in (Tensor, torch.nn.Parameter)
+        or (graph and t.requires_grad)
+        or _functorch.is_functorch_wrapped_tensor(t)
+        or _functorch.is_legacy_batchedtensor(t)
+        for t in values
+        if isinstance(t, Tensor)
+    )
+
+
+def _operator_works() -> bool:
+    """A custom operator has no forward mode, and of torch.func's transforms only vmap."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0:
+        return False
+    transforms = _functorch.get_interpreter_stack() or ()
+    return all(each.key() == _functorch.TransformType.Vmap for each in transforms)
+
+
+def _compute(
+    optics: Optics,
+    x: Tensor,
+    b: Tensor,
+    weighting: Weighting | None,
+    valid: Tensor | None,
+    background: Tensor | None,
+    tangent: Tensor | None,
+    want: Collection[str],
+) -> Sweep:
+    check(optics, x.shape, b.shape, x=x, b=b, valid=valid, background=background, tangent=tangent)
+    offered = {"x", "masks"} | ({"intensity", "misfit"} if tangent is None else {"b", "constants"})
+    optional = {"filter": optics.filter, "background": background}
+    offered.update(name for name, t in optional.items() if t is not None)
+    if not offered.issuperset(want):
+        raise ValueError(f"want takes names from {sorted(offered)} here, not {list(want)}.")
+    path = native if b.dtype == torch.float32 and native.serves(optics, x, b.shape) else plain
+    return path.sweep(optics, x, b, weighting, valid, background, tangent, want)
+
+
+# An operator takes only tensors, numbers and strings, so the arguments are flattened for it.
+
+
+def _call(
+    optics: Optics,
+    x: Tensor,
+    b: Tensor,
+    weighting: Weighting | None,
+    valid: Tensor | None,
+    background: Tensor | None,
+    tangent: Tensor | None,
+    want: Collection[str],
+) -> Sweep:
+    constants = None if weighting is None else weighting.constants(b)
+    low, high, roots = (weighting or Weighting())[3:]
+    results = operator(
+        *(x, optics.masks, optics.filter, background, b, constants),
+        *(valid, tangent, optics.rows, optics.columns),
+        *(optics.shape, optics.offset, optics.inverse, low, high, roots, " ".join(want)),
+    )
+    return Sweep(**dict(zip(want, results, strict=True)))
+
+
+def _unflatten(flat: Sequence[Any]) -> tuple[Any, ...]:
+    x, masks, filter, background, b, constants, valid, tangent, rows, columns = flat[:10]
+    shape, offset, inverse, low, high, roots, want = flat[10:]
+    optics = Optics(masks, tuple(shape), rows, columns, filter, inverse, tuple(offset))
+    weighting = None if constants is None else Weighting(*constants.unbind(1), low, high, roots)
+    return optics, x, b, weighting, valid, background, tangent, want.split()
+
+
+@torch.library.custom_op(
+    "torchpr::sweep",
+    mutates_args=(),
+    schema="(Tensor x, Tensor masks, Tensor? filter, Tensor? background, Tensor b, "
+    "Tensor? constants, Tensor? valid, Tensor? tangent, Tensor? rows, Tensor? columns, "
+    "SymInt[] shape, SymInt[] offset, bool inverse, float low, float high, bool roots, str want) "
+    "-> Tensor[]",
+)
+def operator(*flat: Any) -> list[Tensor]:
+    arguments = _unflatten(flat)
+    results = _compute(*arguments)
+    return [getattr(results, name).contiguous() for name in arguments[-1]]
+
+
+@operator.register_fake
+def _(*flat: Any) -> list[Tensor]:
+    inputs = dict(zip(_INPUTS, flat, strict=False))
+    x, b = inputs["x"], inputs["b"]
+    shapes = {name: t.shape for name, t in inputs.items() if t is not None}
+    shapes |= {"constants": (b.shape[0], 3), "intensity": b.shape, "misfit": b.shape[:2]}
+    return [(x if name in _INPUTS[:3] else b).new_empty(shapes[name]) for name in flat[-1].split()]
+
+
+@operator.register_vmap
+def _(info: Any, axes: Sequence[Any], *flat: Any) -> tuple[list[Tensor], list[int]]:
+    def entry(k: int) -> list[Any]:
+        pairs = zip(flat, axes, strict=True)
+        return [t.select(axis, k) if isinstance(axis, int) else t for t, axis in pairs]
+
+    each = [operator(*entry(k)) for k in range(info.batch_size)]
+    return [torch.stack(results) for results in zip(*each, strict=True)], [0] * len(each[0])
+
+
+def _save(ctx: Any, inputs: Sequence[Any], output: list[Tensor]) -> None:
+    ctx.save_for_backward(*inputs[:10])
+    ctx.settings = inputs[10:]
+    ctx.set_materialize_grads(False)
+    smooth = _DIFFERENTIABLE if inputs[7] is None else ()
+    names = inputs[-1].split()
+    ctx.mark_non_differentiable(*(t for n, t in zip(names, output, strict=True) if n not in smooth))
+
+
+def _backward(ctx: Any, grads: list[Tensor | None]) -> tuple[Tensor | None, ...]:
+    flat = (*ctx.saved_tensors, *ctx.settings)
+    optics, x, b, weighting, valid, background, _, names = _unflatten(flat)
+    needed = [name for name, need in zip(_INPUTS, ctx.needs_input_grad, strict=False) if need]
+    incoming, total = dict(zip(names, grads, strict=True)), {}
+
+    def again(grad: Tensor, *arguments: Any) -> Sweep:
+        if torch.is_grad_enabled() or _functorch.is_legacy_batchedtensor(grad):
+            return plain.sweep(*arguments)  # which can be differentiated once more
+        return (_compute if is_bare(grad, *flat) else _call)(*arguments)
+
+    if (grad := incoming.get("x")) is not None:
+        found = again(grad, optics, x, b, weighting, valid, background, grad, needed)
+        total = {name: getattr(found, name) for name in needed}
+    needed = [name for name in needed if name in _INPUTS[:4]]
+    if (grad := incoming.get("intensity")) is not None and needed:
+        found = again(grad, optics, x, grad, None, None, background, None, needed)
+        for name in needed:
+            share = getattr(found, name) * (1 if name == "background" else 2)
+            total[name] = total[name] + share if name in total else share
+    return *(total.get(name) for name in _INPUTS), *[None] * (len(flat) - len(_INPUTS))
+
+
+operator.register_autograd(_backward, setup_context=_save)

@@ -1,0 +1,62 @@
+"""The weights that the kernel can give to the pixels of a field."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpr.functional import sqrt
+from torchpr.tensors import divide
+
+
+class Weighting(NamedTuple):
+    """w = (a − b)/(predicted·a + measured·b + floor), clamped between `low` and `high`.
+
+    a is the predicted intensity and b the measured one; with `roots`, their square roots take
+    their places. The first three constants may be tensors, with one number or one for each item.
+    """
+
+    predicted: Tensor | float = 0.0
+    measured: Tensor | float = 0.0
+    floor: Tensor | float = 0.0
+    low: float = -math.inf
+    high: float = math.inf
+    roots: bool = False
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """The weight of each pixel, and 0 where its denominator vanishes."""
+        p, q, c = (_per_item(constant, b) for constant in self[:3])
+        if self.roots:
+            a, b = sqrt(a), sqrt(b)
+        w = divide(a - b, p * a + q * b + c)
+        return w if (self.low, self.high) == (-math.inf, math.inf) else w.clamp(self.low, self.high)
+
+    def derivatives(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """∂w/∂a, ∂w/∂b, and those by the first three constants."""
+        p, q, c = (_per_item(constant, b) for constant in self[:3])
+        if self.roots:
+            a, b = sqrt(a), sqrt(b)
+        bottom = p * a + q * b + c
+        w = divide(a - b, bottom)
+        slope = divide(~((w < self.low) | (w > self.high)), bottom)
+        by_c = -w * slope
+        by_a, by_b = slope + p * by_c, q * by_c - slope
+        if self.roots:
+            by_a, by_b = divide(by_a, 2 * a), divide(by_b, 2 * b)
+        return by_a, by_b, [by_c * a, by_c * b, by_c]
+
+    def constants(self, like: Tensor) -> Tensor:
+        """The first three constants as a table, with one row or one for each item."""
+        columns = [
+            c.to(like.dtype).reshape(-1) if isinstance(c, Tensor) else like.new_full((1,), c)
+            for c in self[:3]
+        ]
+        return torch.stack(torch.broadcast_tensors(*columns), dim=1)
+
+
+AMPLITUDE = Weighting(predicted=1.0, roots=True)  # 1 − √(b/a), the slope of (√a − √b)²
+
+
+def _per_item(constant: Tensor | float, b: Tensor) -> Tensor | float:
+    return constant.reshape(-1, *[1] * (b.ndim - 1)) if isinstance(constant, Tensor) else constant
