@@ -19,7 +19,7 @@ def randn(*shape, dtype=torch.complex128, seed=1):
 def signals(op, items=3, *, real=False, dtype=torch.complex128, seed=1):
     """Test objects: white noise for a random operator, a mild transmission for an optical one."""
     x = randn(items, *op.signal_shape, seed=seed)
-    if type(op).guess is not pr.Operator.guess:
+    if op.structured:
         x = 1 + 0.2 * x
     return x.real.to(dtype.to_real()) if real else x.to(dtype)
 

@@ -7,7 +7,6 @@ from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
-from torchpr.problem import pieces
 from torchpr.solvers.methods.alternating import Factors
 
 WEIGHTS = {
@@ -22,7 +21,7 @@ def test_a_step_is_the_relaxed_minimum_of_the_weighted_energy(op, noise):
     """E(x) = Σ w|u v̄ − b|² + Σ λₙ|u − v|², with λₙ = 1 + λ − w|v|², by autograd and a matrix."""
     layer, omega, coupling = pr.AlternatingGradient(op, noise=noise), 1.3, 1.1
     truth = signals(op, 1)
-    problem, y = layer._prepare(op(truth), truth + 0.02 * signals(op, 1, seed=2), None)
+    problem, y = layer.prepare(op(truth), truth + 0.02 * signals(op, 1, seed=2), None)
     x, matrix = (y + 0.1 * signals(op, 1, seed=3)).requires_grad_(), explicit(op)
     u, v, b = matrix @ x.flatten(), matrix @ y.flatten(), problem.b.flatten()
     w = WEIGHTS[noise](v.abs() ** 2, b)
@@ -154,20 +153,6 @@ def test_the_spectral_start_is_the_top_eigenvector():
     for count in (8, 20):  # more iterations than unknowns do no harm
         start = pr.AlternatingGradient(op, 0, start_steps=count)(b)[0]
         assert pr.relative_error(start / start.norm(), top) < 1e-6
-
-
-@pytest.mark.parametrize("piece", [256, 1024, 8192])
-@pytest.mark.parametrize("real", [False, True])
-def test_working_in_pieces_changes_nothing(monkeypatch, piece, real):
-    op = coded((5, 6), 7, centered=True)
-    b = pr.noise.Poisson(1000)(op(signals(op, 7, real=real)))
-    layer, valid = pr.AlternatingGradient(op, 5, real=real), randn(7, 5, 6).real > -1.2
-    whole, solved = layer(b, valid=valid), layer.solve(b, valid=valid)
-    monkeypatch.setattr(pieces, "_PIECE_BYTES", piece)
-    with torch.no_grad():
-        assert layer._prepare(b, None, valid)[0].in_pieces
-        assert_close(layer(b, valid=valid), whole)
-    assert_close(layer.solve(b, valid=valid).residual, solved.residual)
 
 
 def test_stanford_in_forty_applications(data):

@@ -228,7 +228,6 @@ def test_adjoint_and_gram(name):
 @torch.no_grad()
 def test_reused_parts_never_go_stale():
     op, x = cases.propagation(DOUBLE, distance=1e-5, learn="distance"), cases.speckle((8, 9))
-    assert op.parts() is op.parts()
     op.distance.values.data *= 3
     assert_close(op(x), cases.propagation(DOUBLE, distance=3e-5)(x))
     assert op.float()(x.to(torch.complex64)).dtype == torch.float32

@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchpr as pr
-from torchpr.solvers.refine import _Unknowns
+from torchpr.solvers.instrument import Instrument
 
 
 def smooth(shape):
@@ -124,8 +124,10 @@ def test_coupled_coordinates_do_not_cancel_in_the_curvature():
     op = pr.Ptychography(
         true.probe(), true.positions(), **geometry, regime="near", learn="positions"
     )
-    problem, x = pr.GerchbergSaxton(op)._prepare(op(x), x, None)
-    unknowns = _Unknowns(op)
-    unknowns.step(problem, x, refresh=True)
+    problem, x = pr.GerchbergSaxton(op).prepare(op(x), x, None)
+    unknowns = Instrument(op)
+    with torch.enable_grad():
+        problem.refresh()
+    unknowns.step(problem, x, measure=True)
     (curvature,) = unknowns.curvatures
     assert curvature.min() > 0.5 * curvature.max()

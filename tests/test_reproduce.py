@@ -209,14 +209,10 @@ def test_a_trial_does_not_depend_on_its_batch():
     assert not torch.equal(op.masks()[0], op.masks()[1])
 
 
-def test_counting_goes_by_item_and_by_share_of_the_frames():
+def test_counting_goes_by_item():
     op = Counted(pr.CodedDiffraction.random(8, 5))
     op.adjoint(op.field(torch.ones(3, 8, dtype=torch.complex64)))
     assert op.applications == 3
-    for block in op._blocks(2):
-        z = torch.ones(8, dtype=torch.complex64)
-        block.accumulate(z, block.field(z))
-    assert op.applications == 4
     each = Counted(pr.DenseMatrix(torch.randn(4, 12, 3)))
     each.field(torch.tensor([1.0, 0, 0, 1])[:, None].expand(4, 3))
     assert each.applications == 1

@@ -76,7 +76,7 @@ def literal_wirtinger(matrix, b, z, steps, *, tau0, mu_max):
 
 def factors(solver, b, x0):
     """The factor that each step of a solver gives, in the units of x0."""
-    problem, x = solver._prepare(b, x0, None)
+    problem, x = solver.prepare(b, x0, None)
     state, found = solver.begin(problem, x), []
     back = (x.flatten().conj() @ x0) / x.norm() ** 2  # solvers rescale and turn their start
     for index in range(solver.steps):

@@ -1,6 +1,6 @@
 """Phase retrieval as a PyTorch layer."""
 
-from torchpr import losses, noise, priors
+from torchpr import functional, losses, noise, priors
 from torchpr.metrics import align, psnr, relative_error
 from torchpr.networks.shipped import pretrained
 from torchpr.operators.base import Operator, dot_test
@@ -12,16 +12,17 @@ from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram
 from torchpr.operators.oversampled import OversampledFourier
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
+from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
 from torchpr.solvers.methods.amplitude_flow import ReweightedAmplitudeFlow
 from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.methods.hybrid_input_output import HybridInputOutput
 from torchpr.solvers.methods.minimization import AlternatingMinimization
-from torchpr.solvers.methods.paper import WirtingerFlow
 from torchpr.solvers.methods.raar import RAAR
+from torchpr.solvers.methods.wirtinger_flow import WirtingerFlow
 from torchpr.solvers.refine import refine
-from torchpr.solvers.results import ConvergenceWarning, Result, Step
+from torchpr.solvers.results import ConvergenceWarning, Result, State, Step
 from torchpr.twin import twin_align, twin_error
 
 __version__ = "0.1.0"
@@ -43,15 +44,18 @@ __all__ = [
     "HybridInputOutput",
     "Operator",
     "OversampledFourier",
+    "Problem",
     "Propagation",
     "Ptychography",
     "Result",
     "ReweightedAmplitudeFlow",
     "Solver",
+    "State",
     "Step",
     "WirtingerFlow",
     "align",
     "dot_test",
+    "functional",
     "losses",
     "noise",
     "pretrained",

@@ -9,7 +9,12 @@ __all__ = ["abs2", "sgn", "sqrt"]
 
 
 def abs2(z: Tensor) -> Tensor:
-    """|z|², without the square root and its kink."""
+    """|z|², without the square root and its kink.
+
+    Example:
+        >>> pr.functional.abs2(torch.tensor([3 + 4j]))
+        tensor([25.])
+    """
     if not z.is_complex():
         return z * z
     if torch.compiler.is_compiling():  # Inductor may reorder real views
@@ -47,13 +52,23 @@ class _Abs2(torch.autograd.Function):
 
 
 def sqrt(t: Tensor) -> Tensor:
-    """√t, with value and gradient 0 where t is below the least normal number. NaN stays NaN."""
+    """√t, with value and gradient 0 where t is below the least normal number. NaN stays NaN.
+
+    Example:
+        >>> pr.functional.sqrt(torch.tensor([4.0, 0.0, -1.0]))
+        tensor([2., 0., 0.])
+    """
     usable = ~(t <= torch.finfo(t.dtype).tiny)
     return torch.where(usable, t, 1).sqrt() * usable
 
 
 def sgn(z: Tensor) -> Tensor:
-    """z/|z|, and 1 where z is too small to have a phase."""
+    """z/|z|, and 1 where z is too small to have a phase, so that √b·sgn(z) has magnitude √b.
+
+    Example:
+        >>> pr.functional.sgn(torch.tensor([2j, 0]))
+        tensor([0.+1.j, 1.+0.j])
+    """
     power = abs2(z)
     usable = power > torch.finfo(power.dtype).tiny ** 0.5
     return torch.where(usable, z * torch.where(usable, power, 1).rsqrt(), 1)

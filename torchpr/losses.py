@@ -13,7 +13,7 @@ from torchpr.functional import abs2, sqrt
 from torchpr.metrics import Dim, align, paired, relative_error
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import read
-from torchpr.tensors import as_choice
+from torchpr.tensors import as_choice, cut_to, divide
 
 __all__ = ["l1", "measurement", "mse", "relative_mse"]
 
@@ -74,10 +74,15 @@ def measurement(
     """
     data = read(op, b, x_hat, valid, name="x_hat", check=False)
     assert data.x is not None
-    predicted = op(data.x.reshape(data.batch + op.signal_shape)).reshape(data.b.shape)
+    batch = tuple(size or 1 for size in data.batch)
+    predicted = op(data.x.reshape(batch + op.signal_shape)).reshape(data.b.shape)
+    if (background := op.detector_background()) is not None:  # which is in the units of b
+        scale = data.scale.reshape(-1, *[1] * (data.b.ndim - 1))
+        predicted = predicted - background + divide(divide(background, scale), scale)
     misfit = (sqrt(predicted) - sqrt(data.b)).square()
     misfit = misfit if data.valid is None else misfit * data.valid
-    return _reduce((misfit.flatten(1).sum(1) / data.count.flatten()).view(data.batch), reduction)
+    losses = (misfit.flatten(1).sum(1) / data.count.flatten()).view(batch)
+    return _reduce(cut_to(losses, data.batch), reduction)
 
 
 def _reduce(losses: Tensor, reduction: Reduction) -> Tensor:

@@ -115,14 +115,46 @@ def broadcasts_to(have: torch.Size, want: torch.Size) -> bool:
 
 
 def readable(t: Tensor) -> bool:
-    """Whether Python can look at the values of `t`: not on the meta device, nor under vmap."""
+    """Whether Python can look at the values of `t`.
+
+    It cannot under export, vmap or CUDA-graph capture, nor in a meta or a fake tensor.
+    """
     if torch.compiler.is_compiling():
-        return not t.is_meta
+        return not (t.is_meta or torch.compiler.is_exporting())
     while torch._C._functorch.is_functorch_wrapped_tensor(t):
         if torch._C._functorch.is_batchedtensor(t):
             return False
         t = torch._C._functorch.get_unwrapped(t)
-    return not t.is_meta
+    if t.is_meta or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None:
+        return False
+    return not (t.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
+def choose(flag: bool | Tensor, yes: Any, no: Any) -> Any:
+    """`yes if flag else no`, without reading a flag that is a tensor."""
+    return torch.where(flag, yes, no) if isinstance(flag, Tensor) else yes if flag else no
+
+
+def for_linalg(t: Tensor) -> Tensor:
+    """t on a device that has QR and eigensolvers: its own, or the CPU in place of MPS."""
+    return t.cpu() if t.device.type == "mps" else t
+
+
+def at_least_one(t: Tensor, axes: int) -> Tensor:
+    """t with an item of zeros along each of its first `axes` axes that is empty.
+
+    The FFT refuses an empty batch. Working on one dark item and then dropping it gives a result
+    of the right shape, type and graph.
+    """
+    for axis in range(axes):
+        if t.shape[axis] == 0:
+            t = torch.cat([t, t.new_zeros(*t.shape[:axis], 1, *t.shape[axis + 1 :])], axis)
+    return t
+
+
+def cut_to(t: Tensor, batch: torch.Size) -> Tensor:
+    """Undo `at_least_one` for a result with these batch axes."""
+    return t[tuple(slice(size) for size in batch)] if 0 in batch else t
 
 
 class Module(nn.Module):

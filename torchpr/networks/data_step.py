@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.functional import abs2, sqrt
-from torchpr.operators.base import Operator
 from torchpr.priors.unet import Conv
-from torchpr.tensors import complex_dtype, divide
+from torchpr.problem.problem import Problem
+from torchpr.tensors import divide
 
 _TINY = 1e-12  # an intensity that counts as none, for an image in [0, 1] and masks of power 1
 
@@ -22,37 +22,20 @@ _TINY = 1e-12  # an intensity that counts as none, for an image in [0, 1] and ma
 _COEFFICIENTS = (-0.07, -0.05, 0.25, 0.1, -0.1, 0.1, 0.0, 0.0, -0.25)
 
 
-class Frames(NamedTuple):
-    """Coded diffraction patterns, (*batch, L, H, W), as if taken through masks of mean power 1."""
+class Optics(NamedTuple):
+    """The numbers that turn a problem into one of an image in [0, 1] and masks of mean power 1."""
 
-    op: Operator
-    gain: Tensor  # the root of the masks' mean power
-    amplitude: Tensor  # √b, and 0 outside the valid pixels
-    valid: Tensor | None
+    units: Tensor  # such a field over the problem's, for each item
     coverage: Tensor  # AᴴA, times the share of valid pixels: L for phase masks
+    redundancy: Tensor  # valid measurements for each pixel of the image
 
-    def field(self, x: Tensor) -> Tensor:
-        return self.op.field((x / self.gain).to(complex_dtype(x.dtype)))
-
-    def back_project(self, u: Tensor) -> Tensor:
-        """The change in a real image that changes the magnitudes of its field by about u."""
-        z = self.op.adjoint(u if self.valid is None else u * self.valid).real
-        return divide(2 * z / self.gain, self.coverage)
-
-    def mean(self, t: Tensor) -> Tensor:
-        """The mean over each item's valid pixels, as (*batch, 1, 1, 1)."""
-        axes = (-3, -2, -1)
-        if self.valid is None:
-            return t.mean(axes, keepdim=True)
-        return divide((t * self.valid).sum(axes, keepdim=True), self.valid.sum(axes, keepdim=True))
-
-    def misfit(self, x: Tensor) -> Tensor:
-        """The mean of (√b − |Ax|)²."""
-        return self.mean((self.amplitude - sqrt(abs2(self.field(x)))).square())
-
-    def redundancy(self) -> Tensor:
-        """Valid measurements for each pixel of the image, as (*batch, 1, 1, 1)."""
-        return self.coverage.mean((-2, -1), keepdim=True).unsqueeze(-3).clamp_min(1.25)
+    @classmethod
+    def of(cls, problem: Problem, x: Tensor) -> "Optics":
+        power = problem.gain() / problem.b.shape[1]
+        share = problem.masked(torch.ones_like(problem.b)).mean((1, 2, 3)).view_as(power)
+        coverage = divide(share, power * problem.precondition(torch.ones_like(x)))
+        redundancy = coverage.mean((-2, -1), keepdim=True).clamp_min(1.25)
+        return cls(problem.scale * power.rsqrt(), coverage, redundancy)
 
 
 class DataStep(nn.Module):
@@ -65,30 +48,36 @@ class DataStep(nn.Module):
         with torch.no_grad():
             self.choice.bias.copy_(torch.tensor(_COEFFICIENTS))
 
-    def forward(self, x: Tensor, frames: Frames, sigma: Tensor) -> Tensor:
-        z = frames.field(x)
-        a, y = (abs2(z) + _TINY).sqrt(), frames.amplitude
+    def forward(self, x: Tensor, problem: Problem, optics: Optics, sigma: Tensor) -> Tensor:
+        """x is in the problem's units, and σ in those of the image."""
+        u, units = problem.field(x), problem.like_b(optics.units)
+        a, y = (abs2(u * units) + _TINY).sqrt(), sqrt(problem.b) * units
         zero = (y == 0).to(y.dtype)
-        c = self._coefficients(a, zero, frames, sigma)
+        c = self._coefficients(problem, a, y, zero, optics, sigma)
+        sigma = problem.like_b(sigma)
         d, q = (y - a) / sigma, sigma / (a + sigma)
         first = c[0] + d * (c[1] + c[2] * d) + c[3] * zero
         second = c[4] + d * (c[5] + c[6] * d) + c[7] * zero
         score = (1 + c[8]) * sigma * (d + 4 * q * (first + q * second))
-        return x + self.length * frames.back_project(z * (score / (a + 0.1 * sigma)))
+        change = problem.adjoint(problem.masked(score / (a + 0.1 * sigma)) * u)
+        power = problem.gain() / problem.b.shape[1]
+        return x + self.length * divide(2 * change / power, optics.coverage)
 
-    def _coefficients(self, a: Tensor, zero: Tensor, frames: Frames, sigma: Tensor) -> Tensor:
-        b, fit = frames.amplitude.square(), a.square()
-        light = frames.mean(b) + sigma.square()
+    def _coefficients(
+        self, problem: Problem, a: Tensor, y: Tensor, zero: Tensor, optics: Optics, sigma: Tensor
+    ) -> Tensor:
+        b, fit = y.square(), a.square()
+        light = problem.mean(b) + sigma.square()
         # A second estimate of σ², from the pixels that are too bright: none of those is clipped.
-        excess = frames.mean((b - fit).clamp_min(0).square()) / (2 * light * sigma.square())
-        summary = torch.broadcast_tensors(
+        excess = problem.mean((b - fit).clamp_min(0).square()) / (2 * light * sigma.square())
+        summary = [
             sigma.log() + 3,
             (sigma * light.rsqrt()).log() + 2,
             2 * (excess + 0.1).log(),
-            4 / frames.redundancy() - 1,
-            4 * frames.mean(zero),
-        )
+            4 / optics.redundancy - 1,
+            4 * problem.mean(zero),
+        ]
         with torch.autocast("cpu" if b.is_meta else b.device.type, enabled=False):
-            items = torch.cat(summary, -3).reshape(-1, len(summary), 1, 1)
-            c = self.choice(self.hidden(items.to(self.length.dtype)).tanh()).to(b.dtype)
-        return c.movedim(1, 0).reshape(-1, *sigma.shape)
+            items = torch.stack(summary, 1).to(self.length.dtype)
+            c = self.choice(self.hidden(items).tanh()).to(b.dtype)
+        return c.movedim(1, 0).unsqueeze(2)

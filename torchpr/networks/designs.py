@@ -51,8 +51,8 @@ def randomize(network: nn.Module, generator: torch.Generator) -> None:
 
 
 def solver_of(network: nn.Module) -> Solver:
-    """The solver inside a network, which holds its operator."""
-    return next(module for module in network.modules() if isinstance(module, Solver))
+    """The innermost solver of a network, which holds its operator."""
+    return [module for module in network.modules() if isinstance(module, Solver)][-1]
 
 
 def weights_of(network: nn.Module) -> dict[str, Tensor]:

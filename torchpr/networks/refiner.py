@@ -1,18 +1,25 @@
 """The shipped design: a plain solve, then U-Nets with a data step between each and the next."""
 
+import math
+from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpr.functional import sqrt
+from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.networks.data_step import DataStep, Frames
+from torchpr.networks.data_step import DataStep, Optics
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors.unet import UNet
+from torchpr.problem.noise_models import MODELS
+from torchpr.problem.problem import Problem
+from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
-from torchpr.tensors import Module, as_count, as_tensor, readable
+from torchpr.tensors import as_count, divide, readable
 
 _SIGMA_PER_ALPHA = 1 / 510  # b + (α/255)·√b·n is about (√b + (α/510)·n)²
 _FAINTEST = 1.5 * _SIGMA_PER_ALPHA  # below this noise, the plain solution takes over
@@ -25,11 +32,22 @@ _VIEWS = (
 )  # fmt: skip
 
 
-class Refiner(Module):
+class Stages(NamedTuple):
+    x: Tensor  # the estimate so far
+    y: Tensor
+    length: Tensor | float  # of the last data step
+    fit: Tensor  # the plain solution
+    optics: Optics
+    variance: Tensor  # of the noise in √b, in the units of the image
+    views: list[Tensor]  # the iterate of each flip and turn
+    memory: list[list[Tensor]]  # and the features that its last U-Net handed on
+
+
+class Refiner(Solver):
     """Recovers a real image in [0, 1] from coded diffraction patterns with shot noise.
 
-    The solver's residual gives the noise level, which sets the size of every correction. As the
-    noise vanishes, the result becomes the solver's own.
+    Its start is a plain solve, and each step a U-Net. The start's residual gives the noise level,
+    which sets the size of every correction. As the noise vanishes, the result becomes the start.
 
     Args:
         op: The masks.
@@ -53,7 +71,8 @@ class Refiner(Module):
         views: int = 1,
         check: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(op, len(stages), noise="shot", real=True, check=check)
+        del self.op  # the plain solver holds it, which is where stored state dicts have it
         if as_count(views, "views") > len(_VIEWS):
             raise ValueError(f"an image has {len(_VIEWS)} flips and turns, so not views={views}")
         self.spectral, self.views = spectral, views
@@ -64,70 +83,91 @@ class Refiner(Module):
         self.unets = nn.ModuleList(UNet(_PLANES, widths, blocks) for blocks in stages)
         self.data_steps = nn.ModuleList(DataStep() for _ in stages[1:])
 
-    def forward(self, b: Tensor, x0: Tensor | None = None, valid: Tensor | None = None) -> Tensor:
-        """The image, (*batch, H, W), from b, (*batch, L, H, W); the rest is as for a solver."""
-        fit = self.solver(b, x0, valid)
+    def __getattr__(self, name: str) -> Any:
+        return self.solver.op if name == "op" else super().__getattr__(name)
+
+    def has_prior(self) -> bool:
+        return True
+
+    def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
+        shape = (len(problem.b), *problem.op.signal_shape)
         require_memory(
-            self._numbers_per_pixel * fit.element_size() * fit.numel(),
-            f"The network, for images of shape {tuple(fit.shape)},",
+            self._numbers_per_pixel * problem.b.element_size() * math.prod(shape),
+            f"The network, for images of shape {shape},",
             "Pass fewer images at a time.",
-            fit.device,
+            problem.b.device,
         )
-        frames = self._frames(b, valid, fit)
-        misfit = frames.misfit(fit)
+        if self.check and not torch.compiler.is_compiling() and readable(problem.b):
+            _require_unit_range(problem)
+        fit = _solution(self.solver, problem, x0)
         if self.spectral and x0 is None:
-            other = AlternatingGradient(self.solver.op, real=True, check=False)(b, valid=valid)
-            other_misfit = frames.misfit(other)
-            better = other_misfit < 0.5 * misfit  # by more than fitting the noise could gain
-            fit = torch.where(better.squeeze(-3), other, fit)
-            misfit = torch.where(better, other_misfit, misfit)
+            general = replace(problem, noise=MODELS["general"])
+            other = _solution(AlternatingGradient(problem.op, real=True), general, None)
+            # Better by more than fitting the noise could gain.
+            better = problem.residual(other).square() < 0.5 * problem.residual(fit).square()
+            fit = torch.where(better, other, fit)
+        return fit
+
+    def begin(self, problem: Problem, x: Tensor) -> Stages:
+        optics = Optics.of(problem, x)
+        misfit = problem.mean((sqrt(problem.b) - sqrt(abs2(problem.field(x)))).square())
         # The fit has used up one degree of freedom for each pixel.
-        variance = misfit / (1 - 1 / frames.redundancy())
-        sigma = (variance + _FAINTEST**2).sqrt()
-        x = sum(self._refine(fit, frames, sigma, *view) for view in _VIEWS[: self.views])
-        trust = (variance / sigma.square()).squeeze(-3)
-        return (fit + trust * (x / self.views - fit)).clamp(0, 1)
+        variance = optics.units.square() * misfit / (1 - 1 / optics.redundancy)
+        views, memory = [x] * self.views, [[] for _ in range(self.views)]  # type: ignore[var-annotated]
+        return Stages(_in_range(problem, x), x, 0.0, x, optics, variance, views, memory)
+
+    def step(self, problem: Problem, state: Stages, index: int) -> Stages:
+        if index >= len(self.unets):
+            return state._replace(y=state.x)
+        sigma = (state.variance + _FAINTEST**2).sqrt()
+        views, memory = [], []
+        for x, features, view in zip(state.views, state.memory, _VIEWS, strict=False):
+            noisy = self.data_steps[index - 1](x, problem, state.optics, sigma) if index else x
+            images = x * problem.scale, noisy * problem.scale
+            change, features = self._denoise(index, *images, state.optics, sigma, features, *view)
+            views.append(noisy + divide(change, problem.scale))
+            memory.append(features)
+        trust = state.variance / sigma.square()
+        x = _in_range(problem, state.fit + trust * (sum(views) / self.views - state.fit))
+        length = self.data_steps[index - 1].get_parameter("length") if index else 0.0
+        return state._replace(x=x, y=state.x, length=length, views=views, memory=memory)
 
     def extra_repr(self) -> str:
         return f"spectral={self.spectral}, views={self.views}"
 
-    def _refine(
-        self, x: Tensor, frames: Frames, sigma: Tensor, flips: tuple[int, ...], turn: bool
-    ) -> Tensor:
-        noise = sigma.squeeze(-3) * (2 / frames.coverage.clamp_min(0.25)).sqrt()  # in each pixel
-        scarcity = 4 / frames.redundancy().squeeze(-3) - 1
-        memory: list[Tensor] = []
-        for k, unet in enumerate(self.unets):
-            noisy = self.data_steps[k - 1](x, frames, sigma) if k else x
-            # Detail goes in apart from brightness, since bfloat16 could not hold their sum.
-            planes = torch.broadcast_tensors(
-                (noisy - _blur(noisy)) / (2 * noise),
-                4 * noisy - 2,
-                (noisy - x) / noise,
-                noise.log() + 3.3,
-                scarcity,
-            )
-            seen = torch.stack(planes, -3).reshape(-1, _PLANES, *x.shape[-2:]).flip(flips)
-            change, memory = unet(seen.mT if turn else seen, memory)
-            x = noisy + noise * (change.mT if turn else change).flip(flips).reshape(x.shape)
-        return x
+    def _denoise(
+        self,
+        stage: int,
+        before: Tensor,
+        noisy: Tensor,
+        optics: Optics,
+        sigma: Tensor,
+        memory: list[Tensor],
+        flips: tuple[int, ...],
+        turn: bool,
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The U-Net's correction to a noisy image, and its features."""
+        noise = sigma * (2 / optics.coverage.clamp_min(0.25)).sqrt()  # in each pixel
+        # Detail goes in apart from brightness, since bfloat16 could not hold their sum.
+        planes = torch.broadcast_tensors(
+            (noisy - _blur(noisy)) / (2 * noise),
+            4 * noisy - 2,
+            (noisy - before) / noise,
+            noise.log() + 3.3,
+            4 / optics.redundancy - 1,
+        )
+        seen = torch.stack(planes, 1).flip(flips)
+        change, memory = self.unets[stage](seen.mT if turn else seen, memory)
+        return noise * (change.mT if turn else change).flip(flips).squeeze(1), memory
 
-    def _frames(self, b: Tensor, valid: Tensor | None, fit: Tensor) -> Frames:
-        op = self.solver.op
-        shape = fit.shape[:-2] + op.measurement_shape
-        coverage = op.gram().diagonal.to(fit.dtype)  # type: ignore[attr-defined]
-        power = coverage.mean((-2, -1), keepdim=True) / shape[-3]
-        coverage = coverage / power
-        b = as_tensor(b, "b", fit.device).expand(shape)
-        if valid is not None:
-            valid = as_tensor(valid, "valid", fit.device).bool().expand(shape)
-            b, valid = torch.where(valid, b.to(fit.dtype), 0), valid.to(fit.dtype)
-            coverage = coverage * valid.mean((-3, -2, -1))[..., None, None]
-        amplitude = sqrt(b.to(fit.dtype) / power.unsqueeze(-3))
-        frames = Frames(op, power.sqrt(), amplitude, valid, coverage)
-        if self.solver.check and not torch.compiler.is_compiling() and readable(fit):
-            _require_unit_range(frames)
-        return frames
+
+def _solution(solver: Solver, problem: Problem, x0: Tensor | None) -> Tensor:
+    (state,) = deque(solver.iterate(problem, solver.initial(problem, x0)), maxlen=1)
+    return problem.fix_phase(state.x)
+
+
+def _in_range(problem: Problem, x: Tensor) -> Tensor:
+    return divide((x * problem.scale).clamp(0, 1), problem.scale)
 
 
 def _blur(x: Tensor) -> Tensor:
@@ -137,8 +177,8 @@ def _blur(x: Tensor) -> Tensor:
     return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]).reshape(x.shape) / 9
 
 
-def _require_unit_range(frames: Frames) -> None:
-    size = float(frames.mean(frames.amplitude.detach().square()).max().sqrt())
+def _require_unit_range(problem: Problem) -> None:
+    size = float((problem.scale * (problem.b.shape[1] / problem.gain()).sqrt()).detach().max())
     if size > _BRIGHTEST:
         raise ValueError(
             f"b comes from an image with pixels of about {size:.3g}, and this network is for "

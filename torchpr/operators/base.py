@@ -3,30 +3,38 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.operators.gram import Gram, Map, discover
+from torchpr.operators.gram import Gram, Map
+from torchpr.operators.probing import discover
 from torchpr.tensors import (
     Module,
+    as_count,
     as_shape,
     as_tensor,
+    at_least_one,
     complex_dtype,
-    readable,
+    cut_to,
     real_dtype,
     scramble,
 )
 
+_MAPS = ("field", "adjoint")
+_DERIVED = ("gram", "freeze", "is_real")  # what a class knows only of its own maps
 
-class Block(NamedTuple):
-    """The part of an operator that makes `frames` of the first measurement axis."""
 
-    frames: slice
-    field: Map  # returns a new tensor, which the caller may write over
-    accumulate: Callable[[Tensor, Tensor], Any]  # (z, u): add Aᴴu to z
+class LinearMap(NamedTuple):
+    """An operator as it is at one moment, with all that derives from its tensors worked out."""
+
+    field: Map
+    adjoint: Map
+    gram: Callable[[], Gram]
+    parts: Sequence[Any] = ()  # of which `field` is the composition, if it comes apart
 
 
 class Operator(Module, ABC):
@@ -34,12 +42,20 @@ class Operator(Module, ABC):
 
     A subclass writes `field` and `adjoint`. Both take complex tensors with any leading batch
     axes and leave their argument unchanged. Keep tensors as buffers or parameters, so that they
-    follow `.to()` and `state_dict()`.
+    follow `.to()` and `state_dict()`. A subclass that replaces either map also loses its parent's
+    `gram`, `freeze` and `is_real`, which no longer hold.
+
+    Attributes:
+        structured: False for a random operator, which turns every signal into speckle, and True
+            for one that does not, such as a microscope. Solvers choose their relaxation by it.
+            Left at None it is False, or found by probing if the operator has a `guess`.
 
     Args:
         signal_shape: Shape of one signal x.
         measurement_shape: Shape of the intensities of one signal.
         batch_shape: Leading axes along which the operator itself differs, if any.
+        modes: If given, the field has an axis of this many incoherent modes before the
+            measurement's, and the detector adds their intensities.
 
     Example:
         >>> class Padded(pr.Operator):
@@ -54,31 +70,59 @@ class Operator(Module, ABC):
         True
     """
 
+    structured: bool | None = None
+    _mode_axis: tuple[int, ...] = ()
+
     def __init__(
         self,
         signal_shape: int | Sequence[int],
         measurement_shape: int | Sequence[int],
         *,
         batch_shape: Sequence[int] = (),
+        modes: int | None = None,
     ) -> None:
         super().__init__()
         self.signal_shape = as_shape(signal_shape, "signal_shape")
         self.measurement_shape = as_shape(measurement_shape, "measurement_shape")
         self.batch_shape = torch.Size(batch_shape)
+        self._mode_axis = () if modes is None else (as_count(modes, "modes"),)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in _DERIVED:
+            author = next(base for base in cls.__mro__ if name in vars(base))
+            maps = ((getattr(author, each, None), getattr(cls, each)) for each in _MAPS)
+            if any(_is_written(theirs) and theirs is not ours for theirs, ours in maps):
+                setattr(cls, name, getattr(Operator, name))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _MAPS:  # replaced on one instance
+            for derived in _DERIVED:
+                self.__dict__.setdefault(derived, partial(getattr(Operator, derived), self))
+        super().__setattr__(name, value)
+
+    @property
+    def field_shape(self) -> torch.Size:
+        """Shape of the field of one signal: the measurement's, after the axis of modes if any."""
+        return torch.Size((*self._mode_axis, *self.measurement_shape))
 
     @abstractmethod
     def field(self, x: Tensor) -> Tensor:
-        """Ax: (*batch, *signal_shape) to (*batch, *measurement_shape)."""
+        """Ax: (*batch, *signal_shape) to (*batch, *field_shape)."""
 
     @abstractmethod
     def adjoint(self, u: Tensor) -> Tensor:
-        """Aᴴu: (*batch, *measurement_shape) to (*batch, *signal_shape)."""
+        """Aᴴu: (*batch, *field_shape) to (*batch, *signal_shape)."""
 
     def forward(self, x: Tensor) -> Tensor:
         """The intensities |Ax|² of a real or complex signal."""
         x = as_tensor(x, "x", self._device())
-        self._check(x, "x", self.signal_shape)
-        return abs2(self.field(x.to(complex_dtype(self._precision(x)))))
+        batch = self._check(x, "x", self.signal_shape)
+        x = at_least_one(x, x.ndim - len(self.signal_shape))
+        b = abs2(self.field(x.to(complex_dtype(self._precision(x)))))
+        b = b.sum(-len(self.field_shape)) if self._mode_axis else b
+        background = self.detector_background()
+        return cut_to(b if background is None else b + background, batch)
 
     def gram(self) -> Gram:
         """AᴴA, or an upper bound of it. Solvers ask once per call and divide their steps by it.
@@ -90,30 +134,32 @@ class Operator(Module, ABC):
     def guess(self, b: Tensor) -> Tensor | None:
         """A start for intensities `b`, at any scale, or None to use the spectral start.
 
-        The spectral start suits random operators. Write this for one that is not random;
-        solvers then also choose their relaxation to suit.
+        The spectral start suits random operators. Write this for one that is `structured`.
         """
         return None
+
+    def detector_background(self) -> Tensor | None:
+        """An intensity that is added to |Ax|², and broadcasts against one measurement; or None."""
+        return None
+
+    def freeze(self) -> LinearMap:
+        """The maps that one call of a solver applies.
+
+        Write this if `field` and `adjoint` derive costly tensors from the operator's own: work
+        them out here, once. Nothing outlives the call, so nothing goes stale.
+        """
+        return LinearMap(self.field, self.adjoint, self.gram)
+
+    def is_real(self, like: Tensor) -> bool | Tensor:
+        """Whether A is a real matrix. By default that is seen in the field of a real probe."""
+        probe = scramble(self.signal_shape, like.dtype, like.device).to(complex_dtype(like.dtype))
+        with torch.no_grad():
+            u = self.field(probe.expand(*self.batch_shape, *self.signal_shape))
+        return (u - u.real).norm() < 1e-5 * u.norm()
 
     def extra_repr(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
         return f"{tuple(self.signal_shape)} -> {tuple(self.measurement_shape)}{batch}"
-
-    def _blocks(self, size: int) -> list[Block]:
-        """A in blocks of `size` frames, if it comes apart, so that large work stays in cache."""
-        return []
-
-    def _is_real(self, like: Tensor) -> bool:
-        """Whether A is a real matrix, found from the field of a real probe."""
-        probe = scramble(self.signal_shape, like.dtype, like.device).to(complex_dtype(like.dtype))
-        with torch.no_grad():
-            u = self.field(probe.expand(*self.batch_shape, *self.signal_shape))
-        return readable(u) and bool((u - u.real).norm() < 1e-5 * u.norm())
-
-    def _maps_like(self, parent: type["Operator"]) -> bool:
-        """Whether `field` and `adjoint` are still the parent's, so that its shortcuts hold."""
-        inherited = type(self).field is parent.field and type(self).adjoint is parent.adjoint
-        return inherited and "field" not in self.__dict__ and "adjoint" not in self.__dict__
 
     def _own_tensor(self) -> Tensor | None:
         """One of the operator's floating tensors, which tells its device and precision."""
@@ -180,6 +226,10 @@ class Operator(Module, ABC):
             ) from None
 
 
+def _is_written(method: Any) -> bool:
+    return method is not None and not getattr(method, "__isabstractmethod__", False)
+
+
 def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float:
     """How far `op.adjoint` is from the adjoint of `op.field`: about 1e-7 in single precision.
 
@@ -198,7 +248,7 @@ def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float
         values = torch.randn(size, dtype=dtype, generator=generator, device=generator.device)
         return values.to(op._device())
 
-    x, u = draw(op.signal_shape), draw(op.measurement_shape)
+    x, u = draw(op.signal_shape), draw(op.field_shape)
     with torch.no_grad():
         ax, au = op.field(x), op.adjoint(u)
     for name, got, wanted in (("field", ax, u), ("adjoint", au, x)):
@@ -207,7 +257,7 @@ def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float
                 f"{name} returned shape {tuple(got.shape)} for a (2, 3) batch, not "
                 f"{tuple(wanted.shape)}. It must keep leading axes and work on the last ones."
             )
-    left = (ax.conj() * u).flatten(2).sum(2, dtype=torch.complex128)
-    right = (x.conj() * au).flatten(2).sum(2, dtype=torch.complex128)
+    left = (ax.conj() * u).cpu().flatten(2).sum(2, dtype=torch.complex128)
+    right = (x.conj() * au).cpu().flatten(2).sum(2, dtype=torch.complex128)
     size = left.norm() + right.norm()
     return float(2 * (left - right).norm() / size) if size else 0.0

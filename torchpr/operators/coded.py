@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.limits import require_memory
-from torchpr.operators.base import Block, Operator
+from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DiagonalGram, Gram
 from torchpr.tensors import as_choice, as_count, as_shape, as_tensor, real_dtype
@@ -32,6 +32,8 @@ class CodedDiffraction(Operator):
         >>> op.masks().shape
         torch.Size([4, 32, 48])
     """
+
+    structured = False
 
     def __init__(
         self,
@@ -102,12 +104,17 @@ class CodedDiffraction(Operator):
         return self._diffract(self.masks(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return (self.masks().conj() * self._undiffract(u)).sum(self._mask_axis)
+        return self._gather(self.masks(), u)
 
     def gram(self) -> Gram:
-        if not self._maps_like(CodedDiffraction):
-            return super().gram()
         return DiagonalGram(abs2(self.masks()).sum(self._mask_axis))
+
+    def freeze(self) -> LinearMap:
+        masks = self.masks()
+        return LinearMap(partial(self._diffract, masks), partial(self._gather, masks), self.gram)
+
+    def is_real(self, like: Tensor) -> bool:
+        return False
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", centered=True" if self.centered else "")
@@ -116,29 +123,10 @@ class CodedDiffraction(Operator):
         u = torch.fft.fftn(masks * x.unsqueeze(self._mask_axis), dim=self._axes, norm="ortho")
         return torch.fft.fftshift(u, self._axes) if self.centered else u
 
-    def _undiffract(self, u: Tensor) -> Tensor:
+    def _gather(self, masks: Tensor, u: Tensor) -> Tensor:
         u = torch.fft.ifftshift(u, self._axes) if self.centered else u
-        return torch.fft.ifftn(u, dim=self._axes, norm="ortho")
-
-    def _accumulate(self, conjugates: Tensor, z: Tensor, u: Tensor) -> None:
-        """Add the part of Aᴴu that belongs to these conjugated masks to z, in place."""
-        lit = self._undiffract(u).mul_(conjugates)
-        z += lit.sum(self._mask_axis) if len(conjugates) > 1 else lit.squeeze(self._mask_axis)
-
-    def _is_real(self, like: Tensor) -> bool:
-        return False
-
-    def _blocks(self, size: int) -> list[Block]:
-        if not self._maps_like(CodedDiffraction):
-            return []
-        blocks = []
-        for i, masks in enumerate(self.masks().split(size)):
-            # Conjugating once saves a pass a step, but huge masks cannot spare the memory.
-            conjugates = masks.conj() if masks.numel() > 2**21 else masks.conj_physical()
-            accumulate = partial(self._accumulate, conjugates)
-            frames = slice(i * size, (i + 1) * size)
-            blocks.append(Block(frames, partial(self._diffract, masks), accumulate))
-        return blocks
+        lit = masks.conj() * torch.fft.ifftn(u, dim=self._axes, norm="ortho")
+        return lit.sum(self._mask_axis)
 
 
 _QUARTER_TURNS = ((1, 0), (0, 1), (-1, 0), (0, -1))

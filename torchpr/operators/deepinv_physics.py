@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpr.operators.base import Operator, dot_test
 from torchpr.operators.optics import phasor
-from torchpr.tensors import as_shape, real_dtype, scramble
+from torchpr.tensors import as_shape, complex_dtype, real_dtype, scramble
 
 Map = Callable[[Tensor], Tensor]
 
@@ -53,6 +53,17 @@ class DeepinvPhysics(Operator):
                 f"A_adjoint of this {type(physics).__name__} is not the adjoint of its A (the dot "
                 f"test gives {mismatch:.2g}). Choose its exact adjoint, if it has such an option."
             )
+
+    def _apply(self, fn: Map, recurse: bool = True) -> Any:
+        """Many physics also keep a `dtype` and a `device` of their own, and cast to them."""
+        for part in self.physics.modules() if isinstance(self.physics, nn.Module) else ():
+            dtype, device = vars(part).get("dtype"), vars(part).get("device")
+            if isinstance(dtype, torch.dtype) and (dtype.is_floating_point or dtype.is_complex):
+                target = fn(torch.empty(0, dtype=dtype.to_real())).dtype
+                vars(part)["dtype"] = (complex_dtype if dtype.is_complex else real_dtype)(target)
+            if isinstance(device, str | torch.device):
+                vars(part)["device"] = fn(torch.empty(0, device=device)).device
+        return super()._apply(fn, recurse)
 
     def field(self, x: Tensor) -> Tensor:
         forward = _batched(self.physics.A, len(self.signal_shape))

@@ -7,7 +7,7 @@ from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DenseGram, Gram
-from torchpr.tensors import as_count, as_tensor, complex_dtype, matvec, readable, real_dtype
+from torchpr.tensors import as_count, as_tensor, complex_dtype, matvec, real_dtype
 
 _ALTERNATIVE = "For images use CodedDiffraction, which needs a few arrays of the image's size."
 _WORKING_COPIES = 3  # the matrix, and two more while a solver factors it
@@ -25,6 +25,8 @@ class DenseMatrix(Operator):
         >>> op(torch.tensor([2.0, 1.0]))
         tensor([4., 9., 0.])
     """
+
+    structured = False
 
     def __init__(self, matrix: Tensor, *, learn: Learn = False) -> None:
         matrix = as_tensor(matrix, "matrix")
@@ -44,13 +46,11 @@ class DenseMatrix(Operator):
         return matvec(matrix.mH, u)
 
     def gram(self) -> Gram:
-        return DenseGram(self.matrix()) if self._maps_like(DenseMatrix) else super().gram()
+        return DenseGram(self.matrix())
 
-    def _is_real(self, like: Tensor) -> bool:
-        matrix = self.matrix()
-        if torch.compiler.is_compiling() or not readable(matrix):
-            return not matrix.is_complex()
-        return not (matrix.is_complex() and matrix.imag.any())
+    def is_real(self, like: Tensor) -> bool | Tensor:
+        matrix = self.matrix().detach()
+        return matrix.imag.abs().amax() == 0 if matrix.is_complex() else True
 
 
 class GaussianMatrix(DenseMatrix):

@@ -16,6 +16,7 @@ from torchpr.operators.optics import (
     direction_sines,
     frame_shape,
     frequencies,
+    per_axis,
     transfer_function,
 )
 from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
@@ -139,8 +140,8 @@ class FourierPtychography(Chain):
         pupils = _moved(self.transfer(), shifts - whole, self.gains() / self.upsampling)
         return Fourier(), Multiply(band), windows, Multiply(pupils), Adjoint(Fourier())
 
-    def gram(self) -> FourierGram:
-        band, windows, pupils = self.parts()[1:4]
+    def gram_of(self, parts: Sequence[Part]) -> FourierGram:
+        band, windows, pupils = parts[1:4]
         return FourierGram(band.apply(windows.adjoint(abs2(cast(Multiply, pupils).factor))))
 
     def guess(self, b: Tensor) -> Tensor:
@@ -188,9 +189,7 @@ class FourierPtychography(Chain):
         return windows.adjoint(inside.to(offsets.dtype)) > 0
 
     def _steps_per_sine(self) -> Tensor:
-        return (
-            self.pixel().new_tensor(self.measurement_shape[1:]) * self.pixel() / self.wavelength()
-        )
+        return per_axis(self.measurement_shape[1:], self.pixel()) * self.pixel() / self.wavelength()
 
     def _windows(self, centres: Tensor) -> Windows:
         down, across = (

@@ -1,6 +1,5 @@
 """The forms in which an operator can declare AᴴA, which solvers use as their preconditioner."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.tensors import complex_dtype, inner, matvec, readable, real_dtype, scramble
+from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, real_dtype
 
 Map = Callable[[Tensor], Tensor]
-
-_MAX_PROBED_UNKNOWNS = 2048
-_MAX_PROBED_ENTRIES = 2**25
 
 
 class Metric(NamedTuple):
@@ -94,10 +90,10 @@ class DenseGram(Gram):
         # A faint ridge keeps R invertible when a column is zero or repeats another.
         ridge = torch.where(seen, 8 * torch.finfo(dtype).eps * powers.detach().sqrt(), 1)
         stacked = torch.cat([matrix, torch.diag_embed(ridge).to(dtype)], dim=-2)
-        r = torch.linalg.qr(stacked, mode="reduced" if stacked.requires_grad else "r").R
+        r = torch.linalg.qr(for_linalg(stacked), mode="reduced" if stacked.requires_grad else "r").R
         identity = torch.eye(r.shape[-1], dtype=dtype, device=r.device)
-        inverse = torch.linalg.solve_triangular(r, identity, upper=True) * seen[..., None]
-        r = r * seen[..., None]
+        inverse = torch.linalg.solve_triangular(r, identity, upper=True)
+        r, inverse = (t.to(seen.device) * seen[..., None] for t in (r, inverse))
         r, inverse = r.to(complex_dtype(dtype)), inverse.to(complex_dtype(dtype))
         inverse_h = inverse.mH.resolve_conj()
 
@@ -110,45 +106,6 @@ class DenseGram(Gram):
             return x if dtype.is_complex else x.real
 
         return Metric(energy, solve, mean=powers.mean(-1)[(..., *[None] * ndim)])
-
-
-def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, like: Tensor) -> Gram:
-    """Find the structure of AᴴA by applying the operator to fixed probes.
-
-    A probe of random-looking phases comes back multiplied by real numbers only if AᴴA is
-    diagonal in the probe's basis. Failing that, a small operator is written out as a matrix,
-    and a large one is bounded by its top eigenvalue.
-    """
-    axes = tuple(range(-len(shape), 0))
-    angles = 2 * math.pi * scramble(shape, real_dtype(like.dtype), like.device)
-    probe = torch.polar(torch.ones_like(angles), angles).expand(*batch, *shape).contiguous()
-
-    def is_real(ratio: Tensor) -> bool:
-        if not readable(ratio):
-            return True
-        ratio = ratio.detach()
-        return bool(
-            ratio.imag.abs().max() <= 100 * torch.finfo(torch.float32).eps * ratio.abs().max()
-        )
-
-    ratio = adjoint(field(probe)) * probe.conj()
-    if is_real(ratio):
-        return DiagonalGram(ratio.real)
-    ratio = (
-        torch.fft.fftn(adjoint(field(torch.fft.ifftn(probe, dim=axes))), dim=axes) * probe.conj()
-    )
-    if is_real(ratio):
-        return FourierGram(ratio.real)
-
-    unknowns, values = shape.numel(), field(probe).numel()
-    if unknowns <= _MAX_PROBED_UNKNOWNS and unknowns * values <= _MAX_PROBED_ENTRIES:
-        basis = torch.eye(unknowns, dtype=complex_dtype(like.dtype), device=like.device)
-        columns = field(basis.reshape(unknowns, *[1] * len(batch), *shape))
-        return DenseGram(columns.reshape(unknowns, *batch, -1).movedim(0, -1))
-
-    for _ in range(12):
-        probe = adjoint(field(probe / torch.linalg.vector_norm(probe, dim=axes, keepdim=True)))
-    return DiagonalGram(1.1 * torch.linalg.vector_norm(probe, dim=axes, keepdim=True))
 
 
 def _reciprocal(diagonal: Tensor, ndim: int) -> Tensor:

@@ -46,12 +46,12 @@ class Quantities:
             raise ValueError(f"{name} must be real")
         if positive and readable(tensor) and not (tensor > 0).all():
             raise ValueError(f"{name} must be positive, not {tensor.min().item():g}")
-        return Coefficients(tensor.to(self.dtype), name in self.learn, name=name)
+        return Coefficients(tensor.to(self.dtype).to(self.device), name in self.learn, name=name)
 
     def complex(self, name: str, shape: tuple[int, ...]) -> Coefficients:
         """A complex array of `shape`."""
         tensor = self._tensor(name, (shape,)).to(complex_dtype(self.dtype))
-        return Coefficients(tensor, name in self.learn, name=name)
+        return Coefficients(tensor.to(self.device), name in self.learn, name=name)
 
     def wavelength(self) -> Coefficients:
         """The wavelength, which is also where lengths in the wrong unit are noticed."""
@@ -64,7 +64,7 @@ class Quantities:
         return wavelength
 
     def _tensor(self, name: str, shapes: Sequence[tuple[int, ...]]) -> Tensor:
-        tensor = _exact(self.values[name], name).to(self.device)
+        tensor = _exact(self.values[name], name)
         for shape in shapes:
             sizes = zip(shape, tensor.shape, strict=False)
             if len(shape) == tensor.ndim and all(n == m or n < 0 < m for n, m in sizes):
@@ -78,11 +78,19 @@ class Quantities:
 def _exact(value: Any, name: str) -> Tensor:
     """`as_tensor`, except that Python's floats are not rounded and listed tensors keep a graph."""
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        return torch.stack([_exact(item, name) for item in value])
+        like = next(item for item in value if isinstance(item, Tensor))
+        items = [_exact(item, name) for item in value]
+        if like.device.type == "mps":  # which has no double precision
+            items = [item.float() for item in items]
+        return torch.stack([item.to(like.device) for item in items])
     tensor = as_tensor(value, name)
     if isinstance(value, float | list | tuple) and tensor.is_floating_point():
-        return torch.as_tensor(value, dtype=torch.float64)
+        return torch.as_tensor(value, dtype=torch.float64, device=_with_doubles(tensor.device))
     return tensor
+
+
+def _with_doubles(device: torch.device) -> torch.device:
+    return torch.device("cpu") if device.type == "mps" else device
 
 
 def frame_shape(shape: Sequence[int]) -> torch.Size:
@@ -91,6 +99,11 @@ def frame_shape(shape: Sequence[int]) -> torch.Size:
     if len(size) != 2:
         raise ValueError(f"shape must be (rows, columns), not {shape}")
     return size
+
+
+def per_axis(values: Sequence[float], like: Tensor) -> Tensor:
+    """A few numbers as a tensor made on the device: a copy from the host would wait for it."""
+    return torch.stack([like.new_full((), value) for value in values])
 
 
 def frequencies(shape: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:

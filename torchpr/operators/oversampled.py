@@ -65,7 +65,7 @@ class OversampledFourier(Chain):
         pad = Pad([0] * len(extra), extra)
         return Multiply(self.support()), pad, Fourier(len(extra), self.centered)
 
-    def gram(self) -> DiagonalGram:
+    def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
         return DiagonalGram(abs2(self.support()))
 
     def guess(self, b: Tensor) -> Tensor:

@@ -1,16 +1,16 @@
 """The linear parts of which the optical models are built, each with its adjoint written once."""
 
-import itertools
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchpr.operators.base import Operator
-from torchpr.tensors import readable
+from torchpr.operators.base import LinearMap, Operator
+from torchpr.operators.gram import Gram
 
 
 class Part(Protocol):
@@ -24,43 +24,45 @@ class Part(Protocol):
 class Chain(Operator):
     """An operator that applies its parts in order, and their adjoints in reverse."""
 
-    _kept: tuple[list[Tensor], Sequence[Part]] | None = None
+    structured = True
 
     @abstractmethod
     def build(self) -> Sequence[Part]:
         """The parts, computed from the operator's tensors as they are now."""
 
+    @abstractmethod
+    def gram_of(self, parts: Sequence[Part]) -> Gram:
+        """AᴴA, given the parts that `build` made."""
+
     def field(self, x: Tensor) -> Tensor:
-        for part in self.parts():
-            x = part.apply(x)
-        return x
+        return _apply(self.build(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        for part in reversed(self.parts()):
-            u = part.adjoint(u)
-        return u
+        return _adjoint(self.build(), u)
 
-    def parts(self) -> Sequence[Part]:
-        """`build()`, which costs as much as applying it, so a solve without a graph reuses it.
+    def gram(self) -> Gram:
+        return self.gram_of(self.build())
 
-        Values are compared, not versions: no way of changing a tensor leaves stale parts behind.
-        """
-        if torch.is_grad_enabled() or torch.compiler.is_compiling():
-            return self.build()
-        state = list(itertools.chain(self.parameters(), self.buffers()))
-        if not all(map(readable, state)):
-            return self.build()
-        kept = self._kept
-        if kept is None or len(kept[0]) != len(state) or not all(map(_same, kept[0], state)):
-            kept = self._kept = [t.clone() for t in state], self.build()
-        return kept[1]
+    def freeze(self) -> LinearMap:
+        parts = self.build()
+        ours = type(self).gram is Chain.gram and "gram" not in self.__dict__
+        gram = partial(self.gram_of, parts) if ours else self.gram
+        return LinearMap(partial(_apply, parts), partial(_adjoint, parts), gram, parts)
 
-    def __getstate__(self) -> dict:
-        return {**super().__getstate__(), "_kept": None}
+    def is_real(self, like: Tensor) -> bool:
+        return False
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
-    return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
+def _apply(parts: Sequence[Part], x: Tensor) -> Tensor:
+    for part in parts:
+        x = part.apply(x)
+    return x
+
+
+def _adjoint(parts: Sequence[Part], u: Tensor) -> Tensor:
+    for part in reversed(parts):
+        u = part.adjoint(u)
+    return u
 
 
 @dataclass(frozen=True)
@@ -147,9 +149,13 @@ class Windows:
         self.index = (rows % shape[0] * shape[1])[:, :, None] + (columns % shape[1])[:, None, :]
 
     def apply(self, x: Tensor) -> Tensor:
+        if x.is_complex() and x.device.type == "mps":  # which gathers and scatters only reals
+            return torch.complex(self.apply(x.real), self.apply(x.imag))
         return x.flatten(-2).gather(-1, self._index(x.shape[:-2])).unflatten(-1, self.index.shape)
 
     def adjoint(self, u: Tensor) -> Tensor:
+        if u.is_complex() and u.device.type == "mps":
+            return torch.complex(self.adjoint(u.real), self.adjoint(u.imag))
         batch = u.shape[:-3]
         image = u.new_zeros(*batch, self.shape.numel())
         return image.scatter_add(-1, self._index(batch), u.flatten(-3)).unflatten(-1, self.shape)

@@ -1,7 +1,7 @@
 """Free-space propagation, for in-line holography."""
 
 from collections.abc import Collection, Sequence
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor
@@ -71,17 +71,20 @@ class Propagation(Chain):
         self.distance = distances
         self.method = as_choice(method, "method", ("angular_spectrum", "fresnel"))
         self.margin = margin
+        # This picks the form of AᴴA. Either stays a true bound if the lengths change later.
+        steepest = abs2(self.wavelength() / (2 * self.pixel())).expand(2).sum()
+        known = readable(steepest) and not torch.compiler.is_compiling()
+        self._has_evanescent_waves = method != "fresnel" and not (known and steepest < 1)
 
     def build(self) -> Sequence[Part]:
         crop = Pad([-self.margin] * 2, [-self.margin] * 2)
         return Fourier(), Repeat(), Multiply(self._transfer()), Adjoint(Fourier()), crop
 
-    def gram(self) -> Gram:
+    def gram_of(self, parts: Sequence[Part]) -> Gram:
         """Exact without a margin, and an upper bound with one."""
-        sines = direction_sines(self.signal_shape, self.wavelength(), self.pixel())
-        if self.method == "fresnel" or (readable(sines) and sines.max() < 1):
-            return DiagonalGram(sines.new_tensor(self.measurement_shape[0]))
-        return FourierGram(abs2(self._transfer()).sum(0))
+        if self._has_evanescent_waves:
+            return FourierGram(abs2(cast(Multiply, parts[2]).factor).sum(0))
+        return DiagonalGram(self.wavelength().new_full((), self.measurement_shape[0]))
 
     def guess(self, b: Tensor) -> Tensor:
         """The frames' amplitudes sent back to the sample, with a flat field beyond their edges."""

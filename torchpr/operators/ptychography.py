@@ -14,6 +14,7 @@ from torchpr.operators.optics import (
     Quantity,
     direction_sines,
     frame_shape,
+    per_axis,
     transfer_function,
     translation,
 )
@@ -135,8 +136,8 @@ class Ptychography(Chain):
         windows = Windows(rows[:, None] + down, columns[:, None] + across, self.signal_shape)
         return windows, Multiply(probes), *self._to_detector(offsets)
 
-    def gram(self) -> DiagonalGram:
-        windows, probes = self.parts()[:2]
+    def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
+        windows, probes = parts[:2]
         return DiagonalGram(windows.adjoint(abs2(cast(Multiply, probes).factor)))
 
     def guess(self, b: Tensor) -> Tensor:
@@ -147,7 +148,7 @@ class Ptychography(Chain):
         """The pitch of the signal's rows and of its columns, in metres."""
         if self.regime == "near":
             return self.pixel().expand(2)
-        frame = self.pixel().new_tensor(self.measurement_shape[1:])
+        frame = per_axis(self.measurement_shape[1:], self.pixel())
         return self.wavelength() * self.distance() / (frame * self.pixel())
 
     def _to_detector(self, offsets: Tensor) -> Sequence[Part]:

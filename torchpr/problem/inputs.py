@@ -11,15 +11,25 @@ from torchpr.functional import sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import Gram
-from torchpr.problem import pieces
-from torchpr.problem.problem import Problem, level
-from torchpr.tensors import all_finite, as_tensor, broadcasts_to, complex_dtype, readable, scramble
+from torchpr.operators.probing import looks_structured
+from torchpr.problem.noise_models import MODELS, NoiseSource
+from torchpr.problem.problem import Problem
+from torchpr.problem.statistics import level
+from torchpr.tensors import (
+    all_finite,
+    as_tensor,
+    at_least_one,
+    broadcasts_to,
+    complex_dtype,
+    readable,
+    scramble,
+)
 
 _WORKING_COPIES = 4  # of b, at the least
 
 
 @dataclass(frozen=True)
-class Data:
+class Inputs:
     """Checked input on one flat batch axis, scaled as in `Problem`."""
 
     b: Tensor
@@ -27,7 +37,7 @@ class Data:
     valid: Tensor | None
     count: Tensor
     scale: Tensor
-    batch: torch.Size
+    batch: torch.Size  # the user's; an empty axis of it is given one dark item here
 
 
 def read(
@@ -40,7 +50,7 @@ def read(
     robust: bool = False,
     signed: bool = False,
     check: bool = True,
-) -> Data:
+) -> Inputs:
     """Check b, a signal called `name`, and `valid`. Negative b counts as 0 unless `signed`."""
     b = as_tensor(b, "b", op._device())
     if b.is_complex():
@@ -49,9 +59,13 @@ def read(
     if x is not None:
         x = as_tensor(x, name, b.device)
         batch = _joint_batch(batch, op._check(x, name, op.signal_shape), name)
-    items, shape = math.prod(batch), batch + op.measurement_shape
-    if not items:
-        raise ValueError(f"b has shape {tuple(b.shape)}: the batch is empty, so skip it")
+    if valid is not None:
+        valid = _as_mask(valid, batch + op.measurement_shape, b.device)
+    filled = torch.Size([size or 1 for size in batch])
+    if filled != batch:
+        b, valid = at_least_one(b, b.ndim - len(op.measurement_shape)), None
+        x = None if x is None else at_least_one(x, x.ndim - len(op.signal_shape))
+    items, shape = math.prod(filled), filled + op.measurement_shape
     precision = op._precision(b)
     require_memory(
         _WORKING_COPIES * precision.itemsize * math.prod(shape),
@@ -62,11 +76,11 @@ def read(
 
     # Double data for a single-precision operator is narrowed only after it is scaled.
     b = b.to(torch.promote_types(b.dtype, precision) if b.is_floating_point() else precision)
-    b = b.expand(shape).reshape(items, *op.measurement_shape)
+    b = b.expand(shape).reshape(items, *[1] * len(op._mode_axis), *op.measurement_shape)
     per_item = (items, *[1] * len(op.signal_shape))
     count = b.new_full(per_item, op.measurement_shape.numel())
     if valid is not None:
-        valid = _as_mask(valid, shape, b.device).reshape(b.shape)
+        valid = valid.reshape(b.shape)
         b = torch.where(valid, b, 0)
         count = valid.flatten(1).sum(1).view(per_item).clamp_min(1).to(b.dtype)
         valid = valid.to(precision)
@@ -78,40 +92,43 @@ def read(
         if check:
             _require_finite(x, name, "Replace it, or leave it out for the default start.")
         x = x.to(complex_dtype(precision) if x.is_complex() else precision)
-        x = _flat(x, batch, op) / torch.where(scale > 0, scale, torch.inf)
-    return Data(b, x, valid, count, scale, batch)
+        x = _flat(x, filled, op) / torch.where(scale > 0, scale, torch.inf)
+    return Inputs(b, x, valid, count, scale, batch)
 
 
-def pose(op: Operator, data: Data, *, real: bool, robust: bool, regularized: bool) -> Problem:
-    """Add to the data what a solver needs to know of the operator."""
-    b, precision = data.b, data.b.dtype
-    dtype = precision if real else complex_dtype(precision)
-    guess = None
-    if type(op).guess is not Operator.guess:
-        guess = op.guess(b.clamp_min(0).reshape(data.batch + op.measurement_shape))
-    if guess is not None:
-        guess = _flat((guess.real if real else guess).to(dtype), data.batch, op)
-    gram = op.gram()
+def pose(
+    op: Operator, data: Inputs, noise: NoiseSource, *, real: bool, regularized: bool
+) -> Problem:
+    """Add to the data what a solver needs to know of the operator and the noise."""
+    b, linear = data.b, op.freeze()
+    gram = linear.gram()
     if not isinstance(gram, Gram):
         raise TypeError(
             f"gram() returned {type(gram).__name__}. Wrap it: DiagonalGram(diagonal), "
             "FourierGram(spectrum), or DenseGram(matrix) with A itself as the matrix."
         )
-    return Problem(
+    structured: bool | Tensor = bool(op.structured)
+    if op.structured is None and type(op).guess is not Operator.guess:
+        structured = looks_structured(linear.field, op.signal_shape, op.batch_shape, b)
+    problem = Problem(
         op,
+        linear,
         b,
         data.valid,
         data.count,
         data.scale,
-        metric=gram.prepare(dtype, len(op.signal_shape)),
-        gauge=1 + scramble(op.signal_shape, precision, b.device),
+        background=None,
+        noise=MODELS["general"],
+        metric=gram.prepare(b.dtype if real else complex_dtype(b.dtype), len(op.signal_shape)),
+        gauge=1 + scramble(op.signal_shape, b.dtype, b.device),
         real=real,
-        robust=robust,
         regularized=regularized,
-        guess=guess,
-        blocks=pieces.plan(op, b),
+        structured=structured,
         batch_shape=data.batch,
     )
+    problem.background = problem.scaled(op.detector_background())
+    problem.noise = noise.likelihood(problem)
+    return problem
 
 
 def warn_if_too_few(problem: Problem) -> None:
@@ -182,5 +199,7 @@ def _checkable(t: Tensor) -> bool:
 
 
 def _require_finite(t: Tensor, name: str, fix: str) -> None:
-    if readable(t) and not all_finite(t):
+    if torch.compiler.is_exporting():
+        torch._assert_async(t.isfinite().all(), f"{name} holds NaN or infinite values. {fix}")
+    elif readable(t) and not all_finite(t):
         raise ValueError(f"{name} holds {int((~t.isfinite()).sum())} NaN or infinite values. {fix}")

@@ -1,48 +1,100 @@
-"""Noise models. Each is a weight w on the misfit of a pixel, and returns w·(a − b).
+"""Noise models. Each is a weight w on the misfit of a pixel.
 
-Here a = |v|² is the predicted intensity, b has mean 1, and ε keeps dark pixels finite. The
-weights are scaled so that the curvature w·a is about 1.
+Here a is the predicted intensity, b has mean 1, and ε keeps dark pixels finite. The weights are
+scaled so that the curvature w·a is about 1.
 """
 
-from typing import Literal
+from abc import ABC, abstractmethod
+from typing import Any, Literal, Protocol
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
 from torchpr.problem.problem import Problem
-from torchpr.tensors import divide
+from torchpr.tensors import as_choice, divide
 
 Noise = Literal["general", "shot", "gaussian", "robust"]
 
 
-def general(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
+class NoiseModel(ABC):
+    """A likelihood of b, in the units of a `Problem`."""
+
+    signed = False  # negative b is noise to fit, not 0
+    robust = False  # b may hold outliers, so its statistics are medians
+    condition = 1.0  # how much slower the uneven curvature w·a makes a gradient method
+    background: Tensor | None = None  # an intensity that the detector adds
+
+    @abstractmethod
+    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
+        """w·(a − b)."""
+
+    def variance(self, problem: Problem, a: Tensor) -> Tensor | None:
+        """That of b where its mean is a; None if the strength of the noise is not known."""
+        return None
+
+    def likelihood(self, problem: Problem) -> "NoiseModel":
+        """The model for this problem's items and units."""
+        return self
+
+    def take(self, keep: Tensor) -> "NoiseModel":
+        """The model for the items at positions `keep`."""
+        return self
+
+
+class NoiseSource(Protocol):
+    """What `noise=` takes besides a name. Its flags are needed before b is scaled."""
+
+    signed: bool
+    robust: bool
+
+    def likelihood(self, problem: Problem) -> NoiseModel: ...
+
+
+class General(NoiseModel):
     """w = 2/(a + b + ε): bounded, and the surest way to a solution from far off."""
-    return (a - b) / torch.lerp(a + eps, b, 0.5)
+
+    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
+        return (a - problem.b) / torch.lerp(a + eps, problem.b, 0.5)
 
 
-def general_in_place(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
-    """`general`, written over a: the default path when there is no graph."""
-    halfway = torch.lerp(a, b, 0.5).add_(eps / 2)
-    return a.sub_(b).div_(halfway)
+class Shot(NoiseModel):
+    """w = 1/(a + 10ε), the Poisson likelihood; capped where b is above 4a."""
+
+    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
+        return ((a - problem.b) / (a + 10 * eps)).clamp_min(-3)
 
 
-def shot(a: Tensor, b: Tensor, eps: Tensor | float) -> Tensor:
-    """w = 1/(a + 10ε), the Poisson likelihood; capped where a is far below b."""
-    return ((a - b) / (a + 10 * eps)).clamp_min(-3)
-
-
-def gaussian(a: Tensor, b: Tensor, eps: Tensor | float, problem: Problem) -> Tensor:
+class Gaussian(NoiseModel):
     """w is constant: one over a bound on the curvature. The cap acts only far from a solution."""
-    axes = tuple(range(1, b.ndim))
-    leverage = min(1, problem.unknowns / (2 * b[0].numel()))
-    typical = divide(b.square().sum(axes, keepdim=True), b.abs().sum(axes, keepdim=True))
-    curvature = typical + leverage * b.amax(axes, keepdim=True)
-    return ((a - b) / (curvature + eps)).clamp(-2, 1)
+
+    signed = True
+    condition = 7.0  # measured on speckle, whose curvature goes with its intensity
+
+    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
+        b, axes = problem.b, tuple(range(1, problem.b.ndim))
+        leverage = min(1, problem.unknowns / (2 * b[0].numel()))
+        typical = divide(b.square().sum(axes, keepdim=True), b.abs().sum(axes, keepdim=True))
+        curvature = typical + leverage * b.amax(axes, keepdim=True)
+        return ((a - b) / (curvature + eps)).clamp(-2, 1)
 
 
-def robust(a: Tensor, b: Tensor, eps: Tensor | float, problem: Problem) -> Tensor:
-    """The general weight, times a Cauchy factor that shuts out misfits far above the usual."""
-    misfit = general(a, b, eps)
-    usual = problem.mean(sqrt(misfit.abs())).square().view(-1, *[1] * (b.ndim - 1))
-    return misfit / (1 + (misfit / (5 * usual + 1e-4)).square())
+class Robust(General):
+    """The general weight, times a Cauchy factor that shuts out misfits of five times the usual."""
+
+    robust = True
+
+    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
+        misfit = super().misfit(problem, a, eps)
+        usual = problem.like_b(problem.mean(sqrt(misfit.abs())).square())
+        return misfit / (1 + (misfit / (5 * usual + 1e-4)).square())
+
+
+MODELS = {"general": General(), "shot": Shot(), "gaussian": Gaussian(), "robust": Robust()}
+
+
+def noise_source(noise: Any) -> NoiseSource:
+    """What a solver's `noise=` stands for."""
+    if hasattr(noise, "likelihood"):
+        return noise
+    return MODELS[as_choice(noise, "noise", list(MODELS))]

@@ -1,31 +1,27 @@
-"""The driver that every method shares: its settings, its start, and its loop."""
+"""The contract that a method fills in, and the two ways to call one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, get_args
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
 
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import pose, read, warn_if_too_few
+from torchpr.problem.noise_models import Noise, NoiseSource, noise_source
 from torchpr.problem.problem import Problem
 from torchpr.solvers.loop import gradients
-from torchpr.solvers.loop.driver import Outcome, settle
-from torchpr.solvers.loop.reporting import Watcher
-from torchpr.solvers.results import CONVERGED, UNDERDETERMINED, Callback, Result, status_names
+from torchpr.solvers.loop.implicit import attach_implicit
+from torchpr.solvers.loop.method import Escape
+from torchpr.solvers.loop.reporting import Reporter
+from torchpr.solvers.loop.solving import solve
+from torchpr.solvers.loop.stopping import StoppingRule
+from torchpr.solvers.regularizing import Prior, apply_prior, as_prior
+from torchpr.solvers.results import Callback, Result, State
 from torchpr.solvers.starts.choice import Start, choose_start, given_start
 from torchpr.tensors import Module, as_choice, as_count
-
-Prior = Callable[[Tensor], Tensor]
-
-
-class State(NamedTuple):
-    """What changes from step to step. A method may use its own tuple with these fields."""
-
-    x: Tensor  # the newest iterate
-    y: Tensor  # the one before
-    length: Tensor | float = 1.0  # of the step between them
 
 
 class Solver(Module, ABC):
@@ -34,6 +30,8 @@ class Solver(Module, ABC):
     Args:
         op: The measurement operator.
         steps: Depth of the layer. Each step applies A and Aᴴ once, unless the method says not.
+        noise: What to expect in b: "general", "shot" (Poisson), "gaussian" (the same variance
+            everywhere) or "robust" (some pixels are outliers).
         real: The signal is real, and so is the tensor returned.
         start: "spectral", "paper" (the paper's Algorithm 1), "flat" or "random". "auto" is the
             operator's own guess if it has one, and otherwise spectral.
@@ -43,17 +41,24 @@ class Solver(Module, ABC):
         gradient: "unrolled", "checkpoint" (the same gradients in less memory) or "implicit"
             (those of the converged solution, in constant memory).
         check: Look for NaN and infinity in the input, at one device sync a call.
+
+    Attributes:
+        rescales_start: Rescale an x0 whose intensities are off by more than a factor of two.
+        memoryless: At a solution, `begin` rebuilds all of the state from x. Implicit gradients
+            then solve for x alone, and otherwise for the whole state.
+        couples_items: The items share unknowns, so `solve` ends them all together.
     """
 
-    _refits_start = False  # rescale an x0 that is far too bright or too faint
-    _robust = False  # b may hold outliers
-    _signed = False  # negative b is noise to fit, not 0
+    rescales_start = False
+    memoryless = False
+    couples_items = False
 
     def __init__(
         self,
         op: Operator,
         steps: int = 30,
         *,
+        noise: Noise | NoiseSource = "general",
         real: bool = False,
         start: Start = "auto",
         start_steps: int | None = None,
@@ -69,20 +74,26 @@ class Solver(Module, ABC):
             )
         self.op = op
         self.steps = as_count(steps, "steps", least=0)
+        self._noise_source = (noise_source(noise),)  # apart from what a subclass calls `noise`
+        self.noise = noise
         self.real = real
         self.start = as_choice(start, "start", get_args(Start))
         self.start_steps = None if start_steps is None else as_count(start_steps, "start_steps")
-        self.prior = _as_module(prior, self.steps)
-        for part in () if self.prior is None else self.prior.modules():
-            if isinstance(ndim := getattr(part, "ndim", 0), int) and ndim > len(op.signal_shape):
-                raise ValueError(
-                    f"{type(part).__name__} works on {ndim} axes and the signal has "
-                    f"{len(op.signal_shape)}, so it would mix batch items. Set its ndim= to match."
-                )
+        self.prior = as_prior(prior, self.steps, len(op.signal_shape))
         self.gradient = as_choice(gradient, "gradient", get_args(gradients.Gradient))
         self.check = check
         if gradient == "implicit" and isinstance(self.prior, nn.ModuleList):
             raise gradients.no_fixed_point("a different prior at each step", "share one prior")
+
+    def has_prior(self) -> bool:
+        """Whether anything but b has a say in x. Return True if your `step` denoises by itself."""
+        return self.prior is not None
+
+    def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
+        """The start, given the user's x0 in the problem's units, or None."""
+        if x0 is None:
+            return choose_start(problem, self.start, self.start_steps)
+        return given_start(problem, x0, rescale=self.rescales_start)
 
     def begin(self, problem: Problem, x: Tensor) -> Any:
         """The state at the start x."""
@@ -90,7 +101,11 @@ class Solver(Module, ABC):
 
     @abstractmethod
     def step(self, problem: Problem, state: Any, index: int) -> Any:
-        """The state after step number `index`, counted from 0."""
+        """The state after step number `index`, counted from 0.
+
+        `solve` and implicit gradients count on past `steps`. A method that has run out of layers
+        there, and raises IndexError, is given its last layer again.
+        """
 
     def estimate(self, problem: Problem, state: Any) -> Tensor:
         """The method's answer in this state."""
@@ -100,25 +115,28 @@ class Solver(Module, ABC):
         """Retune during a long `solve`, given how far x `moved` lately and its `rate` a step."""
         return state
 
+    def escapes(self, problem: Problem) -> Iterable[Escape] | None:
+        """Ways out of a stall, which `solve` tries in turn; None to accept the stall."""
+        return None
+
     def regularize(self, problem: Problem, x: Tensor, index: int) -> Tensor:
-        """x after the prior of step `index`."""
-        prior = self.prior
-        if isinstance(prior, nn.ModuleList):
-            prior = prior[min(index, len(prior) - 1)]
-        if prior is None or isinstance(prior, nn.Identity):
-            return x
+        """x after the prior of step `index`. A `step` that takes `prior=` ends with this."""
+        return apply_prior(self.prior, problem, x, index)
 
-        def checked(x: Tensor) -> Tensor:
-            y = prior(x)
-            if not isinstance(y, Tensor) or y.shape != x.shape:
-                got = f"shape {tuple(y.shape)}" if isinstance(y, Tensor) else type(y).__name__
-                raise ValueError(
-                    f"The prior returned {got} for x of shape {tuple(x.shape)}; it must keep "
-                    "the shape. Wrap a (B, C, H, W) network in torchpr.priors.Denoiser."
-                )
-            return (y.real if self.real else y).to(x.dtype)
+    def prepare(
+        self, b: Tensor, x0: Tensor | None = None, valid: Tensor | None = None
+    ) -> tuple[Problem, Tensor]:
+        """The checked and scaled problem, and the start."""
+        op, (noise,) = self.op, self._noise_source
+        data = read(op, b, x0, valid, robust=noise.robust, signed=noise.signed, check=self.check)
+        problem = pose(op, data, noise, real=self.real, regularized=self.has_prior())
+        if self.check and not problem.regularized:
+            warn_if_too_few(problem)
+        return problem, self.initial(problem, data.x)
 
-        return problem.in_user_terms(checked, x)
+    def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
+        """The state at the start x, and after each of `steps` steps."""
+        return gradients.unroll(self, problem, x)
 
     def forward(
         self,
@@ -136,16 +154,16 @@ class Solver(Module, ABC):
             valid: True for the pixels to use; broadcasts against b.
             callback: Called with a `Step` at the start and after each step.
         """
-        problem, x = self._prepare(b, x0, valid)
-        watcher = Watcher(self, problem, b, valid, callback)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient != "implicit"):
-            for state in gradients.unroll(self, problem, x):
-                watcher.see(problem, state)
-            x = self.estimate(problem, state)
-        watcher.finish()
-        if self.gradient == "implicit":
-            x = gradients.attach_implicit(self, problem, x)
-        return problem.export(x)
+        problem, x = self.prepare(b, x0, valid)
+        reporter = Reporter(self, problem, b, valid, callback)
+        implicit = self.gradient == "implicit" and not torch.compiler.is_exporting()
+        with torch.no_grad() if implicit else nullcontext():
+            for state in self.iterate(problem, x):
+                reporter.see(problem, state)
+        reporter.finish()
+        if implicit and torch.is_grad_enabled():
+            return problem.export(attach_implicit(self, problem, x, state))
+        return problem.export(self.estimate(problem, state))
 
     def estimates(self, b: Tensor, x0: Tensor | None = None, valid: Tensor | None = None) -> Tensor:
         """The start and the estimate after each step, (steps + 1, *batch, *op.signal_shape).
@@ -157,8 +175,8 @@ class Solver(Module, ABC):
                 'gradient="implicit" has no gradients for the steps on the way. '
                 'Use gradient="checkpoint", or call estimates under torch.no_grad().'
             )
-        problem, x = self._prepare(b, x0, valid)
-        states = gradients.unroll(self, problem, x)
+        problem, x = self.prepare(b, x0, valid)
+        states = self.iterate(problem, x)
         return torch.stack([problem.export(self.estimate(problem, state)) for state in states])
 
     @torch.no_grad()
@@ -189,70 +207,12 @@ class Solver(Module, ABC):
         """
         if not 0 <= tol < 1:
             raise ValueError(f"tol is a relative error, so it must be in [0, 1), not {tol}")
-        max_steps = as_count(max_steps, "max_steps", least=0)
-        problem, x = self._prepare(b, x0, valid)
-        if x.is_meta:
-            raise ValueError("solve has to look at values. On the meta device call layer(b).")
-        budget = torch.full((len(x),), max_steps, device=x.device)
-        with Watcher(self, problem, b, valid, callback, history, progress) as watcher:
-            x, residual, steps, status = self._converge(problem, x, tol, budget, watcher)
-        if self.prior is None:
-            ambiguous = (problem.count <= problem.unknowns).flatten()
-            status = torch.where(ambiguous & (status == CONVERGED), UNDERDETERMINED, status)
-        batch = problem.batch_shape
-        return Result(
-            x=problem.export(x),
-            residual=residual.view(batch),
-            steps=steps.view(batch),
-            converged=(status == CONVERGED).view(batch),
-            status=status_names(status.view(batch).tolist()),
-            history=watcher.history(),
+        rule = StoppingRule(tol, as_count(max_steps, "max_steps", least=0))
+        problem, x = self.prepare(b, x0, valid)
+        return solve(
+            self, problem, x, rule, Reporter(self, problem, b, valid, callback, history, progress)
         )
 
     def extra_repr(self) -> str:
         names = ("steps", "real", "start", "gradient")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
-
-    def _converge(
-        self, problem: Problem, x: Tensor, tol: float, budget: Tensor, watcher: Watcher
-    ) -> Outcome:
-        return settle(self, problem, x, tol, budget, watcher)
-
-    def _prepare(
-        self, b: Tensor, x0: Tensor | None, valid: Tensor | None
-    ) -> tuple[Problem, Tensor]:
-        op, robust = self.op, self._robust
-        data = read(op, b, x0, valid, robust=robust, signed=self._signed, check=self.check)
-        problem = pose(op, data, real=self.real, robust=robust, regularized=self.prior is not None)
-        if self.check and self.prior is None:
-            warn_if_too_few(problem)
-        if data.x is None:
-            return problem, choose_start(problem, self.start, self.start_steps)
-        return problem, given_start(problem, data.x, refit=self._refits_start)
-
-
-class _Function(nn.Module):
-    def __init__(self, function: Prior) -> None:
-        super().__init__()
-        self.function = function
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.function(x)
-
-
-def _as_module(prior: Any, steps: int) -> nn.Module | None:
-    if isinstance(prior, Sequence | nn.ModuleList) and not isinstance(prior, str):
-        if len(prior) != steps or not steps:
-            raise ValueError(
-                f"prior lists {len(prior)} priors for {steps} steps. Give one for each step, "
-                "with None for no prior; to chain priors, use nn.Sequential."
-            )
-        modules = [_as_module(each, steps) for each in prior]
-        return nn.ModuleList(nn.Identity() if each is None else each for each in modules)
-    if prior is None or isinstance(prior, nn.Module):
-        return prior
-    if isinstance(prior, type) or not callable(prior):
-        raise TypeError(
-            f"prior must be a module or a function, such as NonNegative(), not {prior!r}"
-        )
-    return _Function(prior)

@@ -1,13 +1,34 @@
-"""What a solver hands back: to a callback after each step, and to the caller at the end."""
+"""What a solver hands on: to its next step, to a callback, and to the caller at the end."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-STATUSES = ("max_steps", "converged", "stalled", "diverged", "underdetermined")
-MAX_STEPS, CONVERGED, STALLED, DIVERGED, UNDERDETERMINED = range(len(STATUSES))
+STATUSES = ("max_steps", "converged", "stalled", "diverged", "underdetermined", "misfit")
+MAX_STEPS, CONVERGED, STALLED, DIVERGED, UNDERDETERMINED, MISFIT = range(len(STATUSES))
+
+
+class State(NamedTuple):
+    """What changes from step to step.
+
+    A method that carries more returns its own `NamedTuple` from `begin`. That needs only a field
+    `x`; its tensors have the items along their first axis.
+
+    Attributes:
+        x: The newest iterate, (items, *signal_shape).
+        y: The one before.
+        length: Of the step between them. Callbacks are shown it.
+
+    Example:
+        >>> pr.State(torch.ones(1, 2), torch.zeros(1, 2)).length
+        1.0
+    """
+
+    x: Tensor
+    y: Tensor
+    length: Tensor | float = 1.0
 
 
 class ConvergenceWarning(UserWarning):
@@ -51,10 +72,12 @@ class Result:
         residual: ‖|Ax| − √b‖/‖√b‖ over the valid pixels. Under the robust noise model it is
             estimated from the median misfit, so that outliers do not count.
         steps: Steps taken after the start, those spent leaving a stall included.
-        converged: Whether the item fits its data, or has settled at a floor set by noise.
-        status: "converged", "max_steps", "stalled", "diverged" or "underdetermined", in nested
-            lists of the batch's shape.
+        converged: Whether the item is at rest, and explains b as well as its noise allows.
+        status: "converged", "misfit", "stalled", "max_steps", "diverged" or "underdetermined", in
+            nested lists of the batch's shape.
         history: The residual at the start and after each step, (steps + 1, *batch), on request.
+        noise_floor: The residual that noise alone would leave: known from the noise model, or
+            else the most that the white part of the misfit allows. NaN for an item that diverged.
     """
 
     x: Tensor
@@ -63,6 +86,7 @@ class Result:
     converged: Tensor
     status: Any
     history: Tensor | None = None
+    noise_floor: Tensor | None = None
 
 
 def status_names(codes: Any) -> Any:

@@ -9,11 +9,9 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.commands.config import Config, Settings
-from torchpr.operators.base import Block
 from torchpr.operators.gram import Gram
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
-from torchpr.solvers.loop.gradients import unroll
 
 Method = Literal["published", "wirtinger", "default"]
 Tick = Callable[[float], None]
@@ -84,30 +82,18 @@ class Counted(pr.Operator):
     def gram(self) -> Gram:
         return self.op.gram()
 
-    def _is_real(self, like: Tensor) -> bool:
-        return self.op._is_real(like)
+    def is_real(self, like: Tensor) -> bool | Tensor:
+        return self.op.is_real(like)
 
     def _precision(self, data: Tensor) -> torch.dtype:
         return self.op._precision(data)
 
-    def _blocks(self, size: int) -> list[Block]:
-        def counted(block: Block) -> Block:
-            frames = range(self.measurement_shape[0])
-            share = len(frames[block.frames]) / len(frames)
-            return Block(
-                block.frames,
-                lambda x: block.field(self._count(x, share)),
-                lambda z, u: block.accumulate(self._count(z, share), u),
-            )
-
-        return [counted(block) for block in self.op._blocks(size)]
-
-    def _count(self, x: Tensor, share: float = 1) -> Tensor:
+    def _count(self, x: Tensor) -> Tensor:
         items = x.numel() // self.signal_shape.numel()
         if self.batch_shape:  # then zeros keep the places of the items that have finished
             items = int(x.reshape(items, -1).any(1).sum())
-        self._total[0] += share * items / 2
-        self.tick(share * items / 2)
+        self._total[0] += items / 2
+        self.tick(items / 2)
         return x
 
 
@@ -133,8 +119,8 @@ class Snapshot(NamedTuple):
 @torch.no_grad()
 def trace(solver: Solver, b: Tensor, x0: Tensor | None = None) -> Iterator[Snapshot]:
     """The start and every step of `solver(b, x0)`, without the extra A that a callback costs."""
-    problem, x = solver._prepare(b, x0, None)
-    for step, state in enumerate(unroll(solver, problem, x)):
+    problem, x = solver.prepare(b, x0, None)
+    for step, state in enumerate(solver.iterate(problem, x)):
         yield Snapshot(step, solver, problem, state)
 
 

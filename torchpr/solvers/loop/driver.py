@@ -1,16 +1,14 @@
 """Running a method until each item of the batch has come to rest."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpr.problem.problem import Problem
-from torchpr.solvers.loop.reporting import Watcher
-from torchpr.solvers.loop.stopping import REVIEW, Track, verdict
-
-if TYPE_CHECKING:
-    from torchpr.solvers.base import Solver
+from torchpr.solvers.loop.method import Method, advance, first_state, take_items
+from torchpr.solvers.loop.reporting import Reporter
+from torchpr.solvers.loop.stopping import REVIEW, Progress, StoppingRule, status_at_end
 
 
 class Outcome(NamedTuple):
@@ -22,64 +20,65 @@ class Outcome(NamedTuple):
     status: Tensor
 
 
-def settle(
-    solver: "Solver",
+def descend(
+    method: Method,
     problem: Problem,
     x: Tensor,
-    tol: float,
-    budget: Tensor,
-    watcher: Watcher,
+    rule: StoppingRule,
+    reporter: Reporter,
     *,
     impatient: bool = False,
-    again: bool = False,
+    spent: Tensor | None = None,
 ) -> Outcome:
-    """Step each item until it converges, stalls, diverges or has spent its `budget` of steps.
+    """Step each item until it is at rest, diverges or has no steps left.
 
     An item that ends leaves the batch. With `impatient`, one that creeps along at a high
-    residual is called stalled at once, without waiting for it to stop. With `again`, x is not
-    the start, so the solver carries on past the settings of its first steps.
+    residual is called stalled at once, without waiting for it to stop. If items have `spent`
+    steps already, the method carries on past the settings of its first steps.
     """
     # An odd stride sees an oscillation of period two. Each check syncs, so a GPU checks less.
     stride = 3 if x.is_cpu else 9
-    first_step = max(solver.steps, 1) if again else 0
-    state, track = solver.begin(problem, x), Track.begin(problem, x)
-    if not again:
-        watcher.see(problem, state)
-    outcome = Outcome(*(torch.empty_like(t) for t in (x, track.moved, budget, budget)))
+    first_step = 0 if spent is None else max(method.steps, 1)
+    budget = torch.full((len(x),), rule.max_steps, device=x.device)
+    budget = budget if spent is None else budget - spent
+    state, progress = first_state(method, problem, x), Progress.begin(problem, x)
+    if spent is None:
+        reporter.see(problem, state)
+    outcome = Outcome(*(torch.empty_like(t) for t in (x, progress.moved, budget, budget)))
     places = torch.arange(len(x), device=x.device)  # of the running items, in the outcome
     stops = set(budget.tolist())  # steps between checks at which some item ends
 
     for count in range(max(stops) + 1):
         if count:
-            state = solver.step(problem, state, first_step + count - 1)
-            watcher.see(problem, state)
+            state = advance(method, problem, state, first_step + count - 1)
+            reporter.see(problem, state)
         if count % stride and count not in stops:
             continue
-        x = solver.estimate(problem, state)
+        x = method.estimate(problem, state)
         if count and count % stride == 0:
-            track = track.check(problem, x, count, stride, tol)
-            x, stops = track.x, stops | set(track.due[track.due.isfinite()].long().tolist())
+            progress = progress.check(problem, x, count, stride, rule.tol)
+            due = progress.due[progress.due.isfinite()]
+            x, stops = progress.x, stops | set(due.long().tolist())
         if count and count % REVIEW == 0:
-            track = track.review(problem, count, stride, impatient)
-            state = solver.adapt(problem, state, track.moved, track.rate)
+            progress = progress.review(problem, count, stride, rule.plateau, impatient)
+            state = method.adapt(problem, state, progress.moved, progress.rate)
 
-        at_rest = track.due <= count
-        ended = at_rest | track.lost | (budget <= count)
+        at_rest = progress.due <= count
+        ended = at_rest | progress.diverged | (budget <= count)
+        if method.couples_items:
+            at_rest = at_rest.all().expand_as(ended)
+            ended = (ended.all() | progress.diverged.any()).expand_as(ended)
         if not ended.any():
             continue
         gone, kept = ended.nonzero().flatten(), (~ended).nonzero().flatten()
         finished, x = (problem.take(gone), x[gone]) if len(kept) else (problem, x)
         residual = finished.residual(x).flatten()
-        status = verdict(finished, residual, at_rest[gone], track.lost[gone])
+        status = status_at_end(finished, residual, at_rest[gone], progress.diverged[gone])
         ends = Outcome(x, residual, torch.full_like(status, count), status)
         for whole, part in zip(outcome, ends, strict=True):
             whole[places[gone]] = part
         if not len(kept):
             break
+        state, progress = take_items((state, progress), kept, len(places))
         problem, budget, places = problem.take(kept), budget[kept], places[kept]
-        state, track = _take(state, kept), _take(track, kept)
     return outcome
-
-
-def _take(state: Any, keep: Tensor) -> Any:
-    return type(state)(*(t[keep] if isinstance(t, Tensor) and t.ndim else t for t in state))

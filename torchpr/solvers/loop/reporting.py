@@ -1,19 +1,17 @@
 """Reporting a solver's progress to a callback, a history and a progress bar."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpr.problem.problem import Problem
+from torchpr.solvers.loop.method import Method
 from torchpr.solvers.results import Callback, Step
 from torchpr.tensors import as_tensor
 
-if TYPE_CHECKING:
-    from torchpr.solvers.base import Solver
 
-
-class Watcher:
+class Reporter:
     """Keeps a view of the whole batch while the solver works on fewer and fewer items.
 
     With nobody to report to, it computes nothing.
@@ -21,7 +19,7 @@ class Watcher:
 
     def __init__(
         self,
-        solver: "Solver",
+        solver: Method,
         problem: Problem,
         b: Tensor,
         valid: Tensor | None,
@@ -30,7 +28,7 @@ class Watcher:
         progress: bool = False,
     ) -> None:
         self.solver, self.whole, self.b, self.valid = solver, problem, b, valid
-        self.callback = callback
+        self.callback = None if 0 in problem.batch_shape else callback
         self.residuals: list[Tensor] | None = [] if history else None
         self.view: list[Tensor] = []
         self.last: Step | None = None
@@ -40,14 +38,17 @@ class Watcher:
 
             self.bar = tqdm(desc="solving", unit=" steps")
 
-    def __enter__(self) -> "Watcher":
+    def __enter__(self) -> "Reporter":
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self.finish()
 
-    def see(self, problem: Problem, state: Any, solver: "Solver | None" = None) -> None:
-        """Report the state of the items in `problem`; the others stay as they were."""
+    def see(self, problem: Problem, state: Any, x: Tensor | None = None) -> None:
+        """Report the state of the items in `problem`; the others stay as they were.
+
+        `x` is the estimate, for a state that is not the solver's own.
+        """
         if self.bar is not None:
             self.bar.set_postfix_str(f"{len(state.x)} running", refresh=False)
             self.bar.update(self.begun)
@@ -55,20 +56,26 @@ class Watcher:
         if self.callback is None and self.residuals is None:
             return
         with torch.no_grad():
-            x = (solver or self.solver).estimate(problem, state).detach()
-            length = state.length * torch.ones_like(problem.scale)
-            news = [x, problem.residual(x), length, problem.distance(state.x, state.y)]
+            x = (self.solver.estimate(problem, state) if x is None else x).detach()
+            length = getattr(state, "length", 1.0) * torch.ones_like(problem.scale)
+            before = getattr(state, "y", None)
+            if not isinstance(before, Tensor) or before.shape != x.shape:
+                before = self.view[0] if self.view else x
+                before = before if problem.ids is None else before[problem.ids]
+            length = length.flatten(1).mean(1)
+            gap = problem.distance(state.x if state.x.shape == x.shape else x, before).flatten()
+            view = [x, problem.residual(x).flatten(), length, gap]
             if problem.ids is not None:
-                pairs = zip(self.view, news, strict=True)
-                news = [old.index_copy(0, problem.ids, new) for old, new in pairs]
-            self.view = news
-            residual, length, gap = (t.view(self.whole.batch_shape) for t in news[1:])
+                pairs = zip(self.view, view, strict=True)
+                view = [old.index_copy(0, problem.ids, new) for old, new in pairs]
+            self.view = view
+            residual, length, gap = map(self.whole.unflatten, view[1:])
             index = 0 if self.last is None else self.last.index + 1
             b = as_tensor(self.b, "b", x.device).detach()
             valid = None if self.valid is None else as_tensor(self.valid, "valid", x.device)
             self.b, self.valid = b, valid
-            x = self.whole.export(news[0])
-        self.last = Step(index, x, residual, length, gap, b, valid, self.solver)
+            x = self.whole.export(view[0])
+        self.last = Step(index, x, residual, length, gap, b, valid, cast(nn.Module, self.solver))
         if self.residuals is not None:
             self.residuals.append(residual)
         if self.callback is not None:

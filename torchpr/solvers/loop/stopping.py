@@ -1,4 +1,4 @@
-"""The tests that tell when an item has come to rest, and whether that is a good place."""
+"""The tests that tell when an item has come to rest, and whether that may be a local minimum."""
 
 import math
 from typing import NamedTuple
@@ -9,32 +9,45 @@ from torch import Tensor
 from torchpr.problem.problem import Problem
 from torchpr.solvers.results import CONVERGED, DIVERGED, MAX_STEPS, STALLED
 
-REVIEW = 27  # steps between looks at the residual
-_MARGIN = 2.2  # on the estimated error
-_EXACT_FIT = 3e-4  # a residual that is never suspicious
+REVIEW = 27  # steps between looks at the residual, which cost an application of A
+EXACT_FIT = 3e-4  # a residual that single precision and the default tolerance can leave
 _BLOWN_UP = 1e3  # and one that means divergence
+_MARGIN = 2.2  # on the estimated error, since the rate is only that of the last few steps
+_LEVEL = 1e-4  # a relative gain between reviews that is no progress
+_CREEPING = 0.02  # and one that is too little to wait for, if there is an escape to try
+_MINIMA = 0.3  # times the squared surplus: half of the lowest residual seen in local minima
+_PRICE_OF_A_PRIOR = 0.3  # the highest residual that is not taken for a stall where a prior decides
 
 
-class Track(NamedTuple):
-    """What is known of each running item's progress."""
+class StoppingRule(NamedTuple):
+    """When to stop an item."""
+
+    tol: float  # its estimated relative distance from where it is heading is below this
+    max_steps: int
+    plateau: float | None = None  # or its residual gains less than this share between reviews
+
+
+class Progress(NamedTuple):
+    """What is known of each running item."""
 
     x: Tensor  # at the last check at which it was finite
     moved: Tensor  # between the last two checks
     ratio: Tensor  # of that to the move before
     due: Tensor  # the step at which it is at rest; infinite until that is in sight
-    lost: Tensor  # it has diverged
+    diverged: Tensor
     moved_at_review: Tensor
     residual_at_review: Tensor
+    lowest: Tensor  # of the residuals at the reviews before that one
     rate: Tensor  # at which its moves shrank, a step, up to the last review
 
     @classmethod
-    def begin(cls, problem: Problem, x: Tensor) -> "Track":
+    def begin(cls, problem: Problem, x: Tensor) -> "Progress":
         dark = (problem.scale == 0).flatten()
         unknown = torch.full_like(problem.scale, torch.inf).flatten()
         due = torch.where(dark, 0, unknown)
-        return cls(x, unknown, unknown, due, torch.zeros_like(dark), unknown, unknown, unknown)
+        return cls(x, unknown, unknown, due, torch.zeros_like(dark), *[unknown] * 4)
 
-    def check(self, problem: Problem, x: Tensor, count: int, stride: int, tol: float) -> "Track":
+    def check(self, problem: Problem, x: Tensor, count: int, stride: int, tol: float) -> "Progress":
         """Judge by how far x has moved in the last `stride` steps. It needs no application of A."""
         moved = problem.distance(x, self.x).flatten()
         ratio = torch.where(self.moved.isfinite(), moved / self.moved, 1)
@@ -47,59 +60,63 @@ class Track(NamedTuple):
 
         eps = torch.finfo(x.dtype).eps
         only_rounding = (moved < 2 * eps) | ((moved < 30 * eps) & (ratio > 0.95) & (rho == 1))
-        lost = ~moved.isfinite()
+        diverged = ~moved.isfinite()
         return self._replace(
-            x=torch.where(lost.view_as(problem.scale), self.x, x) if lost.any() else x,
+            x=torch.where(diverged.view_as(problem.scale), self.x, x) if diverged.any() else x,
             moved=moved,
             ratio=ratio,
             due=torch.where(only_rounding, count, due),
-            lost=lost,
+            diverged=diverged,
         )
 
-    def review(self, problem: Problem, count: int, stride: int, impatient: bool) -> "Track":
+    def review(
+        self, problem: Problem, count: int, stride: int, plateau: float | None, impatient: bool
+    ) -> "Progress":
         """Judge by the residual, for items that jitter or creep without closing in on anything."""
-        residual = problem.residual(self.x).flatten()
-        gain = 1 - residual / self.residual_at_review
-        level = (gain.abs() < 1e-4) | (
+        residual, before = problem.residual(self.x).flatten(), self.residual_at_review
+        gain = 1 - residual / before
+        level = (gain.abs() < _LEVEL) | (
             (gain < 0.01) & (residual < 30 * torch.finfo(gain.dtype).eps)
         )
         if impatient:
-            level |= (gain < 0.02) & (residual > suspicious(problem))
+            level |= (gain < _CREEPING) & (residual > stall_threshold(problem))
         # A prior can go on improving x at a level residual, for as long as its moves shrink.
         shrunk = self.moved / self.moved_at_review
-        slow = shrunk > (0.99 if problem.regularized else 0.5)
+        at_rest = level & (shrunk > (0.99 if problem.regularized else 0.5))
+        if plateau is not None:  # momentum makes a residual swing, so one rise proves nothing
+            no_record = torch.minimum(residual, before) > (1 - plateau) * self.lowest
+            at_rest |= (gain.abs() < plateau) | no_record
         first = self.moved_at_review.isinf()
         return self._replace(
-            due=torch.where(level & slow, count, self.due),
-            lost=self.lost | ~(residual < _BLOWN_UP),
+            due=torch.where(at_rest, count, self.due),
+            diverged=self.diverged | ~(residual < _BLOWN_UP),
             moved_at_review=self.moved,
             residual_at_review=residual,
+            lowest=torch.minimum(self.lowest, before),
             rate=torch.where(first, self.ratio ** (1 / stride), shrunk ** (1 / REVIEW)),
         )
 
 
-def verdict(problem: Problem, residual: Tensor, at_rest: Tensor, lost: Tensor) -> Tensor:
-    """The status of items that have ended."""
-    limit = _EXACT_FIT if (residual <= _EXACT_FIT).all() else suspicious(problem)
+def status_at_end(problem: Problem, residual: Tensor, at_rest: Tensor, diverged: Tensor) -> Tensor:
+    """The status of items that have ended, before their residual is held against the noise."""
+    limit = EXACT_FIT if (residual <= EXACT_FIT).all() else stall_threshold(problem)
     status = torch.where(at_rest, torch.where(residual > limit, STALLED, CONVERGED), MAX_STEPS)
-    return torch.where(lost | ~(residual < _BLOWN_UP), DIVERGED, status)
+    return torch.where(diverged | ~(residual < _BLOWN_UP), DIVERGED, status)
 
 
-def suspicious(problem: Problem) -> Tensor:
+def stall_threshold(problem: Problem) -> Tensor:
     """The residual above which an item at rest may be in a local minimum, not at a noise floor.
 
-    Local minima of random operators fit worse the more the measurements outnumber the unknowns;
-    this is about half of the lowest residual seen in them.
+    Local minima of random operators fit worse the more the measurements outnumber the unknowns.
     """
-    count = problem.count
-    if problem.guess is None and not problem.robust:
+    count, structured = problem.count, bool(problem.structured)
+    if not structured and not problem.noise.robust:
         # Faint measurements say little. For speckle of one brightness, the mean of √b is √π/2.
-        count = count * (4 / math.pi * problem.mean(problem.b.clamp_min(0).sqrt()) ** 2).clamp(
-            0.01, 1
-        )
+        evenness = 4 / math.pi * problem.mean(problem.b.clamp_min(0).sqrt()) ** 2
+        count = count * evenness.clamp(0.01, 1)
     spare = (count - problem.unknowns).clamp_min(0)
     luck = (1 - 2 / spare.sqrt()).clamp_min(0)  # a tiny problem can fit well by chance
-    level = (0.3 * (spare / count) ** 2 * luck).clamp_min(_EXACT_FIT)
-    if problem.regularized:  # where the prior decides x, some misfit is the price of it
-        level = torch.where((spare == 0) | (problem.guess is not None), 0.3, level)
+    level = (_MINIMA * (spare / count) ** 2 * luck).clamp_min(EXACT_FIT)
+    if problem.regularized:
+        level = torch.where((spare == 0) | structured, _PRICE_OF_A_PRIOR, level)
     return level.flatten()

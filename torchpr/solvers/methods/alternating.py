@@ -1,22 +1,34 @@
 """The rank-one alternating gradient method of Cai, Liu and Wang, tuned to need no constants."""
 
-from typing import Any, NamedTuple, get_args
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchpr.functional import abs2
 from torchpr.operators.base import Operator
-from torchpr.problem import noise_models as weights
-from torchpr.problem.problem import Problem
+from torchpr.problem.problem import EPSILON, Problem
 from torchpr.solvers.base import Solver
-from torchpr.solvers.loop.driver import Outcome
 from torchpr.solvers.loop.gradients import no_fixed_point
-from torchpr.solvers.loop.reporting import Watcher
-from torchpr.solvers.methods.escapes import settle_and_escape
-from torchpr.tensors import add_scaled, as_choice, mix
+from torchpr.solvers.loop.method import Escape
+from torchpr.solvers.methods.escapes import escapes
+from torchpr.solvers.methods.paper import PaperAlternatingGradient
+from torchpr.tensors import add_scaled, as_choice, choose, mix
 
-_EPSILON = 1e-3  # of the mean intensity
+# Each pair is the over-relaxation ω and the coupling 1 + λ.
+_REAL_MATRIX = 1.0, 2.0  # no phases are left to find, and this step is Gauss–Newton's
+_STRUCTURED = 1.5, 1.05  # the fastest that was stable on all of the optical models
+_MOST_UNKNOWNS = 0.42  # cap on p = d/N; nearer ½, ω tends to 2 and the steps ring
+_NO_ENERGY = 1e-6  # keeps the balance of a dark item at 1
+
+# Retuning in a long solve, from how far x moved in three steps over the gap between the factors.
+_OSCILLATING, _CREEPING = 1.3, 2.0  # steps that undo each other give 1, and ones that add up 3
+_SLOW = 0.9  # a rate a step at which an oscillation is not dying by itself
+_STIFFENING, _STIFFEST = 1.3, 16.0  # the coupling grows gently, and stops short of freezing x
+_SLOWEST = 0.995  # the rate that ω is tuned for at most, which keeps it below 1.82
+
+# How far learning can move each constant: a factor either way, which keeps training stable.
+_LOG_ODDS_RANGE, _COUPLING_RANGE, _EPSILON_RANGE = 3, 3, 1000
 
 
 class Factors(NamedTuple):
@@ -26,7 +38,7 @@ class Factors(NamedTuple):
     omega: Tensor | float = 1.0  # over-relaxation ω
     coupling: Tensor | float = 1.0  # 1 + λ
     energy: Tensor | None = None  # ‖Ay‖², if the factors are kept in balance
-    u: Tensor | None = None  # Ay, if the method needs it
+    balance: Tensor | float = 0.25  # the power of the energies' ratio that evens them; 0 for none
 
 
 class AlternatingGradient(Solver):
@@ -35,10 +47,8 @@ class AlternatingGradient(Solver):
     Args:
         op: The measurement operator.
         steps: Depth of the layer. Each step applies A and Aᴴ once.
-        noise: What to expect in b: "general", "shot" (Poisson), "gaussian" (the same variance
-            everywhere) or "robust" (some pixels are outliers).
         learn: Make each step's length, coupling and weighting trainable, from the tuned values.
-        **options: `real`, `start`, `start_steps`, `prior`, `gradient` and `check`; see `Solver`.
+        **options: `noise`, `real`, `start`, `start_steps`, `prior` and more; see `Solver`.
 
     Example:
         >>> op = pr.CodedDiffraction.random((32, 32), num_masks=6)
@@ -50,20 +60,18 @@ class AlternatingGradient(Solver):
         'converged'
     """
 
-    _refits_start = True
+    rescales_start = True
+    memoryless = True
 
     def __init__(
         self,
         op: Operator,
         steps: int = 30,
         *,
-        noise: weights.Noise = "general",
         learn: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(op, steps, **options)
-        self.noise = as_choice(noise, "noise", get_args(weights.Noise))
-        self._robust, self._signed = noise == "robust", noise == "gaussian"
         self.learn = as_choice(learn, "learn", (False, True))
         if learn:
             if self.gradient == "implicit":
@@ -76,7 +84,7 @@ class AlternatingGradient(Solver):
             self.weighting = nn.Parameter(zeros.clone())
 
     @staticmethod
-    def paper(op: Operator, steps: int = 2500, **options: Any) -> "AlternatingGradient":
+    def paper(op: Operator, steps: int = 2500, **options: Any) -> Solver:
         """The algorithm as published, with its start and its schedules.
 
         Args:
@@ -86,28 +94,23 @@ class AlternatingGradient(Solver):
                 μ = min(1 − exp(−τ/tau0), mu_max) and λ = lambda0·exp(−xi·τ), by default those
                 for Gaussian data; and the options of `Solver`.
         """
-        from torchpr.solvers.methods.paper import PublishedAlternatingGradient
-
-        return PublishedAlternatingGradient(op, steps, **options)
+        return PaperAlternatingGradient(op, steps, **options)
 
     def begin(self, problem: Problem, x: Tensor) -> Factors:
-        if self.op._is_real(problem.b):
-            # No phases are left to find, and with λ = 1 the step is Gauss–Newton's.
-            return Factors(x, x, 0.0, omega=1.0, coupling=2.0)
-        if problem.guess is not None:
-            return Factors(x, x, 0.0, omega=1.5, coupling=1.05, energy=problem.energy(x))
         # For a random operator, the ω at which the alternation is the best heavy-ball method.
-        p = (problem.unknowns / (2 * problem.count)).clamp_max(0.42)
-        radius = 2 * (p * (1 - p)).sqrt()
-        if self.noise == "gaussian":  # whose curvature varies from pixel to pixel
-            radius = 1 - (1 - radius) / 7
-        return Factors(x, x, 0.0, _best_omega(radius), 1.0, problem.energy(x))
+        p = (problem.unknowns / (2 * problem.count)).clamp_max(_MOST_UNKNOWNS)
+        radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition
+        omega, coupling = _best_omega(radius), torch.ones_like(p)
+        real = problem.op.is_real(problem.b)
+        for applies, tuned in ((problem.structured, _STRUCTURED), (real, _REAL_MATRIX)):
+            omega, coupling = choose(applies, tuned[0], omega), choose(applies, tuned[1], coupling)
+        return Factors(x, x, 0.0, omega, coupling, problem.energy(x), choose(real, 0.0, 0.25))
 
     def step(self, problem: Problem, state: Factors, index: int) -> Factors:
         state = self._balance(problem, state)
         x, y = state.y, state.x  # the factors swap roles
         length, coupling, eps = self._constants(problem, state, index)
-        slope, state = self._slope(problem, state, eps)
+        slope = problem.precondition(problem.gradient(y, eps))
         # x − length·(slope + coupling·(x − y)), in two passes
         x = add_scaled(mix(x, y, length * coupling), -length, slope)
         return state._replace(x=self.regularize(problem, x, index), y=y, length=length)
@@ -117,37 +120,27 @@ class AlternatingGradient(Solver):
         moved, rate = moved.view_as(omega), rate.view_as(omega).clamp(0.5, 1)
         gap = problem.distance(state.x, state.y)
         # Steps that undo each other are too long. Steps that add up, slowly, want momentum.
-        swinging = (moved < 1.3 * gap) & (rate > 0.9)
-        creeping = (moved > 2 * gap) & (self.prior is None)
-        radius = ((rate**2 + omega - 1) / (omega * rate)).clamp_max(0.995)
+        oscillating = (moved < _OSCILLATING * gap) & (rate > _SLOW)
+        creeping = (moved > _CREEPING * gap) & (self.prior is None)
+        radius = ((rate**2 + omega - 1) / (omega * rate)).clamp_max(_SLOWEST)
         omega = torch.where(creeping, torch.maximum(omega, _best_omega(radius)), omega)
-        coupling = torch.where(swinging, (1.3 * coupling).clamp_max(16), coupling)
+        coupling = torch.where(oscillating, (_STIFFENING * coupling).clamp_max(_STIFFEST), coupling)
         return state._replace(omega=omega, coupling=coupling)
+
+    def escapes(self, problem: Problem) -> Iterable[Escape]:
+        return escapes(self, problem)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, noise={self.noise!r}, learn={self.learn}"
 
-    def _slope(self, problem: Problem, state: Factors, eps: Any) -> tuple[Tensor, Factors]:
-        """The preconditioned gradient of the data term, (AᴴA)⁻¹Aᴴ(w·(|v|² − b)·v)."""
-        if self.noise in ("general", "shot"):
-            general = weights.general_in_place if problem.in_pieces else weights.general
-            weigh = general if self.noise == "general" else weights.shot
-            gradient = problem.back_project(state.x, lambda v, b: weigh(abs2(v), b, eps))
-        else:  # these weights depend on the whole of an item, so it cannot go piece by piece
-            v = problem.field(state.x)
-            whole = weights.robust if self.noise == "robust" else weights.gaussian
-            misfit = whole(abs2(v), problem.b, eps, problem)
-            gradient = problem.adjoint(problem.masked(misfit) * v)
-        return problem.precondition(gradient), state
-
     def _constants(self, problem: Problem, state: Factors, index: int) -> tuple[Any, Any, Any]:
         """The step length, the coupling and the weights' ε of step `index`."""
-        omega, coupling, eps = state.omega if index else 1.0, state.coupling, _EPSILON
+        omega, coupling, eps = state.omega if index else 1.0, state.coupling, EPSILON
         if self.learn and index < self.steps:
-            odds = omega / (2 - omega) * (3 * self.length[index].tanh()).exp()
+            odds = omega / (2 - omega) * (_LOG_ODDS_RANGE * self.length[index].tanh()).exp()
             omega = 2 * odds / (1 + odds)  # in (0, 2)
-            coupling = coupling * 3 ** self.coupling[index].tanh()
-            return omega / coupling, coupling, eps * 1000 ** self.weighting[index].tanh()
+            coupling = coupling * _COUPLING_RANGE ** self.coupling[index].tanh()
+            return omega / coupling, coupling, eps * _EPSILON_RANGE ** self.weighting[index].tanh()
         return omega / coupling, coupling, eps
 
     def _balance(self, problem: Problem, state: Factors) -> Factors:
@@ -157,13 +150,8 @@ class AlternatingGradient(Solver):
         if state.energy is None:
             return state
         energy = problem.energy(state.x)
-        c = ((state.energy + 1e-6) / (energy + 1e-6)) ** 0.25
+        c = ((state.energy + _NO_ENERGY) / (energy + _NO_ENERGY)) ** state.balance
         return state._replace(x=state.x * c, y=state.y * c.reciprocal(), energy=energy * c * c)
-
-    def _converge(
-        self, problem: Problem, x: Tensor, tol: float, budget: Tensor, watcher: Watcher
-    ) -> Outcome:
-        return settle_and_escape(self, problem, x, tol, budget, watcher)
 
 
 def _best_omega(radius: Tensor) -> Tensor:

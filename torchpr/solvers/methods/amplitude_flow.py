@@ -4,10 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpr.functional import abs2, sqrt
+from torchpr.functional import sqrt
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
-from torchpr.solvers.base import Solver, State
+from torchpr.solvers.base import Solver
+from torchpr.solvers.results import State
 from torchpr.tensors import divide
 
 
@@ -30,7 +31,7 @@ class ReweightedAmplitudeFlow(Solver):
         True
     """
 
-    _refits_start = True
+    rescales_start = True
 
     def __init__(
         self, op: Operator, steps: int = 200, *, beta: float = 5, mu: float = 6, **options: Any
@@ -42,7 +43,7 @@ class ReweightedAmplitudeFlow(Solver):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         def factor(u: Tensor, b: Tensor) -> Tensor:
-            predicted, measured = sqrt(abs2(u)), sqrt(b)
+            predicted, measured = sqrt(problem.intensity(u)), sqrt(b)
             return divide(predicted - measured, predicted + self.beta * measured)
 
         x = state.x - self.mu * problem.precondition(problem.back_project(state.x, factor))

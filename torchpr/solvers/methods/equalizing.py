@@ -4,6 +4,8 @@ Its strong rows then act alone, and they may be too few. With all rows scaled to
 problem is easy, though noisier, so that solution serves as a new start.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -11,17 +13,20 @@ from torchpr.functional import abs2
 from torchpr.operators.dense import DenseMatrix
 from torchpr.operators.gram import DenseGram
 from torchpr.problem.inputs import pose, read
+from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import Problem
-from torchpr.solvers.base import Solver, State
-from torchpr.solvers.loop.reporting import Watcher
+from torchpr.solvers.base import Solver
+from torchpr.solvers.results import State
 from torchpr.solvers.starts.choice import choose_start
 from torchpr.tensors import divide
 
 
 def uneven_matrix(problem: Problem) -> Tensor | None:
     """The operator's matrix, if it has one and a third of its rows carry most of its power."""
-    gram = problem.op.gram()
+    gram = problem.linear.gram()
     if not isinstance(gram, DenseGram) or problem.op.batch_shape or problem.regularized:
+        return None
+    if not problem.pure:
         return None
     powers = abs2(gram.matrix).sum(-1)
     uneven = powers.topk(len(powers) // 3).values.sum() > 0.6 * powers.sum()
@@ -29,17 +34,16 @@ def uneven_matrix(problem: Problem) -> Tensor | None:
 
 
 def equalize(
-    solver: Solver, matrix: Tensor, problem: Problem, x: Tensor, steps: int, watcher: Watcher
-) -> Tensor:
-    """Where `steps` steps lead from a fresh start, with every row of `matrix` at length 1."""
+    solver: Solver, matrix: Tensor, steps: int, problem: Problem, x: Tensor
+) -> Iterator[State]:
+    """Take `steps` steps from a fresh start, with every row of `matrix` at length 1."""
     powers = abs2(matrix).sum(-1).to(problem.b.dtype)
     op = DenseMatrix(divide(matrix, powers.sqrt()[:, None]))
     valid = problem.masked(torch.ones_like(problem.b)).flatten(1) * powers > 0
     data = read(op, divide(problem.b.flatten(1), powers), None, valid, check=False)
-    even = pose(op, data, real=problem.real, robust=False, regularized=False)
+    even = pose(op, data, MODELS["general"], real=problem.real, regularized=False)
     state = solver.begin(even, choose_start(even, "spectral", None))
     for index in range(steps):
         state = solver.step(even, state, max(solver.steps, 1) + index)
         x, before = (state.x * even.scale).view_as(x), x
-        watcher.see(problem, State(x, before, state.length))
-    return x
+        yield State(x, before, state.length)

@@ -9,7 +9,7 @@ from torchpr.functional import abs2, sgn, sqrt
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 
-_DAMPING = 0.7
+_DAMPING = 0.7  # the share of each new message; undamped, small problems oscillate
 _TRUST = 0.4  # the correlation with the truth that a stalled x is taken to have
 
 
@@ -45,19 +45,19 @@ class MessagePassing(Solver):
                 torch.where(problem.valid > 0, *t) for t in ((mean, r), (variance, tau))
             )
         variance = variance.flatten(1).mean(1).view_as(tau).clamp(1e-3 * tau, 0.98 * tau)
-        r, tau = _news(mean, variance, r, tau)
+        r, tau = _extrinsic(mean, variance, r, tau)
 
         # The same, given that the field is Ax for a Gaussian x.
         share = min(0.5, problem.unknowns / (2 * r[0].numel()))
         gain = 1 / (1 + share * tau)
         x = problem.precondition(problem.adjoint(r))
-        r, tau = _news(gain * problem.field(x), share * gain * tau, r, tau)
+        r, tau = _extrinsic(gain * problem.field(x), share * gain * tau, r, tau)
 
         r, tau = torch.lerp(state.r, r, _DAMPING), torch.lerp(state.tau, tau, _DAMPING)
         return Belief(x * gain.view_as(problem.scale), state.x, _DAMPING, r, tau.clamp_min(1e-3))
 
 
-def _news(mean: Tensor, variance: Tensor, r: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-    """What a posterior (mean, variance) adds to the belief (r, tau) that it was made from."""
+def _extrinsic(mean: Tensor, variance: Tensor, r: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+    """The extrinsic message: what a posterior (mean, variance) adds to its prior belief (r, tau)."""
     added = 1 / (1 / variance - 1 / tau)
     return added / variance * mean - added / tau * r, added

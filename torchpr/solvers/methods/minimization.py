@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpr.functional import abs2
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
-from torchpr.solvers.base import Solver, State
+from torchpr.solvers.base import Solver
 from torchpr.solvers.krylov import conjugate_gradients
+from torchpr.solvers.results import State
 from torchpr.tensors import as_count
 
 
@@ -31,8 +31,7 @@ class AlternatingMinimization(Solver):
         True
     """
 
-    _refits_start = True
-    _signed = True
+    rescales_start = True
 
     def __init__(
         self,
@@ -43,7 +42,7 @@ class AlternatingMinimization(Solver):
         cg_steps: int = 8,
         **options: Any,
     ) -> None:
-        super().__init__(op, steps, **options)
+        super().__init__(op, steps, **{"noise": "gaussian", **options})
         if not coupling > 0:
             raise ValueError(f"coupling must be positive, or x and y never meet; got {coupling}")
         self.coupling, self.cg_steps = coupling, as_count(cg_steps, "cg_steps")
@@ -51,7 +50,7 @@ class AlternatingMinimization(Solver):
     def step(self, problem: Problem, state: State, index: int) -> State:
         y = state.x
         v = problem.field(y)
-        a, pull = problem.masked(abs2(v)), self.coupling * problem.gain()  # pull is Nλ
+        a, pull = problem.masked(problem.intensity(v)), self.coupling * problem.gain()  # pull is Nλ
 
         def hessian(p: Tensor) -> Tensor:
             return problem.adjoint(a * problem.field(p)) + pull * p

@@ -1,29 +1,34 @@
-"""The alternating gradient method and Wirtinger flow with the constants of their papers."""
+"""The alternating gradient method as published: the paper's iteration, start and schedules."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpr.functional import abs2, sgn
+from torchpr.functional import sgn
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
-from torchpr.solvers.base import Solver, State
-from torchpr.solvers.loop.driver import Outcome
-from torchpr.solvers.loop.reporting import Watcher
-from torchpr.solvers.methods.alternating import AlternatingGradient, Factors
+from torchpr.solvers.base import Solver
+from torchpr.solvers.methods.wirtinger_flow import check_schedule, in_paper_units, scheduled_length
 from torchpr.solvers.starts.choice import paper_norm2
 from torchpr.tensors import divide
 
 
-class PublishedAlternatingGradient(AlternatingGradient):
-    """x ← x − (μ/θ²)·((1/N) Aᴴ((u v̄ − b) v) + λ(x − y)), with u = Ax and v = Ay.
+class Pair(NamedTuple):
+    x: Tensor  # the factor that was updated last
+    y: Tensor  # the other one, whose turn it is
+    length: float  # μ
+    u: Tensor  # Ay
+
+
+class PaperAlternatingGradient(Solver):
+    """x ← x − (μ/θ²)·((1/N) Aᴴ((u v̄ − b) v) + λ(x − y)), with u = Ax and v = Ay; then swap x and y.
 
     Made by `AlternatingGradient.paper`. λ is absolute, so it depends on the units of x.
     """
 
-    _refits_start = False
+    memoryless = True
 
     def __init__(
         self,
@@ -36,18 +41,33 @@ class PublishedAlternatingGradient(AlternatingGradient):
         xi: float = 0.15 / 330,
         **options: Any,
     ) -> None:
-        if fixed := options.keys() & {"noise", "learn"}:
-            raise TypeError(f"The published algorithm has no option {min(fixed)!r}. Leave it out.")
-        super().__init__(op, steps, noise="gaussian", **{"start": "paper", **options})
-        _check_schedule(tau0, mu_max)
+        if "learn" in options or isinstance(options.get("noise"), str):
+            name = "learn" if "learn" in options else "noise"
+            raise TypeError(f"The published algorithm has no option {name!r}. Leave it out.")
+        super().__init__(op, steps, **{"start": "paper", "noise": "gaussian", **options})
+        check_schedule(tau0, mu_max)
         if not (0 <= lambda0 < math.inf and 0 <= xi < math.inf):
             raise ValueError(f"lambda0 and xi must be 0 or more, not {lambda0} and {xi}")
         self.tau0, self.mu_max, self.lambda0, self.xi = tau0, mu_max, lambda0, xi
 
-    def begin(self, problem: Problem, x: Tensor) -> Factors:
-        return Factors(x, x, 0.0, u=problem.field(x))
+    def begin(self, problem: Problem, x: Tensor) -> Pair:
+        return Pair(x, x, 0.0, problem.field(x))
 
-    def estimate(self, problem: Problem, state: Factors) -> Tensor:
+    def step(self, problem: Problem, state: Pair, index: int) -> Pair:
+        tau = index // 2 + 1  # an iteration of the paper is two steps
+        mu = scheduled_length(tau, self.tau0, self.mu_max)
+        lam = self.lambda0 * math.exp(-self.xi * tau)
+
+        x, y = state.y, state.x
+        u, v = state.u, problem.field(y)
+        if problem.regularized and not problem.real:  # a prior can make their phases drift apart
+            turn = problem.phase_between(x, y)
+            x, u = turn * x, problem.like_b(turn) * u
+        gradient = problem.adjoint(problem.masked((_product(problem, u, v) - problem.b) * v))
+        x = x - mu * (in_paper_units(problem, gradient) + _over_theta2(problem, lam) * (x - y))
+        return Pair(self.regularize(problem, x, index), y, mu, v)
+
+    def estimate(self, problem: Problem, state: Pair) -> Tensor:
         """The mean of the factors, once they have one norm and one phase."""
         x, y = state.x, state.y
         xx, yy = problem.dot(x, x), problem.dot(y, y)
@@ -55,82 +75,21 @@ class PublishedAlternatingGradient(AlternatingGradient):
         overlap = (y.conj() * x).sum(tuple(range(1, x.ndim)), keepdim=True)
         return (c * x + sgn(divide(overlap, xx)) / c * y) / 2
 
-    def adapt(self, problem: Problem, state: Factors, moved: Tensor, rate: Tensor) -> Factors:
-        return state
-
     def extra_repr(self) -> str:
         schedules = f"tau0={self.tau0}, mu_max={self.mu_max}, lambda0={self.lambda0}, xi={self.xi}"
-        return f"{Solver.extra_repr(self)}, {schedules}"
-
-    def _slope(self, problem: Problem, state: Factors, eps: Any) -> tuple[Tensor, Factors]:
-        u, v = state.u, problem.field(state.x)
-        assert u is not None
-        gradient = problem.adjoint(problem.masked((u * v.conj() - problem.b) * v))
-        return _in_paper_units(problem, gradient), state._replace(u=v)
-
-    def _constants(self, problem: Problem, state: Factors, index: int) -> tuple[Any, Any, Any]:
-        tau = index // 2 + 1
-        coupling = torch.full_like(problem.scale, self.lambda0 * math.exp(-self.xi * tau))
-        relative = divide(divide(coupling, problem.scale), problem.scale)
-        return _mu(tau, self.tau0, self.mu_max), divide(relative, paper_norm2(problem)), None
-
-    def _converge(
-        self, problem: Problem, x: Tensor, tol: float, budget: Tensor, watcher: Watcher
-    ) -> Outcome:
-        return Solver._converge(self, problem, x, tol, budget, watcher)
+        return f"{super().extra_repr()}, {schedules}"
 
 
-class WirtingerFlow(Solver):
-    """x ← x − (μ/θ²)(1/N) Aᴴ((|Ax|² − b) Ax), of Candès, Li and Soltanolkotabi (2015).
-
-    Args:
-        op: The measurement operator, at any scale.
-        steps: Depth of the layer.
-        tau0: The time constant of the schedule μ = min(1 − exp(−step/tau0), mu_max).
-        mu_max: Its ceiling.
-        **options: As for `Solver`. The default start is "paper".
-
-    Example:
-        >>> op, x = pr.GaussianMatrix(128, 16), torch.randn(16, dtype=torch.complex64)
-        >>> bool(pr.relative_error(pr.WirtingerFlow(op, steps=600)(op(x)), x) < 1e-4)
-        True
-    """
-
-    _signed = True
-
-    def __init__(
-        self,
-        op: Operator,
-        steps: int = 2500,
-        *,
-        tau0: float = 330,
-        mu_max: float = 0.2,
-        **options: Any,
-    ) -> None:
-        super().__init__(op, steps, **{"start": "paper", **options})
-        _check_schedule(tau0, mu_max)
-        self.tau0, self.mu_max = tau0, mu_max
-
-    def step(self, problem: Problem, state: State, index: int) -> State:
-        mu = _mu(index + 1, self.tau0, self.mu_max)
-        gradient = problem.back_project(state.x, lambda u, b: abs2(u) - b)
-        x = state.x - mu * _in_paper_units(problem, gradient)
-        return State(self.regularize(problem, x, index), state.x, mu)
+def _product(problem: Problem, u: Tensor, v: Tensor) -> Tensor:
+    """u v̄ as the detector would see it: over all modes, plus the background."""
+    product = u * v.conj()
+    if problem.pure:
+        return product
+    product = product.sum(1, keepdim=True) if product.shape != problem.b.shape else product
+    return product + problem.intensity(torch.zeros_like(problem.b))
 
 
-def _mu(tau: int, tau0: float, mu_max: float) -> float:
-    return min(1 - math.exp(-tau / tau0), mu_max)
-
-
-def _in_paper_units(problem: Problem, gradient: Tensor) -> Tensor:
-    """gradient/(Nθ²), for A rescaled to the papers' entries of mean power 1.
-
-    That power is s² = trace(AᴴA)/(Nd). The gradient goes as s⁴, and θ² = 1/s² where b has
-    mean 1, which leaves a division by N s² = trace(AᴴA)/d.
-    """
-    return divide(gradient, problem.gain())
-
-
-def _check_schedule(tau0: float, mu_max: float) -> None:
-    if not (tau0 > 0 and mu_max > 0):
-        raise ValueError(f"tau0 and mu_max must be positive, not {tau0} and {mu_max}")
+def _over_theta2(problem: Problem, value: float) -> Tensor:
+    """value/θ², with θ² in the user's units."""
+    scale = problem.scale
+    return divide(divide(divide(torch.full_like(scale, value), scale), scale), paper_norm2(problem))

@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
-from torchpr.problem.problem import Problem, level
+from torchpr.operators.base import Operator
+from torchpr.problem.problem import Problem
+from torchpr.problem.statistics import level
 from torchpr.solvers.starts.spectral import power_method, spectral
 from torchpr.tensors import divide
+
+_LEAST_SIGNAL = 0.01  # share of b that a start explains, even if the background covers it all
 
 Start = Literal["auto", "spectral", "paper", "flat", "random"]
 
@@ -16,12 +20,12 @@ Start = Literal["auto", "spectral", "paper", "flat", "random"]
 def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     """The start of the given kind; `steps` fixes the iterations of those that iterate."""
     shape = (len(problem.b), *problem.op.signal_shape)
-    if kind == "auto" and problem.guess is not None:
-        x = fitted(problem, problem.guess)
+    if kind == "auto" and (guess := _guess(problem)) is not None:
+        x = fitted(problem, guess)
     elif kind in ("auto", "spectral"):
         x = spectral(problem, steps)
         x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
-        x = fitted(problem, x) if problem.robust else x
+        x = fitted(problem, x) if problem.noise.robust else x
     elif kind == "paper":
         x = power_method(problem, 50 if steps is None else steps) * sqrt(paper_norm2(problem))
     elif kind == "flat":
@@ -31,10 +35,10 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     return problem.fix_phase(x)
 
 
-def given_start(problem: Problem, x0: Tensor, *, refit: bool) -> Tensor:
+def given_start(problem: Problem, x0: Tensor, *, rescale: bool) -> Tensor:
     """The user's start; a flat one stands in where it is zero or absurdly scaled.
 
-    With `refit`, a start whose mean intensity is off by more than a factor of two is rescaled.
+    With `rescale`, a start whose mean intensity is off by more than a factor of two is rescaled.
     """
     x0 = (x0.real if problem.real else x0).to(problem.dtype)
     with torch.no_grad():
@@ -42,7 +46,7 @@ def given_start(problem: Problem, x0: Tensor, *, refit: bool) -> Tensor:
         usable = (power > 1e-16) & (power < 1e16)
     flat = sqrt(divide(problem.b[0].numel() / x0[0].numel() * (problem.scale > 0), problem.gain()))
     x = torch.where(usable, x0, flat.to(x0.dtype))
-    if refit:
+    if rescale:
         power = _power(problem, x)
         x = x * torch.where((power < 0.5) | (power > 2), sqrt(divide(problem.scale > 0, power)), 1)
     return x
@@ -59,7 +63,24 @@ def paper_norm2(problem: Problem) -> Tensor:
     return divide(problem.b[0].numel() * (problem.scale > 0), problem.gain())
 
 
+def _guess(problem: Problem) -> Tensor | None:
+    op = problem.op
+    if type(op).guess is Operator.guess:
+        return None
+    batch = tuple(size or 1 for size in problem.batch_shape)
+    guess = op.guess(problem.b.clamp_min(0).reshape(batch + op.measurement_shape))
+    if guess is None:
+        return None
+    guess = (guess.real if problem.real else guess).to(problem.dtype)
+    return guess.expand(batch + op.signal_shape).reshape(-1, *op.signal_shape)
+
+
 def _power(problem: Problem, x: Tensor) -> Tensor:
-    """The level of x's intensities, measured as that of b is."""
-    intensities = abs2(problem.field(x))
-    return level(intensities, problem.valid, problem.count, problem.robust).view_as(problem.count)
+    """The level of x's intensities, as a share of the light in b that is not background."""
+    u = problem.field(x)
+    power = abs2(u).sum(1, keepdim=True) if u.shape != problem.b.shape else abs2(u)
+    power = level(power, problem.valid, problem.count, problem.noise.robust).view_as(problem.count)
+    if problem.pure:
+        return power
+    dark = problem.intensity(torch.zeros_like(problem.b))
+    return power / (1 - problem.mean(dark)).clamp_min(_LEAST_SIGNAL)

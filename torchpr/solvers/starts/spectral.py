@@ -10,7 +10,13 @@ import torch
 from torch import Tensor
 
 from torchpr.problem.problem import Problem
-from torchpr.tensors import divide, readable
+from torchpr.tensors import divide, for_linalg, readable
+
+_EXHAUSTED = 1e-4  # a Lanczos β below which the basis is complete, and the rest is rounding
+_FLAT_SHARE = 0.3  # of the seed: as strong as its random part, whose deviation is 1/√12
+_SMALL = 1024  # unknowns below which a check costs more than an iteration
+# Ritz residuals over the spectral gap at which to stop. The solver mends what is left more cheaply.
+_EARLY_DOUBT, _LATE_DOUBT, _SMALL_DOUBT = 0.15, 0.35, 0.25
 
 
 @torch.no_grad()
@@ -40,7 +46,7 @@ def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
         r = torch.addcmul(torch.addcmul(r, -alpha, p), -beta, previous)
         q = problem.precondition(r)
         beta = problem.dot(q, r).clamp_min(0).sqrt()
-        beta = beta * (beta > 1e-4)  # below that the basis is complete, and the rest is rounding
+        beta = beta * (beta > _EXHAUSTED)
         alphas.append(torch.where(shrink > 0, alpha, -2))  # −2 is below every eigenvalue
         betas.append(beta)
         if k not in checks:
@@ -78,7 +84,7 @@ def _weight(u: Tensor, b: Tensor) -> Tensor:
     return b
 
 
-def _seed(problem: Problem, flat: float = 0.3) -> Tensor:
+def _seed(problem: Problem, flat: float = _FLAT_SHARE) -> Tensor:
     """Equal parts of a flat vector, which is near most pictures, and a random-looking one."""
     seed = (problem.gauge - 1.5 + flat).to(problem.dtype)
     return seed.expand(len(problem.b), *seed.shape)
@@ -88,15 +94,15 @@ def _checkpoints(problem: Problem, steps: int | None) -> dict[int, float]:
     """The iterations at which an item may stop, each with the doubt that it may have left."""
     if steps is not None:
         return {steps: math.inf}
-    # The top eigenvalue emerges from the bulk after about this many iterations. Before that,
-    # the edge of the bulk can pass for it, so the test is stricter.
+    # The top eigenvalue emerges from the bulk after about `usual` iterations, a fit to trials.
+    # Before that, the edge of the bulk can pass for it, so the test is stricter.
     size = problem.op.signal_shape.numel()
-    small = size < 1024  # then a check costs more than an iteration
+    small = size < _SMALL
     ratio = problem.b[0].numel() / (size if small else problem.unknowns / 2)
     usual = math.ceil((math.log(size) + 2) * (0.3 + 2 / max(ratio - 2, 0.7)))
     if small:
-        return dict.fromkeys([usual + 2, usual + 6, 2 * usual + 7, 3 * usual + 8], 0.25)
-    return {k: 0.15 if k < usual else 0.35 for k in range(4, 3 * usual + 1)}
+        return dict.fromkeys([usual + 2, usual + 6, 2 * usual + 7, 3 * usual + 8], _SMALL_DOUBT)
+    return {k: _EARLY_DOUBT if k < usual else _LATE_DOUBT for k in range(4, 3 * usual + 1)}
 
 
 def _top_ritz(alphas: Tensor, betas: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,6 +110,8 @@ def _top_ritz(alphas: Tensor, betas: Tensor) -> tuple[Tensor, Tensor]:
     if alphas.shape[-1] == 1:
         return torch.ones_like(alphas), torch.zeros_like(alphas[..., 0])
     tridiagonal = torch.diag_embed(alphas) + torch.diag_embed(betas[..., :-1], -1)
-    values, vectors = torch.linalg.eigh(tridiagonal.nan_to_num(0, 0, 0))
+    values, vectors = (
+        t.to(alphas.device) for t in torch.linalg.eigh(for_linalg(tridiagonal.nan_to_num(0, 0, 0)))
+    )
     top = vectors[..., -1]
     return top, divide(betas[..., -1] * top[..., -1].abs(), values[..., -1] - values[..., -2])

@@ -1,0 +1,86 @@
+"""Finding out what an operator has not declared, by applying it to fixed probes."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchpr.functional import abs2
+from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram, Gram, Map, Metric
+from torchpr.tensors import complex_dtype, divide, readable, real_dtype, scramble
+
+_MAX_UNKNOWNS = 2048  # of an operator that is written out as a matrix: its QR takes a second
+_MAX_ENTRIES = 2**25  # and 256 MB
+_POWER_STEPS, _POWER_MARGIN = 12, 1.1  # so few steps fall short of the top eigenvalue by this
+_SPECKLE = (0.1, 0.9)  # mean(a)²/mean(a²) is ½ for speckle, 1 if even and near 0 for a spot
+
+
+def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, like: Tensor) -> Gram:
+    """The structure of AᴴA.
+
+    A probe of random-looking phases comes back multiplied by real numbers only if AᴴA is
+    diagonal in the probe's basis. Failing that, a small operator is written out as a matrix,
+    and a large one is bounded by its top eigenvalue.
+    """
+    axes = tuple(range(-len(shape), 0))
+    angles = 2 * math.pi * scramble(shape, real_dtype(like.dtype), like.device)
+    probe = torch.polar(torch.ones_like(angles), angles).expand(*batch, *shape).contiguous()
+    norm = partial(torch.linalg.vector_norm, dim=axes, keepdim=True)
+
+    def in_frequency() -> Gram:
+        image = adjoint(field(torch.fft.ifftn(probe, dim=axes)))
+        return _if_real(torch.fft.fftn(image, dim=axes) * probe.conj(), FourierGram, in_general)
+
+    def in_general() -> Gram:
+        unknowns, values = shape.numel(), field(probe).numel()
+        if unknowns <= _MAX_UNKNOWNS and unknowns * values <= _MAX_ENTRIES:
+            basis = torch.eye(unknowns, dtype=complex_dtype(like.dtype), device=like.device)
+            columns = field(basis.reshape(unknowns, *[1] * len(batch), *shape))
+            return DenseGram(columns.reshape(unknowns, *batch, -1).movedim(0, -1))
+        vector = probe
+        for _ in range(_POWER_STEPS):
+            vector = adjoint(field(vector / norm(vector)))
+        return DiagonalGram(_POWER_MARGIN * norm(vector))
+
+    return _if_real(adjoint(field(probe)) * probe.conj(), DiagonalGram, in_frequency)
+
+
+@torch.no_grad()
+def looks_structured(field: Map, shape: torch.Size, batch: torch.Size, like: Tensor) -> Tensor:
+    """Whether A fails to scatter a flat signal into speckle, or to spread a point's light."""
+    flat = like.new_ones(shape, dtype=complex_dtype(like.dtype))
+    middle = sum(n // 2 * shape[axis + 1 :].numel() for axis, n in enumerate(shape))
+    point = flat * (torch.arange(shape.numel(), device=like.device) == middle).view(shape)
+
+    def evenness(x: Tensor) -> Tensor:
+        a = abs2(field(x.expand(*batch, *shape)))
+        a = a / a.amax()
+        return divide(a.mean().square(), a.square().mean())
+
+    of_flat, (low, high) = evenness(flat), _SPECKLE
+    return ~((of_flat > low) & (of_flat < high) & (evenness(point) > low))
+
+
+def _if_real(ratio: Tensor, form: Callable[[Tensor], Gram], otherwise: Callable[[], Gram]) -> Gram:
+    values = ratio.detach()
+    real = values.imag.abs().max() <= 100 * torch.finfo(torch.float32).eps * values.abs().max()
+    if not readable(real):
+        return _Either(real, form(ratio.real), otherwise())
+    return form(ratio.real) if real else otherwise()
+
+
+class _Either(Gram):
+    """One of two forms, picked by a flag that cannot be read, as under export. Both are applied."""
+
+    def __init__(self, flag: Tensor, yes: Gram, no: Gram) -> None:
+        self.flag, self.yes, self.no = flag, yes, no
+
+    def prepare(self, dtype: torch.dtype, ndim: int) -> Metric:
+        yes, no = self.yes.prepare(dtype, ndim), self.no.prepare(dtype, ndim)
+        return Metric(
+            energy=lambda x: torch.where(self.flag, yes.energy(x), no.energy(x)),
+            solve=lambda z: torch.where(self.flag, yes.solve(z), no.solve(z)),
+            mean=torch.where(self.flag, yes.mean, no.mean),
+        )

@@ -1,0 +1,37 @@
+"""A whole solve: descend, restart what stalled, and judge the fit against its noise."""
+
+import torch
+from torch import Tensor
+
+from torchpr.problem.problem import Problem
+from torchpr.solvers.loop.driver import descend
+from torchpr.solvers.loop.method import Method
+from torchpr.solvers.loop.reporting import Reporter
+from torchpr.solvers.loop.restarts import restart
+from torchpr.solvers.loop.stopping import StoppingRule
+from torchpr.solvers.loop.verdict import judge
+from torchpr.solvers.results import CONVERGED, STALLED, Result, status_names
+
+
+@torch.no_grad()
+def solve(
+    method: Method, problem: Problem, x: Tensor, rule: StoppingRule, reporter: Reporter
+) -> Result:
+    """Run a method from x until every item has ended."""
+    with reporter:
+        if x.is_meta:
+            raise ValueError("solve has to look at values. On the meta device call layer(b).")
+        escapes = method.escapes(problem)
+        outcome = descend(method, problem, x, rule, reporter, impatient=escapes is not None)
+        if escapes is not None and (outcome.status == STALLED).any():
+            outcome = restart(method, problem, outcome, escapes, rule, reporter)
+    status, floor = map(problem.unflatten, judge(problem, outcome, rule.tol))
+    return Result(
+        x=problem.export(outcome.x),
+        residual=problem.unflatten(outcome.residual),
+        steps=problem.unflatten(outcome.steps),
+        converged=status == CONVERGED,
+        status=status_names(status.tolist()),
+        history=reporter.history(),
+        noise_floor=floor,
+    )

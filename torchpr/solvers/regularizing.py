@@ -1,0 +1,69 @@
+"""How a solver holds the user's prior, and applies it to an iterate."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchpr.problem.problem import Problem
+
+Prior = Callable[[Tensor], Tensor]
+
+
+def as_prior(prior: Any, steps: int, ndim: int) -> nn.Module | None:
+    """A module, or a list of one for each step, checked against a signal with `ndim` axes."""
+    module = _as_module(prior, steps)
+    for part in () if module is None else module.modules():
+        if isinstance(axes := getattr(part, "ndim", 0), int) and axes > ndim:
+            raise ValueError(
+                f"{type(part).__name__} works on {axes} axes and the signal has {ndim}, so it "
+                "would mix batch items. Set its ndim= to match."
+            )
+    return module
+
+
+def apply_prior(prior: nn.Module | None, problem: Problem, x: Tensor, index: int) -> Tensor:
+    """x after the prior of step `index`, which sees it in the user's units and batch shape."""
+    if isinstance(prior, nn.ModuleList):
+        prior = prior[min(index, len(prior) - 1)]
+    if prior is None or isinstance(prior, nn.Identity):
+        return x
+
+    def checked(x: Tensor) -> Tensor:
+        y = prior(x)
+        if not isinstance(y, Tensor) or y.shape != x.shape:
+            got = f"shape {tuple(y.shape)}" if isinstance(y, Tensor) else type(y).__name__
+            raise ValueError(
+                f"The prior returned {got} for x of shape {tuple(x.shape)}; it must keep "
+                "the shape. Wrap a (B, C, H, W) network in torchpr.priors.Denoiser."
+            )
+        return (y.real if problem.real else y).to(x.dtype)
+
+    return problem.in_user_terms(checked, x)
+
+
+class _Function(nn.Module):
+    def __init__(self, function: Prior) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+
+def _as_module(prior: Any, steps: int) -> nn.Module | None:
+    if isinstance(prior, Sequence | nn.ModuleList) and not isinstance(prior, str):
+        if len(prior) != steps or not steps:
+            raise ValueError(
+                f"prior lists {len(prior)} priors for {steps} steps. Give one for each step, "
+                "with None for no prior; to chain priors, use nn.Sequential."
+            )
+        modules = [_as_module(each, steps) for each in prior]
+        return nn.ModuleList(nn.Identity() if each is None else each for each in modules)
+    if prior is None or isinstance(prior, nn.Module):
+        return prior
+    if isinstance(prior, type) or not callable(prior):
+        raise TypeError(
+            f"prior must be a module or a function, such as NonNegative(), not {prior!r}"
+        )
+    return _Function(prior)
