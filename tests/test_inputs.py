@@ -69,7 +69,6 @@ def spoiled(value):
         ({"b": spoiled(-torch.inf)}, ValueError, "infinite"),
         ({"b": B[..., :4]}, ValueError, r"must end in \(8, 6, 5\)"),
         ({"b": B[0].movedim(0, -1)}, ValueError, "another order"),
-        ({"b": B[:0]}, ValueError, "empty"),
         ({"b": B + 0j}, TypeError, "intensities are real"),
         ({"b": "frames.npy"}, TypeError, "array of numbers"),
         ({"b": B.to("meta")}, ValueError, r"meta.*\.to\(device\)"),

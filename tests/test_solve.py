@@ -137,12 +137,13 @@ def test_an_item_with_no_valid_pixel_is_underdetermined():
     assert result.status == ["converged", "underdetermined"]
 
 
-def test_a_prior_at_rest_is_convergence():
+@pytest.mark.parametrize(("photons", "status"), [(1e9, "misfit"), (100, "converged")])
+def test_a_prior_may_cost_only_as_much_fit_as_the_noise_does(photons, status):
     op = pr.Propagation((32, 32), wavelength=633e-9, pixel=5.86e-6, distance=1e-3)
     x = torch.ones(32, 32)
     x[10:20, 10:14] = 0.1
     layer = pr.AlternatingGradient(op, prior=pr.priors.TotalVariation(0.05))
-    assert layer.solve(op(x), tol=1e-3).status == "converged"
+    assert layer.solve(pr.noise.Poisson(photons)(op(x)), tol=1e-3).status == status
 
 
 def test_a_callback_sees_the_whole_batch_at_every_step(capsys):
