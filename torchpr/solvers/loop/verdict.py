@@ -23,6 +23,7 @@ from torchpr.tensors import divide, scramble
 _SLACK = 1.4  # times the noise floor: a residual in which the misfit is as strong as the noise
 _DEVIATIONS = 3.0  # of a band's log power, by which it may be low by chance
 _BANDS = (0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 1)  # edges, in cycles a pixel
+_FINE = 3 / 8  # the frequency above which a prior is taken to let no noise through
 _FIT_STEPS = 8  # of conjugate gradients: enough to take out what a change in x could explain
 _AMPLE = 0.9  # a surplus above which x takes out too little of the noise to matter
 
@@ -100,7 +101,10 @@ def _quietest(problem: Problem, misfit: Tensor, white: Tensor, a: Tensor) -> Ten
     bands = ((low <= radius) & (radius < high) for low, high in pairwise(_BANDS))
     bounds = [_upper_bound(*spectra, band) for band in bands]
     bounds.append(_upper_bound(misfit.square(), white.square(), torch.ones_like(radius)))
-    return torch.stack(bounds).amin(0)
+    # With no measurements to spare, x absorbs whatever noise its prior lets through. That is the
+    # coarse part, so only the fine detail of the misfit is left to tell.
+    fine = _upper_bound(*spectra, radius >= _FINE)
+    return torch.where(surplus(problem) > 0, torch.stack(bounds).amin(0), fine)
 
 
 def _upper_bound(power: Tensor, of_white: Tensor, part: Tensor) -> Tensor:
