@@ -10,10 +10,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchpr as pr
 from torchpr.cli import main
+from torchpr.commands.compare.record import group
 from torchpr.commands.config import load_config, shipped_configs
 from torchpr.commands.reproduce import EXPERIMENTS, appendix, figure1, noise, synthetic, table1
-from torchpr.commands.reproduce.methods import Counted, trace
-from torchpr.commands.reproduce.record import group
+from torchpr.commands.reproduce.methods import trace
 from torchpr.io.images import read_image, write_png
 
 METHODS = ("published", "wirtinger", "default")
@@ -69,6 +69,20 @@ def test_a_run_leaves_a_plot_a_table_curves_and_its_config(name, quick):
         tag, value, _ = experiment.scalar(rows[method][-1] | {"number": 1})
         assert events.Scalars(tag)[-1].value == pytest.approx(value)
     assert load_config(experiment.Config, out / "config.yaml") == shipped(name, *experiment.QUICK)
+
+
+@pytest.mark.parametrize(
+    ("name", "columns"),
+    {
+        "figure1": "model,signal,ratio,measurements,method,trials,success,applications",
+        "figure2": "method,step,applications,error,best,worst",
+        "table1": "number,picture,method,step,applications,error,paper_error",
+        "appendix": "part,method,distance,ratio,applications,objective",
+        "noise": "noise,snr_db,method,error_db,above_bound_db,applications",
+    }.items(),
+)
+def test_results_keep_the_columns_of_version_1(name, columns, quick):
+    assert ",".join(results(quick(name))[0]) == columns
 
 
 def test_figure1_with_plenty_of_measurements(quick):
@@ -137,7 +151,6 @@ def test_the_appendix_ratio_is_one_near_the_solution(quick):
     rows = group(results(quick("appendix")), "method", "distance")
     assert rows["exact", 0.001][0]["ratio"] == pytest.approx(1, abs=0.01)
     assert rows["taylor", 10][0]["ratio"] == pytest.approx(1.5, abs=0.01)
-    assert rows["appendix", 0.001][0]["ratio"] == pytest.approx(1.5)
 
 
 @given(st.integers(0, 2**31), st.floats(0.05, 1))
@@ -156,6 +169,29 @@ def test_the_appendix_ratio_against_a_search_along_each_gradient(seed, distance)
     wirtinger = fall(lambda z: ((z @ matrix.T) ** 2 - b).square().mean(-1))
     ratio = appendix.decrease_ratios(matrix, b[None], x.detach()[None])["exact"]
     assert ratio.item() == pytest.approx(alternating / wirtinger, rel=1e-3)
+
+
+@pytest.mark.parametrize("distance", [0.001, 0.3, 10])
+def test_the_appendix_models_against_autograds_hessians(distance):
+    """The appendix's Hessian is that of G with b left out, wherever x is."""
+    *rows, truth, away = torch.randn(42, 5, dtype=torch.float64)
+    matrix = torch.stack(rows)
+    b, x = (matrix @ truth) ** 2, truth + distance * away
+
+    def fall(objective, curved_like):
+        slope = torch.func.grad(objective)(x)
+        curvature = slope @ torch.autograd.functional.hessian(curved_like, x) @ slope
+        return (slope @ slope) ** 2 / (2 * curvature)
+
+    def e(z):
+        return ((matrix @ z) * (matrix @ x) - b).square().mean()
+
+    def g(z, b=b):
+        return ((matrix @ z) ** 2 - b).square().mean()
+
+    ratios = appendix.decrease_ratios(matrix, b[None], x[None])
+    assert ratios["taylor"].item() == pytest.approx(fall(e, e) / fall(g, g))
+    assert ratios["appendix"].item() == pytest.approx(fall(e, e) / fall(g, lambda z: g(z, 0)))
 
 
 def test_the_matching_noise_model_is_within_a_decibel_of_the_bound(quick):
@@ -179,14 +215,6 @@ def test_the_bound_against_the_curvature_of_the_likelihood(kind):
     assert noise.cramer_rao(matrix, x, variance) == pytest.approx(wanted)
 
 
-@pytest.mark.parametrize("kind", ["shot", "gaussian"])
-def test_noise_has_the_stated_level(kind):
-    b = torch.randn(1, 50_000, dtype=torch.complex128).abs() ** 2
-    noisy, variance = noise._add_noise(b, kind, 20, torch.Generator().manual_seed(0))
-    assert (noisy - b).square().sum() / b.square().sum() == pytest.approx(0.01, rel=0.05)
-    assert variance.sum() / b.square().sum() == pytest.approx(0.01)
-
-
 @pytest.mark.parametrize(
     ("kind", "count", "variance"), [("lowpass", 4, 1), ("gaussian", 32, 1 / 8)]
 )
@@ -207,15 +235,6 @@ def test_a_trial_does_not_depend_on_its_batch():
     last, y = synthetic.draw_trials(config, "masks", "lowpass", 16, 3, [3])
     assert torch.equal(op(x)[3], last(y)[0])
     assert not torch.equal(op.masks()[0], op.masks()[1])
-
-
-def test_counting_goes_by_item():
-    op = Counted(pr.CodedDiffraction.random(8, 5))
-    op.adjoint(op.field(torch.ones(3, 8, dtype=torch.complex64)))
-    assert op.applications == 3
-    each = Counted(pr.DenseMatrix(torch.randn(4, 12, 3)))
-    each.field(torch.tensor([1.0, 0, 0, 1])[:, None].expand(4, 3))
-    assert each.applications == 1
 
 
 def test_a_trace_ends_where_the_layer_does():

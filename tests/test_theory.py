@@ -209,12 +209,23 @@ def test_e_falls_at_every_step_from_any_start(seed, size, strength):
 
 @pytest.mark.parametrize(("fraction", "falls"), [(0.99, True), (1.01, False)])
 def test_the_step_bound_is_sharp(fraction, falls):
-    _, matrix, x, y = paper_case("gaussian")
-    b, curvature = (matrix @ x).abs() ** 2, hessian(matrix, y, 1.0)
-    values, vectors = torch.linalg.eigh(curvature)
-    worst = y - torch.linalg.solve(curvature, gradient(matrix, b, y, y, 1.0)) + vectors[:, -1]
-    new = worst - fraction * 2 / values[-1] * gradient(matrix, b, worst, y, 1.0)
-    assert (objective(matrix, b, new, y, 1.0) < objective(matrix, b, worst, y, 1.0)) == falls
+    """Data that point the first gradient along the stiffest direction make γ = 2/M the limit."""
+    op, matrix, y, _ = paper_case("gaussian")
+    values, vectors = torch.linalg.eigh(hessian(matrix, y, 1.0))
+    stiffest = vectors[:, -1] * torch.vdot(vectors[:, -1], y).sgn()
+    v = matrix @ y
+    slopes = torch.view_as_real(v[:, None] * matrix.conj()).flatten(1).T  # of each misfit
+    misfit = torch.linalg.pinv(slopes, rtol=1e-10) @ torch.view_as_real(stiffest).flatten()
+    b = v.abs() ** 2 - misfit
+    mu = float(fraction * 2 / values[-1] * theta2(matrix, b))
+    assert b.min() > 0 and mu < 1  # or else the solver would take another step than the theorem's
+    solver = pr.AlternatingGradient.paper(op, 1, tau0=1e-9, mu_max=mu, lambda0=1, xi=0)
+    (new,) = factors(solver, b * op(y) / v.abs() ** 2, y)
+    before, after = (objective(matrix, b, z, y, 1.0) for z in (y, new))
+    assert (after < before) == falls
+    slope = gradient(matrix, b, y, y, 1.0)
+    zeta = 4 * fraction * (1 - fraction) / values[-1].item()
+    assert (before - after) / slope.norm() ** 2 == pytest.approx(zeta, rel=1e-4)
 
 
 @given(seeds, st.integers(1, 6), st.integers(1, 6), st.sampled_from([C, torch.float64]))

@@ -18,6 +18,7 @@ COMMANDS: dict[str, str] = {
     "reconstruct": "recover amplitude and phase from measured frames",
     "train": "train an unrolled network on a folder of images",
     "evaluate": "score a solver or a network on a folder of images",
+    "compare": "run solvers on the same problems, and tabulate success, error and time",
     "reproduce": "run one of the paper's experiments, with the default solver beside it",
 }
 

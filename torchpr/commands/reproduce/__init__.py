@@ -8,11 +8,13 @@ where a row goes in TensorBoard.
 import argparse
 from typing import Any
 
+from torchpr.commands.compare.record import Record, aligned
 from torchpr.commands.config import load_config, shipped_configs
 from torchpr.commands.options import add_override_option, usable_device
 from torchpr.commands.output import Output, add_output_options
 from torchpr.commands.reproduce import appendix, figure1, figure2, noise, table1
-from torchpr.commands.reproduce.record import Record
+from torchpr.commands.reproduce.methods import CURVES
+from torchpr.io.atomic import clear_events
 
 EXPERIMENTS: dict[str, Any] = {
     "figure1": figure1,
@@ -59,17 +61,14 @@ def run(args: argparse.Namespace) -> None:
     usable_device(config.device)
     work = experiment.prepare(config)
     out = Output.create(args, args.name)
+    for method in CURVES:
+        clear_events(out / method)
 
-    with Record(out, config.to_yaml(), experiment.scalar, name=args.name) as record:
+    with Record(out, config.to_yaml(), lambda row: [experiment.scalar(row)], args.name) as record:
         work(record)
         record.plot(experiment.draw(record.rows, config))
 
     if args.quick:
         print("Quick size: these are not the paper's settings.")
-    print(_aligned(experiment.summarize(record.rows, config)))
+    print(aligned(experiment.summarize(record.rows, config)))
     print("\n" + out.summary({"plot": out / "plot.png", "numbers": out / "results.csv"}))
-
-
-def _aligned(table: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)

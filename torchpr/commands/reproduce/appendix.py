@@ -18,25 +18,12 @@ from pydantic import Field
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.commands.reproduce.methods import (
-    POWER_STEPS,
-    Constants,
-    Count,
-    Counted,
-    Experiment,
-    Several,
-    trace,
-)
-from torchpr.commands.reproduce.record import (
-    CURVES,
-    Record,
-    Row,
-    Scalar,
-    draw_curves,
-    group,
-    log10,
-)
-from torchpr.commands.reproduce.synthetic import require_room, stream
+from torchpr.commands.compare.counting import Counted
+from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group, log10
+from torchpr.commands.compare.settings import Count, Several
+from torchpr.commands.compare.trials import stream
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment, trace
+from torchpr.commands.reproduce.synthetic import require_room
 
 QUICK = ["trials=4", "steps=200", "distances=[0.001, 0.1, 10]"]
 
@@ -124,10 +111,10 @@ def draw(rows: list[Row], config: Config) -> Figure:
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     left, right = figure.subplots(1, 2)
     parts = group(rows, "part")
-    draw_curves(left, parts["one_step"], "distance", "ratio", marker="o")
+    draw_curves(left, CURVES, parts["one_step"], "distance", "ratio", marker="o")
     left.set(xscale="log", ylim=(0, 2), title="One exact step")
     left.set(xlabel="relative distance from the solution", ylabel="fall of E / fall of G")
-    draw_curves(right, parts["run"], "applications", "objective")
+    draw_curves(right, CURVES, parts["run"], "applications", "objective")
     right.set(yscale="log", ylim=(1e-32, 10), title="Whole runs")
     right.set(xlabel="applications of A and Aᴴ, the start included", ylabel="G(x)/G(0)")
     left.legend(loc="lower left")
@@ -138,12 +125,14 @@ def draw(rows: list[Row], config: Config) -> Figure:
 
 def summarize(rows: list[Row], config: Config) -> list[list[str]]:
     parts = group(rows, "part")
-    ways = [CURVES[way][0] for way in group(parts["one_step"], "method")]
+    ways = [CURVES[way].label for way in group(parts["one_step"], "method")]
     table = [["fall of E / fall of G", *ways]]
     for distance, points in group(parts["one_step"], "distance").items():
         table.append([f"at distance {distance:g}", *(f"{point['ratio']:.3f}" for point in points)])
     table += [[""] * 4, ["whole runs", "applications to 1e-20", "G(x)/G(0) at the end", ""]]
     for method, points in group(parts["run"], "method").items():
         reached = (f"{point['applications']:.0f}" for point in points if point["objective"] < 1e-20)
-        table.append([CURVES[method][0], next(reached, "-"), f"{points[-1]['objective']:.1e}", ""])
+        table.append(
+            [CURVES[method].label, next(reached, "-"), f"{points[-1]['objective']:.1e}", ""]
+        )
     return table

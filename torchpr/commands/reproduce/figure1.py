@@ -1,27 +1,19 @@
 """Figure 1: how often each method succeeds, against the number of measurements."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Annotated
 
-import torch
 from matplotlib.figure import Figure
 from pydantic import Field
-from torch import Tensor
 
-import torchpr as pr
+from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group
+from torchpr.commands.compare.scores import Trials, score
+from torchpr.commands.compare.settings import Count, Several
+from torchpr.commands.compare.trials import batches
 from torchpr.commands.config import Settings
-from torchpr.commands.reproduce.methods import (
-    POWER_STEPS,
-    Constants,
-    Count,
-    Counted,
-    Experiment,
-    Several,
-    finish,
-)
-from torchpr.commands.reproduce.record import CURVES, Record, Row, Scalar, draw_curves, group
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment
 from torchpr.commands.reproduce.synthetic import (
     MODELS,
     SIGNALS,
@@ -79,31 +71,28 @@ def _measure(config: Config, record: Record) -> None:
         settings = getattr(config, model)
         label = f"{MODELS[model]}, {SIGNALS[kind]}, N = {ratio:g}d, {method}"
         tick = record.ticker(label, config.trials * (POWER_STEPS + config.steps))
-        errors: dict[str, list[Tensor]] = {}
-        applications = 0.0
-        for first in range(0, config.trials, settings.batch):
-            trials = range(config.trials)[first : first + settings.batch]
-            op, x = draw_trials(
-                config, model, kind, config.d, ratio, trials, shared=settings.shared
-            )
-            counted = Counted(op, tick)
-            solver = config.solver(method, counted, config.steps, getattr(settings, kind))
-            for name, x_hat in finish(method, solver, op(x)).items():
-                errors.setdefault(name, []).append(pr.relative_error(x_hat, x))
-            applications += counted.applications
+        contender = config.contender(method, config.steps, getattr(settings, kind))
+        scores = score(contender, _trials(config, model, kind, ratio), tick=tick)
         record.add(
             {
                 "model": model,
                 "signal": kind,
                 "ratio": ratio,
-                "measurements": op.measurement_shape.numel(),
+                "measurements": round(ratio * config.d),
                 "method": name,
                 "trials": config.trials,
-                "success": int((torch.cat(parts) < config.success).sum()) / config.trials,
-                "applications": round(applications / config.trials, 2),
+                "success": found.success(config.success),
+                "applications": found.applications,
             }
-            for name, parts in errors.items()
+            for name, found in scores.items()
         )
+
+
+def _trials(config: Config, model: Model, kind: Signal, ratio: float) -> Iterator[Trials]:
+    settings = getattr(config, model)
+    for numbers in batches(config.trials, settings.batch):
+        op, x = draw_trials(config, model, kind, config.d, ratio, numbers, shared=settings.shared)
+        yield Trials(op, x, op(x))
 
 
 def scalar(row: Row) -> Scalar:
@@ -115,9 +104,9 @@ def draw(rows: list[Row], config: Config) -> Figure:
     figure = Figure(figsize=(max(3 * len(panels), 8), 5.4), layout="constrained")
     grid = figure.subplots(2, len(panels), squeeze=False, sharex="col", sharey="row")
     for (top, bottom), ((model, kind), points) in zip(grid.T, panels.items(), strict=True):
-        draw_curves(top, points, "ratio", "success", marker="o")
+        draw_curves(top, CURVES, points, "ratio", "success", marker="o")
         runs = [point for point in points if point["method"] != "plain_mean"]
-        draw_curves(bottom, runs, "ratio", "applications", marker="o")
+        draw_curves(bottom, CURVES, runs, "ratio", "applications", marker="o")
         top.axvline(THRESHOLDS[model], color="grey", linewidth=1, label="the paper's threshold")
         top.set_title(f"{MODELS[model]}, {SIGNALS[kind]}", fontsize=10)
         top.set_ylim(-0.04, 1.04)
@@ -130,7 +119,7 @@ def draw(rows: list[Row], config: Config) -> Figure:
 
 
 def summarize(rows: list[Row], config: Config) -> list[list[str]]:
-    header = [CURVES[method][0] for method in group(rows, "method")]
+    header = [CURVES[method].label for method in group(rows, "method")]
     table = [["success (applications)", "N/d", *header]]
     for (model, kind, ratio), points in group(rows, "model", "signal", "ratio").items():
         cells = [f"{point['success']:.0%} ({point['applications']:.0f})" for point in points]

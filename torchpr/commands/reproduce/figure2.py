@@ -8,23 +8,10 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 import torchpr as pr
-from torchpr.commands.reproduce.methods import (
-    POWER_STEPS,
-    Constants,
-    Count,
-    Counted,
-    Experiment,
-    trace,
-)
-from torchpr.commands.reproduce.record import (
-    CURVES,
-    Record,
-    Row,
-    Scalar,
-    draw_curves,
-    group,
-    log10,
-)
+from torchpr.commands.compare.counting import Counted
+from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group, log10
+from torchpr.commands.compare.settings import Count
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment, trace
 from torchpr.commands.reproduce.synthetic import Signal, draw_trials, require_room
 
 QUICK = ["trials=1", "steps=600", "default_steps=60", "ratio=8"]
@@ -82,10 +69,10 @@ def scalar(row: Row) -> Scalar:
 def draw(rows: list[Row], config: Config) -> Figure:
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
-    draw_curves(axes, rows, "applications", "error")
+    draw_curves(axes, CURVES, rows, "applications", "error")
     for method, points in group(rows, "method").items():
         at, low, high = ([p[key] for p in points] for key in ("applications", "best", "worst"))
-        axes.fill_between(at, low, high, color=CURVES[method][1], alpha=0.15, linewidth=0)
+        axes.fill_between(at, low, high, color=CURVES[method].color, alpha=0.15, linewidth=0)
     axes.axhline(1e-15, color="grey", linewidth=1, label="the paper's 1e-15")
     axes.set(yscale="log", ylim=(5e-17, 3), ylabel="relative error")
     axes.set_xlabel("applications of A and Aᴴ, the start included")
@@ -105,5 +92,5 @@ def summarize(rows: list[Row], config: Config) -> list[list[str]]:
             )
             for level in _LEVELS
         ]
-        table.append([CURVES[method][0], *reached, f"{points[-1]['error']:.1e}"])
+        table.append([CURVES[method].label, *reached, f"{points[-1]['error']:.1e}"])
     return table

@@ -1,26 +1,36 @@
-"""The three methods that every experiment compares, and the count of their work."""
+"""The three methods that every experiment compares, and how they are run and drawn."""
 
-from collections.abc import Callable, Iterator
-from typing import Annotated, Any, Literal, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
 import torch
-from pydantic import AfterValidator, Field
+from pydantic import Field
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.commands.config import Config, Settings
-from torchpr.operators.gram import Gram
+from torchpr.commands.compare.record import Style
+from torchpr.commands.compare.scores import Answer, Contender, solved
+from torchpr.commands.compare.settings import Run, Several
+from torchpr.commands.config import Settings
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 
 Method = Literal["published", "wirtinger", "default"]
-Tick = Callable[[float], None]
-T = TypeVar("T")
-# A list that is not empty, with repeats dropped.
-Several = Annotated[list[T], Field(min_length=1), AfterValidator(lambda v: list(dict.fromkeys(v)))]
-Count = Annotated[int, Field(ge=1, le=1_000_000)]
 
 POWER_STEPS = 50  # of the paper's Algorithm 1
+
+# What the `method` column can hold. Wirtinger flow often lies on top of the published algorithm.
+CURVES = {
+    "published": Style("published algorithm", "#0072b2", width=3),
+    "plain_mean": Style("published, plain mean", "#56b4e9", ":"),
+    "wirtinger": Style("Wirtinger flow", "#e69f00"),
+    "default": Style("torchpr default", "#009e73"),
+    "matched": Style("torchpr, matching noise model", "#cc79a7"),
+    "exact": Style("exact line searches", "#0072b2"),
+    "taylor": Style("second-order model", "#56b4e9", "--"),
+    "appendix": Style("the appendix's model", "black", ":"),
+    "bound": Style("Cramér–Rao bound", "black", "--"),
+}
 
 
 class Schedule(Settings):
@@ -37,18 +47,14 @@ class Constants(Schedule):
     xi: float = Field(ge=0)
 
 
-class Experiment(Config):
+class Experiment(Run):
     """The settings that all experiments have."""
 
     methods: Several[Method] = Field(default=["published", "wirtinger", "default"])
     wirtinger: Schedule
-    seed: int = Field(default=0, ge=0, lt=2**63)
-    precision: Literal["single", "double"] = "double"
-    device: str = "cpu"
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return torch.complex128 if self.precision == "double" else torch.complex64
+    def contender(self, method: str, steps: int, published: Constants, **options: Any) -> Contender:
+        return lambda op, b: finish(method, self.solver(method, op, steps, published, **options), b)
 
     def solver(
         self, method: str, op: pr.Operator, steps: int, published: Constants, **options: Any
@@ -59,42 +65,6 @@ class Experiment(Config):
         if method == "wirtinger":
             return pr.WirtingerFlow(op, steps, **self.wirtinger.model_dump(), **options)
         return pr.AlternatingGradient(op, steps, **options)
-
-
-class Counted(pr.Operator):
-    """An operator that counts its use. One A and one Aᴴ, on one item, are one application."""
-
-    def __init__(self, op: pr.Operator, tick: Tick = lambda amount: None) -> None:
-        super().__init__(op.signal_shape, op.measurement_shape, batch_shape=op.batch_shape)
-        self.op, self.tick = op, tick
-        self._total = [0.0]  # in a list, since setting an attribute of a module is slow
-
-    @property
-    def applications(self) -> float:
-        return round(self._total[0], 6)
-
-    def field(self, x: Tensor) -> Tensor:
-        return self.op.field(self._count(x))
-
-    def adjoint(self, u: Tensor) -> Tensor:
-        return self._count(self.op.adjoint(u))
-
-    def gram(self) -> Gram:
-        return self.op.gram()
-
-    def is_real(self, like: Tensor) -> bool | Tensor:
-        return self.op.is_real(like)
-
-    def _precision(self, data: Tensor) -> torch.dtype:
-        return self.op._precision(data)
-
-    def _count(self, x: Tensor) -> Tensor:
-        items = x.numel() // self.signal_shape.numel()
-        if self.batch_shape:  # then zeros keep the places of the items that have finished
-            items = int(x.reshape(items, -1).any(1).sum())
-        self._total[0] += items / 2
-        self.tick(items / 2)
-        return x
 
 
 class Snapshot(NamedTuple):
@@ -124,8 +94,9 @@ def trace(solver: Solver, b: Tensor, x0: Tensor | None = None) -> Iterator[Snaps
         yield Snapshot(step, solver, problem, state)
 
 
-def finish(method: str, solver: Solver, b: Tensor) -> dict[str, Tensor]:
+def finish(method: str, solver: Solver, b: Tensor) -> dict[str, Answer]:
     """The paper's two methods take all their steps; ours stops by itself within as many."""
-    if method in ("published", "wirtinger"):
-        return next(s for s in trace(solver, b) if s.step == solver.steps).readings(method)
-    return {method: solver.solve(b, max_steps=solver.steps).x}
+    if method not in ("published", "wirtinger"):
+        return {method: solved(solver, b, max_steps=solver.steps)}
+    last = next(now for now in trace(solver, b) if now.step == solver.steps)
+    return {name: Answer(x) for name, x in last.readings(method).items()}

@@ -11,25 +11,12 @@ from pydantic import Field
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.commands.reproduce.methods import (
-    POWER_STEPS,
-    Constants,
-    Count,
-    Counted,
-    Experiment,
-    Several,
-    finish,
-)
-from torchpr.commands.reproduce.record import (
-    CURVES,
-    Record,
-    Row,
-    Scalar,
-    draw_curves,
-    group,
-    log10,
-)
-from torchpr.commands.reproduce.synthetic import draw_trials, require_room, stream
+from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group, log10
+from torchpr.commands.compare.scores import Trials, score
+from torchpr.commands.compare.settings import Count, Several
+from torchpr.commands.compare.trials import add_noise, stream
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment
+from torchpr.commands.reproduce.synthetic import draw_trials, require_room
 
 QUICK = ["trials=6", "steps=600", "snr=[50]"]
 
@@ -64,17 +51,6 @@ def cramer_rao(matrix: Tensor, x: Tensor, variance: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(information)[1:].reciprocal().sum()
 
 
-def _add_noise(
-    b: Tensor, noise: str, snr: float, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """Noisy intensities with ‖b‖²/E‖noise‖² = `snr` dB for each item, and their variances."""
-    power = b.square().mean(1, keepdim=True) / 10 ** (snr / 10)
-    if noise == "gaussian":
-        return pr.noise.Gaussian(power.sqrt(), generator=generator)(b), power.expand_as(b)
-    photons = b.mean(1, keepdim=True) / power
-    return pr.noise.Poisson(photons, generator=generator)(b), b / photons
-
-
 def _measure(config: Config, record: Record) -> None:
     exact = config.model_copy(update={"precision": "double", "device": "cpu"})
     trials = range(config.trials)
@@ -86,16 +62,16 @@ def _measure(config: Config, record: Record) -> None:
 
     for noise, snr in record.each(itertools.product(config.noises, config.snr)):
         tick = record.ticker(f"{noise} noise, {snr} dB", 2 * len(x) * (POWER_STEPS + config.steps))
-        b, variance = _add_noise(clean, noise, snr, stream(config, "noise", noise, snr))
+        b, variance = add_noise(clean, noise, snr, stream(config, "noise", noise, snr))
         b = b.to(config.device, config.dtype.to_real())
         bounds = torch.stack(list(map(partial(cramer_rao, matrix), x, variance)))
         errors = {"bound": bounds.sqrt() / x.norm(dim=1)}
         applications = {}
         for method in methods:
-            counted, options = Counted(op, tick), {"noise": noise} if method == "matched" else {}
-            solver = config.solver(method, counted, config.steps, config.published, **options)
-            errors[method] = pr.relative_error(finish(method, solver, b)[method].cpu(), x)
-            applications[method] = round(counted.applications / len(x), 2)
+            options = {"noise": noise} if method == "matched" else {}
+            contender = config.contender(method, config.steps, config.published, **options)
+            found = score(contender, [Trials(op, x, b)], tick=tick)[method]
+            errors[method], applications[method] = found.errors, found.applications
         decibels = {name: 10 * log10(e.square().mean().item()) for name, e in errors.items()}
         record.add(
             {
@@ -119,10 +95,10 @@ def draw(rows: list[Row], config: Config) -> Figure:
     figure = Figure(figsize=(11, 3 * len(noises) + 0.8), layout="constrained")
     grid = figure.subplots(len(noises), 3, squeeze=False, sharex=True)
     for (error, excess, work), (noise, points) in zip(grid, noises.items(), strict=True):
-        draw_curves(error, points, "snr_db", "error_db", marker="o")
-        draw_curves(excess, points, "snr_db", "above_bound_db", marker="o")
+        draw_curves(error, CURVES, points, "snr_db", "error_db", marker="o")
+        draw_curves(excess, CURVES, points, "snr_db", "above_bound_db", marker="o")
         runs = [point for point in points if point["method"] != "bound"]
-        draw_curves(work, runs, "snr_db", "applications", marker="o")
+        draw_curves(work, CURVES, runs, "snr_db", "applications", marker="o")
         error.set_ylabel(f"{noise.capitalize()} noise\nmean squared relative error (dB)")
         excess.set_ylabel("above the bound (dB)")
         work.set(ylabel="mean applications of A and Aᴴ", yscale="log")
@@ -136,7 +112,7 @@ def draw(rows: list[Row], config: Config) -> Figure:
 
 
 def summarize(rows: list[Row], config: Config) -> list[list[str]]:
-    header = [CURVES[method][0] for method in group(rows, "method")]
+    header = [CURVES[method].label for method in group(rows, "method")]
     table = [["dB (applications)", *header]]
     for (noise, snr), (bound, *runs) in group(rows, "noise", "snr_db").items():
         cells = [f"{run['above_bound_db']:+.2f} ({run['applications']:.0f})" for run in runs]

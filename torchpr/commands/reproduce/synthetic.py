@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.commands.compare.trials import stream
 from torchpr.commands.reproduce.methods import Experiment
-from torchpr.commands.seeds import generator_for
 from torchpr.limits import require_memory
 
 Model = Literal["gaussian", "masks"]
@@ -16,11 +16,6 @@ Signal = Literal["gaussian", "lowpass"]
 
 MODELS = {"gaussian": "Gaussian matrix", "masks": "octanary masks"}
 SIGNALS = {"gaussian": "Gaussian signal", "lowpass": "low-pass signal"}
-
-
-def stream(config: Experiment, *names: object) -> torch.Generator:
-    """Random numbers that depend on the seed and `names` alone, not on what else is run."""
-    return generator_for(config.seed, *names, order="big")
 
 
 def signal(kind: Signal, d: int, generator: torch.Generator) -> Tensor:

@@ -14,26 +14,11 @@ from torch import Tensor
 from torch.nn import functional
 
 import torchpr as pr
-from torchpr.commands.reproduce.methods import (
-    POWER_STEPS,
-    Constants,
-    Count,
-    Counted,
-    Experiment,
-    Several,
-    Tick,
-    trace,
-)
-from torchpr.commands.reproduce.record import (
-    CURVES,
-    Record,
-    Row,
-    Scalar,
-    draw_curves,
-    group,
-    log10,
-)
-from torchpr.commands.reproduce.synthetic import stream
+from torchpr.commands.compare.counting import Counted, Tick
+from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group, log10
+from torchpr.commands.compare.settings import Count, Several
+from torchpr.commands.compare.trials import stream
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment, trace
 from torchpr.functional import abs2
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.limits import require_memory
@@ -159,9 +144,9 @@ def draw(rows: list[Row], config: Config) -> Figure:
     figure = Figure(figsize=(2.5 + 4 * columns, 3.8 * lines), layout="constrained")
     for place, points in enumerate(pictures.values(), start=1):
         axes = figure.add_subplot(lines, columns, place)
-        draw_curves(axes, points, "applications", "error")
+        draw_curves(axes, CURVES, points, "applications", "error")
         for method, curve in group(points, "method").items():
-            name, color, _ = CURVES[method]
+            name, color, *_ = CURVES[method]
             if marks := [(p["applications"], p["paper_error"]) for p in curve if p["paper_error"]]:
                 axes.plot(*zip(*marks, strict=True), "x", color=color, label=f"{name}, as printed")
         axes.set(yscale="log", ylim=(5e-17, 3), ylabel="relative error")
@@ -178,5 +163,5 @@ def summarize(rows: list[Row], config: Config) -> list[list[str]]:
         if row["step"] in ([config.default_steps] if row["method"] == "default" else listed):
             printed = f"{row['paper_error']:.2e}" if row["paper_error"] else ""
             figures = [str(row["step"]), f"{row['applications']:.0f}", f"{row['error']:.2e}"]
-            table.append([row["picture"], CURVES[row["method"]][0], *figures, printed])
+            table.append([row["picture"], CURVES[row["method"]].label, *figures, printed])
     return table

@@ -1,11 +1,11 @@
-"""What an experiment leaves behind: a CSV file, TensorBoard runs and a plot."""
+"""What an experiment leaves behind: CSV files, TensorBoard runs and plots."""
 
 import csv
 import io
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,36 +14,35 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from torchpr.commands.output import Output
-from torchpr.io.atomic import atomic_path, clear_events, write_text
+from torchpr.io.atomic import atomic_path, write_text
 from torchpr.io.images import read_image, write_png
 
 Row = dict[str, Any]
 Scalar = tuple[str, float, int]  # a TensorBoard tag, value and step
 
-# What the `method` column can hold, with each one's label, colour and line.
-CURVES = {
-    "published": ("published algorithm", "#0072b2", "-"),
-    "plain_mean": ("published, plain mean", "#56b4e9", ":"),
-    "wirtinger": ("Wirtinger flow", "#e69f00", "-"),
-    "default": ("torchpr default", "#009e73", "-"),
-    "matched": ("torchpr, matching noise model", "#cc79a7", "-"),
-    "exact": ("exact line searches", "#0072b2", "-"),
-    "taylor": ("second-order model", "#56b4e9", "--"),
-    "appendix": ("the appendix's model", "black", ":"),
-    "bound": ("Cramér–Rao bound", "black", "--"),
-}
+
+class Style(NamedTuple):
+    """How a method is drawn."""
+
+    label: str
+    color: str
+    line: str = "-"
+    width: float = 1.5
 
 
 class Record:
     """Takes rows as they are measured, so that an interrupted run keeps those it has."""
 
     def __init__(
-        self, out: Output, config: str, scalar: Callable[[Row], Scalar], name: str
+        self,
+        out: Output,
+        config: str,
+        scalars: Callable[[Row], Iterable[Scalar]],
+        name: str,
+        run_folder: Callable[[str], str] = str,
     ) -> None:
-        self.out, self.scalar = out, scalar
-        self.rows: list[Row] = []
-        for method in CURVES:
-            clear_events(out / method)
+        self.out, self.scalars, self.run_folder = out, scalars, run_folder
+        self.tables: dict[str, list[Row]] = {}
         out.discard("results.csv", "plot.png")
         out.write_config(config)
         self.board = out.board({"config": config})
@@ -56,6 +55,10 @@ class Record:
             mininterval=0.1 if sys.stderr.isatty() else 30,
             miniters=0,
         )
+
+    @property
+    def rows(self) -> list[Row]:
+        return self.tables["results"]
 
     def __enter__(self) -> "Record":
         return self
@@ -83,27 +86,30 @@ class Record:
 
         return tick
 
-    def add(self, rows: Iterable[Row]) -> None:
+    def add(self, rows: Iterable[Row], table: str = "results") -> None:
+        """Add rows to `table`.csv, and their scalars to the run of each one's method."""
+        kept = self.tables.setdefault(table, [])
         for row in rows:
-            self.rows.append(row)
+            kept.append(row)
             method = row["method"]
             if method not in self.runs:
-                self.runs[method] = SummaryWriter(str(self.out / method))
-            self.runs[method].add_scalar(*self.scalar(row))
+                self.runs[method] = SummaryWriter(str(self.out / self.run_folder(method)))
+            for scalar in self.scalars(row):
+                self.runs[method].add_scalar(*scalar)
         text = io.StringIO()
-        table = csv.DictWriter(text, list({key: None for row in self.rows for key in row}))
-        table.writeheader()
-        table.writerows(self.rows)
-        write_text(self.out / "results.csv", text.getvalue())
+        writer = csv.DictWriter(text, list({key: None for row in kept for key in row}))
+        writer.writeheader()
+        writer.writerows(kept)
+        write_text(self.out / f"{table}.csv", text.getvalue())
 
     def picture(self, name: str, image: Tensor) -> None:
         write_png(self.out / f"{name}.png", image)
         self.board.add_image(name, image.nan_to_num().clamp(0, 1))
 
-    def plot(self, figure: Figure) -> None:
-        with atomic_path(self.out / "plot.png") as partial:
+    def plot(self, figure: Figure, name: str = "plot") -> None:
+        with atomic_path(self.out / f"{name}.png") as partial:
             figure.savefig(partial, dpi=100)
-        self.board.add_image("plot", read_image(self.out / "plot.png"))
+        self.board.add_image(name, read_image(self.out / f"{name}.png"))
 
 
 def group(rows: Iterable[Row], *keys: str) -> dict[Any, list[Row]]:
@@ -115,14 +121,21 @@ def group(rows: Iterable[Row], *keys: str) -> dict[Any, list[Row]]:
     return groups
 
 
-def draw_curves(axes: Axes, rows: Iterable[Row], x: str, y: str, **style: Any) -> None:
+def draw_curves(
+    axes: Axes, styles: Mapping[str, Style], rows: Iterable[Row], x: str, y: str, **options: Any
+) -> None:
     """Column `y` against column `x`, with one curve for each method."""
     for method, points in group(rows, "method").items():
-        label, color, line = CURVES[method]
+        label, color, line, width = styles[method]
         xs, ys = zip(*sorted((point[x], point[y]) for point in points), strict=True)
-        width = 3 if method == "published" else 1.5  # Wirtinger flow often lies on top of it
-        axes.plot(xs, ys, label=label, color=color, ls=line, lw=width, ms=2 + width, **style)
+        axes.plot(xs, ys, label=label, color=color, ls=line, lw=width, ms=2 + width, **options)
     axes.grid(alpha=0.25)
+
+
+def aligned(table: list[list[str]]) -> str:
+    """Lines of cells, as text in columns."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 
 
 def log10(value: float) -> float:

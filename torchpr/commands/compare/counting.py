@@ -1,0 +1,70 @@
+"""Work, counted in applications of the operator."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import torchpr as pr
+from torchpr.operators.base import LinearMap
+from torchpr.operators.gram import Gram, Map
+
+Tick = Callable[[float], None]
+
+
+class Counted(pr.Operator):
+    """An operator that counts its use. One A and one Aᴴ, on one item, are one application."""
+
+    def __init__(self, op: pr.Operator, tick: Tick = lambda amount: None) -> None:
+        modes = op.field_shape[0] if op.field_shape != op.measurement_shape else None
+        shapes = op.signal_shape, op.measurement_shape
+        super().__init__(*shapes, batch_shape=op.batch_shape, modes=modes)
+        self.op, self.tick, self.structured = op, tick, op.structured
+        if op.structured is None and type(op).guess is pr.Operator.guess:
+            self.structured = False  # or else our own `guess` would have it probed
+        self._total = [0.0]  # in a list, since setting an attribute of a module is slow
+
+    @property
+    def applications(self) -> float:
+        return round(self._total[0], 6)
+
+    def field(self, x: Tensor) -> Tensor:
+        return self._field(self.op.field, x)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self._adjoint(self.op.adjoint, u)
+
+    def freeze(self) -> LinearMap:
+        """The operator's own maps, without the parts that a solver could apply uncounted."""
+        field, adjoint, gram, *_ = self.op.freeze()
+        return LinearMap(partial(self._field, field), partial(self._adjoint, adjoint), gram)
+
+    def gram(self) -> Gram:
+        return self.op.gram()
+
+    def guess(self, b: Tensor) -> Tensor | None:
+        return self.op.guess(b)
+
+    def detector_background(self) -> Tensor | None:
+        return self.op.detector_background()
+
+    def is_real(self, like: Tensor) -> bool | Tensor:
+        return self.op.is_real(like)
+
+    def _precision(self, data: Tensor) -> torch.dtype:
+        return self.op._precision(data)
+
+    def _field(self, field: Map, x: Tensor) -> Tensor:
+        return field(self._count(x))
+
+    def _adjoint(self, adjoint: Map, u: Tensor) -> Tensor:
+        return self._count(adjoint(u))
+
+    def _count(self, x: Tensor) -> Tensor:
+        items = x.numel() // self.signal_shape.numel()
+        if self.batch_shape:  # then zeros keep the places of the items that have finished
+            items = int(x.reshape(items, -1).any(1).sum())
+        self._total[0] += items / 2
+        self.tick(items / 2)
+        return x
