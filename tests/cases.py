@@ -97,6 +97,9 @@ SOLVERS = {
     "minimization": partial(pr.AlternatingMinimization, cg_steps=3),
     "gerchberg_saxton": pr.GerchbergSaxton,
     "amplitude_flow": pr.ReweightedAmplitudeFlow,
+    "truncated_flow": pr.TruncatedWirtingerFlow,
+    "phase_lift": pr.PhaseLift,
+    "phase_max": pr.PhaseMax,
     "raar": pr.RAAR,
     "hybrid_input_output": pr.HybridInputOutput,
 }

@@ -101,7 +101,7 @@ def test_the_modes_agree_once_converged(noise, prior):
 
 
 @pytest.mark.parametrize(
-    "name", ["wirtinger", "minimization", "gerchberg_saxton", "amplitude_flow"]
+    "name", ["wirtinger", "minimization", "gerchberg_saxton", "amplitude_flow", "truncated_flow"]
 )
 def test_implicit_gradients_of_the_baselines(name):
     op = coded(6, 12)

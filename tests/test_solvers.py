@@ -65,7 +65,11 @@ def test_recovers_a_real_signal(solver):
 def test_any_start_goes_with_any_solver(solver, start):
     op = coded(12, 16)
     x = 1 + 0.3 * signals(op, 2)
-    assert error(op, solver(op, start=start).solve(op(x), tol=1e-4).x, x).max() < 1e-3
+    result = solver(op, start=start).solve(op(x), tol=1e-4)
+    if solver is pr.PhaseMax and start == "random":  # its anchor, which says nothing of x
+        assert error(op, result.x, x).min() > 0.1 and not result.converged.any()
+    else:
+        assert error(op, result.x, x).max() < 1e-3
 
 
 @every_solver
@@ -127,7 +131,10 @@ def test_settles_on_mild_noise(solver):
     op = coded((6, 5), 12)
     x = signals(op)
     result = solver(op).solve(pr.noise.Poisson(1e4)(op(x)), tol=1e-4)
-    assert result.converged.all()
+    if solver is pr.PhaseMax:  # it takes noisy bounds as exact, and fits worse than noise allows
+        assert "misfit" in result.status and set(result.status) <= {"misfit", "converged"}
+    else:
+        assert result.converged.all()
     assert error(op, result.x, x).max() < 0.02
 
 

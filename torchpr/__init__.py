@@ -19,7 +19,10 @@ from torchpr.solvers.methods.amplitude_flow import ReweightedAmplitudeFlow
 from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.methods.hybrid_input_output import HybridInputOutput
 from torchpr.solvers.methods.minimization import AlternatingMinimization
+from torchpr.solvers.methods.phase_lift import PhaseLift
+from torchpr.solvers.methods.phase_max import PhaseMax
 from torchpr.solvers.methods.raar import RAAR
+from torchpr.solvers.methods.truncated_flow import TruncatedWirtingerFlow
 from torchpr.solvers.methods.wirtinger_flow import WirtingerFlow
 from torchpr.solvers.refine import refine
 from torchpr.solvers.results import ConvergenceWarning, Result, State, Step
@@ -44,6 +47,8 @@ __all__ = [
     "HybridInputOutput",
     "Operator",
     "OversampledFourier",
+    "PhaseLift",
+    "PhaseMax",
     "Problem",
     "Propagation",
     "Ptychography",
@@ -52,6 +57,7 @@ __all__ = [
     "Solver",
     "State",
     "Step",
+    "TruncatedWirtingerFlow",
     "WirtingerFlow",
     "align",
     "dot_test",

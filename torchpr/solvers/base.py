@@ -115,6 +115,10 @@ class Solver(Module, ABC):
         """Retune during a long `solve`, given how far x `moved` lately and its `rate` a step."""
         return state
 
+    def may_stop(self, problem: Problem, state: Any, tol: float) -> Tensor | bool:
+        """False for the items, along one axis, whose x may pause while other state moves on."""
+        return True
+
     def escapes(self, problem: Problem) -> Iterable[Escape] | None:
         """Ways out of a stall, which `solve` tries in turn; None to accept the stall."""
         return None

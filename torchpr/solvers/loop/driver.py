@@ -63,7 +63,7 @@ def descend(
             progress = progress.review(problem, count, stride, rule.plateau, impatient)
             state = method.adapt(problem, state, progress.moved, progress.rate)
 
-        at_rest = progress.due <= count
+        at_rest = (progress.due <= count) & method.may_stop(problem, state, rule.tol)
         ended = at_rest | progress.diverged | (budget <= count)
         if method.couples_items:
             at_rest = at_rest.all().expand_as(ended)
