@@ -40,7 +40,7 @@ def load(tmp_path):
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", " \t\n"])
 @pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
 def test_reads_files_as_editors_save_them(load, encoding, end):
     assert load(TEXT.replace("\n", end).encode(encoding)) == EXPECTED
@@ -81,7 +81,7 @@ def test_values_mean_what_they_look_like(load):
         ("name: !!int x", "not valid YAML"),
         pytest.param("name: " + "[" * 1000, "not valid YAML", id="deep"),
         ("version: 2\nnew_key: 1", "version 2.*upgrade torchpr"),
-        (TEXT.encode("cp1252"), "line 1: not UTF-8"),
+        (b"name: a\0\xff", "not a text file"),
         pytest.param(b"#" * (MAX_BYTES + 1), "larger than", id="huge"),
     ],
 )

@@ -188,13 +188,14 @@ def test_the_odd_image_in_a_folder_is_named(tmp_path, name, content, message):
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.tif", "a.bmp"])
-def test_grey_saved_as_colour_is_read_and_true_colour_is_refused(tmp_path, name):
+def test_grey_saved_as_colour_is_read_and_true_colour_needs_a_channel(tmp_path, name):
     grey = STACK.astype(np.uint8)
     Image.fromarray(grey[0]).convert("RGB").save(tmp_path / name)
     assert equal(read_frames(tmp_path / name), grey[:1])
     Image.fromarray(np.stack(grey[:3], axis=-1)).save(tmp_path / name)
-    with pytest.raises(ValueError, match="channels that differ"):
+    with pytest.raises(ValueError, match="Set `channel`"):
         read_frames(tmp_path / name)
+    assert equal(read_frames(tmp_path / name, channel="blue"), grey[2:3])
 
 
 def test_dark_mask_saturation_and_region(file):
@@ -263,25 +264,3 @@ def test_a_virtual_dataset_needs_its_source(tmp_path):
     (tmp_path / "part.h5").unlink()
     with pytest.raises(ValueError, match=r"needs part\.h5"):
         read_frames(tmp_path / "master.h5", count=12)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"1.5 -2e-1\n3   4\n",
-        b"# a scan\ny,x\n1.5,-0.2\n\n3,4,\n",
-        'y (µm);x (µm)\r\n"1.5";−0.2\r\n3;4\r\n;\r\n'.encode("utf-8-sig"),
-        "1.5\t-0.2\r\n3\t4".encode("utf-16"),
-        "A scan\ny µm,x µm\n1.5,-0.2\n3,4".encode("cp1252"),
-    ],
-)
-def test_a_table_as_people_save_it(tmp_path, content):
-    (tmp_path / "a.CSV").write_bytes(content)
-    assert arrays.read_array(tmp_path / "a.CSV").values.tolist() == [[1.5, -0.2], [3, 4]]
-
-
-@pytest.mark.parametrize("text", ["1,5;2,5\n3;4", "1,5 2,5", "1,2\n3", "1,2\nnone,none", ",2\n3,4"])
-def test_a_doubtful_line_of_a_table_is_named(tmp_path, text):
-    (tmp_path / "a.txt").write_text(text)
-    with pytest.raises(ValueError, match=r"line \d: expected"):
-        arrays.read_array(tmp_path / "a.txt")

@@ -6,7 +6,7 @@ import torch
 from PIL import Image, ImageOps
 
 from torchpr.io import images
-from torchpr.io.images import read_image, read_pixels, write_png
+from torchpr.io.images import read_image, read_stored_pixels, write_png
 
 DEEP = np.random.default_rng(0).integers(0, 65536, (6, 9, 4), dtype=np.uint16)
 RGBA = (DEEP >> 8).astype(np.uint8)
@@ -34,7 +34,7 @@ def test_sixteen_bit_png_keeps_every_bit(tmp_path, channels):
     pixels = DEEP[..., :channels].copy()
     (path := tmp_path / "a.png").write_bytes(imagecodecs.png_encode(pixels))
     assert_reads(path, pixels / 65535 if channels % 2 else on_white(pixels / 65535))
-    assert np.array_equal(read_pixels(path), pixels.squeeze())
+    assert np.array_equal(read_stored_pixels(path)[0], pixels.squeeze())
 
 
 def test_sixteen_bit_pgm(tmp_path):

@@ -15,7 +15,7 @@ import difflib
 import reprlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Literal, TypeVar, get_args, get_origin
+from typing import Any, ClassVar, Literal, TypeVar, Union, get_args, get_origin
 
 import pydantic
 
@@ -126,8 +126,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def _as_spelled(value: Any, annotation: Any) -> Any:
     """The choice that `value` names in any letter case, or else `value` itself."""
-    if isinstance(value, str) and get_origin(annotation) is Literal:
-        choices = get_args(annotation)
+    if isinstance(value, str):
+        forms = (
+            [annotation, *get_args(annotation)] if get_origin(annotation) is Union else [annotation]
+        )
+        choices = [c for form in forms if get_origin(form) is Literal for c in get_args(form)]
         same = [c for c in choices if isinstance(c, str) and c.lower() == value.lower()]
         return same[0] if len(same) == 1 else value
     return value

@@ -33,6 +33,8 @@ class _Stored(NamedTuple):
     white: float  # the value of full brightness
     orientation: int  # the EXIF code; 1 is upright
     premultiplied: bool = False
+    stretch: int = 1  # by which Pillow multiplied grey of under 8 bits
+    frames: int = 1
 
 
 class _Refusal(ValueError):
@@ -51,6 +53,7 @@ def read_image(
     (torch.Size([3, 256, 256]), torch.Size([1, 256, 256]))
     """
     stored = _read(Path(path))
+    stored = stored._replace(pixels=_upright(stored.pixels, stored.orientation))
     exact = np.float64 if dtype == torch.float64 or stored.pixels.itemsize > 2 else np.float32
     pixels = np.array(np.moveaxis(stored.pixels, -1, 0), dtype=exact, order="C")
     image = torch.from_numpy(pixels).div_(stored.white)
@@ -67,10 +70,16 @@ def read_image(
     return image.clamp_(0, 1).to(dtype)
 
 
-def read_pixels(path: str | Path) -> np.ndarray:
-    """The unscaled values of a picture, upright: (H, W) if grey, else (H, W, C) with any alpha."""
-    pixels = _read(Path(path)).pixels
-    return np.ascontiguousarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+def read_stored_pixels(path: str | Path) -> tuple[np.ndarray, int]:
+    """A picture's values, neither scaled nor turned, and its EXIF orientation.
+
+    They are (H, W) if grey, else (H, W, C) with any alpha.
+    """
+    stored = _read(Path(path))
+    if stored.frames > 1:
+        raise ValueError(f"{path} is an animation; save its {stored.frames} frames one by one")
+    pixels = stored.pixels[..., 0] if stored.pixels.shape[-1] == 1 else stored.pixels
+    return pixels // stored.stretch if stored.stretch > 1 else pixels, stored.orientation
 
 
 def write_png(path: str | Path, image: Tensor) -> None:
@@ -100,7 +109,7 @@ def _read(path: Path) -> _Stored:
         raise ValueError(f"{path} {what}") from None
     except Exception as error:  # each decoder has its own kinds, from SyntaxError to IndexError
         raise ValueError(f"{path} is damaged or cut short ({error})") from error
-    return stored._replace(pixels=_upright(np.atleast_3d(stored.pixels), stored.orientation))
+    return stored._replace(pixels=np.atleast_3d(stored.pixels))
 
 
 def _read_with_pillow(path: Path) -> _Stored:
@@ -111,13 +120,18 @@ def _read_with_pillow(path: Path) -> _Stored:
         _check_size(image.height, image.width)
         image.load()
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-        if image.format == "PNG" and _png_depth(path) == 16:
+        depth = _png_depth(path) if image.format == "PNG" else 8
+        frames = getattr(image, "n_frames", 1) if image.format == "PNG" else 1
+        if depth == 16:
             import imagecodecs
 
-            return _Stored(imagecodecs.png_decode(path.read_bytes()), 65535, orientation)
+            return _Stored(
+                imagecodecs.png_decode(path.read_bytes()), 65535, orientation, frames=frames
+            )
         if image.mode.startswith("I") or image.mode == "F":
             return _Stored(np.array(image), 1 if image.mode == "F" else 65535, orientation)
-        return _Stored(_grey_or_rgb(image), 255, orientation)
+        stretch = 255 // (2**depth - 1) if image.mode in ("1", "L") else 1
+        return _Stored(_grey_or_rgb(image), 255, orientation, stretch=stretch, frames=frames)
 
 
 def _png_depth(path: Path) -> int:

@@ -1,20 +1,14 @@
 """YAML as people write and save it."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
 
-MAX_BYTES = 1 << 20
+from torchpr.io.text import read_text
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+MAX_BYTES = 1 << 20
 
 
 class _Loader(yaml.SafeLoader):
@@ -76,28 +70,14 @@ def parse_yaml(text: str, origin: str) -> Any:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    """The `key: value` settings in a file of UTF-8, UTF-16 or UTF-32 text."""
-    with path.open("rb") as file:
-        raw = file.read(MAX_BYTES + 1)
-    if len(raw) > MAX_BYTES:
-        raise ValueError(f"{path} is larger than the {MAX_BYTES >> 20} MiB allowed for a config")
-    values = parse_yaml(_decode(raw, path), str(path))
+    """The `key: value` settings in a file."""
+    values = parse_yaml(_tidied(read_text(path, MAX_BYTES)), str(path))
     if values is not None and not isinstance(values, dict):
         raise ValueError(f"{path} should hold `key: value` lines, with a space after each colon")
     return values or {}
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:2]:  # UTF-16 without a mark
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: not UTF-8 text; a config is a YAML file saved as UTF-8"
-        ) from None
+def _tidied(text: str) -> str:
     # Text pasted from a web page is laid out with no-break spaces, and editors leave trailing tabs.
     layout = r"(?m)^[ \xa0]*(\w+:[ \xa0]*)?"
     text = re.sub(layout, lambda start: start[0].replace("\xa0", " "), text)

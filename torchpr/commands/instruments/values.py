@@ -10,7 +10,8 @@ import torch
 from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag, field_validator
 
 from torchpr.commands.config import Settings
-from torchpr.io.arrays import read_array
+from torchpr.io.arrays import Array, read_array
+from torchpr.io.colour import Channel
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12}
 
@@ -59,14 +60,39 @@ class Source(Settings):
             raise ValueError(f"give the `file` that holds {self.key!r}")
         return files.frames
 
-    def read(self, files: Files, setting: str) -> np.ndarray:
-        if self.file is None and self.key is None:
+    def read(
+        self,
+        files: Files,
+        setting: str,
+        *,
+        channel: Channel | None = None,
+        unwritten: float | None = None,
+    ) -> np.ndarray:
+        """The array in double precision. Where the file never got a value, it holds `unwritten`."""
+        return self.load(self.key, files, setting, channel, unwritten).values
+
+    def load(
+        self,
+        key: str | None,
+        files: Files,
+        setting: str,
+        channel: Channel | None,
+        unwritten: float | None,
+    ) -> Array:
+        if self.file is None and key is None:
             raise ValueError(f"{setting}: give its `file`, or its `key` in the file of the frames")
         try:
-            values = read_array(self.path(files), self.key).values
+            array = read_array(self.path(files), key, channel=channel)
         except (ValueError, FileNotFoundError) as error:
             raise ValueError(f"{setting}: {error}") from None
-        return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
+        values = array.values.astype(
+            np.complex128 if array.values.dtype.kind == "c" else np.float64
+        )
+        if array.written is not None:
+            if unwritten is None:
+                raise ValueError(f"{setting}: a part of it was never written to {self.path(files)}")
+            values[~array.written] = unwritten
+        return array._replace(values=values)
 
     def read_frame(self, files: Files, setting: str, shape: tuple[int, int]) -> torch.Tensor:
         """The array, which must have the shape of a frame."""

@@ -1,11 +1,14 @@
 """The `frames:` section of a config: how the camera's numbers become intensities."""
 
-from typing import Literal
+import re
+from typing import Any, Literal
 
 import torch
+from pydantic import Field, field_validator
 
 from torchpr.commands.config import Settings
-from torchpr.commands.instruments.values import Files, Level, Source, read_level
+from torchpr.commands.instruments.values import Files, Level, Source
+from torchpr.io.colour import Bayer, Channel
 from torchpr.io.frames import FrameStack, open_frames
 
 
@@ -13,18 +16,36 @@ class FrameSettings(Settings):
     key: str | None = None
     frame_axis: Literal["first", "last"] | None = None
     values: Literal["intensity", "amplitude"] = "intensity"
+    channel: Channel | None = None
+    bayer: Bayer | None = None
     dark: Level | None = None
+    keep_negative: bool = False
     bad_pixels: Source | None = None
+    file_mask: bool = True
     saturation: float | None = None
     region: tuple[int, int, int, int] | None = None
+    binning: int = Field(default=1, ge=1)
+    subset: str | list[int] | None = None
 
-    def open(self, files: Files, count: int, dtype: torch.dtype) -> FrameStack:
+    @field_validator("subset", mode="before")
+    @classmethod
+    def _range_or_numbers(cls, subset: Any) -> Any:
+        numbers = isinstance(subset, list) and all(type(each) is int for each in subset)
+        if subset is None or numbers or re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", str(subset)):
+            return subset
+        raise ValueError("write start:stop:step, as in 0:100 or ::4, or a list of frame numbers")
+
+    def open(self, files: Files, count: int | None, dtype: torch.dtype) -> FrameStack:
+        """The frames, without those that were never written."""
         assert files.frames is not None
-        return open_frames(
-            files.frames,
-            **self.model_dump(exclude={"dark", "bad_pixels"}),
-            dark=read_level(self.dark, files, "frames.dark"),
-            bad_pixels=read_level(self.bad_pixels, files, "frames.bad_pixels"),
-            count=count,
-            dtype=dtype,
+        options = self.model_dump(exclude={"dark", "bad_pixels"})
+        if isinstance(self.subset, str):
+            options["subset"] = slice(*(int(n) if n else None for n in self.subset.split(":")))
+        dark: Any = self.dark
+        if isinstance(dark, Source):
+            dark = dark.read(files, "frames.dark", channel=self.channel)
+        bad = self.bad_pixels and self.bad_pixels.read(files, "frames.bad_pixels", unwritten=0)
+        stack = open_frames(
+            files.frames, **options, dark=dark, bad_pixels=bad, count=count, dtype=dtype
         )
+        return stack.present()

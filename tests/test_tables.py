@@ -1,0 +1,64 @@
+"""Tables of numbers as people and spreadsheets save them."""
+
+import pytest
+
+from torchpr.io.arrays import read_array
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        (tmp_path / "a.CSV").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_array(tmp_path / "a.CSV")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("1.5 -2e-1\n3   4\n", ()),
+        ("1.5D0\t-0.2 # first\n3 4#second\n", ()),
+        ("# a scan\ny,x\n1.5,-0.2\n\n3,4,\n", ("y", "x")),
+        ("# x y\n1.5 -0.2\n3 4", ("x", "y")),
+        ("Scan 12\nx (mm)  y (mm)\n1.5 -0.2\n3 4", ("x (mm)", "y (mm)")),
+        ("Exposure,0.1,s\nx,y\nmm,mm\n1.5,-0.2\n3,4", ("x (mm)", "y (mm)")),
+        ('y (µm);x (µm)\r\n"1.5";−0.2\r\n3;4\r\n;\r\n'.encode("utf-8-sig"), ("y (µm)", "x (µm)")),
+        ("1.5\t-0.2\r\n3\t4".encode("utf-16"), ()),
+        ("1.5\t-0.2\r3\t4".encode("utf-32"), ()),
+        ("A scan\ny µm,x µm\n1.5,-0.2\n3,4".encode("cp1252"), ("y µm", "x µm")),
+        ("sep=;\nx;y\n1,500;-0,2\n3;4", ("x", "y")),
+        ("1,5\t-0,2\n3\t4", ()),
+        ('"1,5","-0,2"\n3,4', ()),
+        ('file,x,y\n"a, 1.tif",1.5,-0.2\nimg#2.tif,3,4', ("file", "x", "y")),
+        ("001.tif 1.5 -0.2 12:30:01\n002.tif 3 4 12:30:02", ()),
+    ],
+)
+def test_a_table_as_people_save_it(read, content, names):
+    table = read(content)
+    assert table.values.tolist() == [[1.5, -0.2], [3, 4]]
+    assert table.header.names == names
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("#N/A,#N/A\n1,2\n3,4", 1),
+        ("x;y\n#DIV/0!;2\n1;2\n3;4", 2),
+        ("x,y\nNA,NA\n1,2\n3,4", 2),
+        ("1,2\n3,#VALUE!\n3,4", 2),
+        ("1,2,#N/A\n3,4,#N/A", 1),
+        ("1,5 2,5", 1),
+        ("1,2\n3", 2),
+        ("1,2\nnone,none", 2),
+        ("1,2\nx,y\n3,4", 2),
+        (",2\n3,4", 1),
+        ("1,2,3 mm\n1,2,4 mm", 1),
+        ("1,5;2.5\n3;4", 1),
+        ("1,250\t2,500\n3\t4", 1),
+        ("a.tif,1\nb.tif,1,2\nc.tif,3,4", 1),
+    ],
+)
+def test_a_doubtful_line_is_named(read, text, line):
+    with pytest.raises(ValueError, match=f"line {line}: expected"):
+        read(text)

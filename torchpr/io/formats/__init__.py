@@ -1,0 +1,1 @@
+"""One file a format. Each lists its arrays as `Stored`, without reading them."""

@@ -1,0 +1,19 @@
+"""Units of length, as configs, headers and file names spell them."""
+
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12}
+
+
+def plain_unit(text: str) -> str:
+    """In lower case, with both the micro sign and the Greek mu spelled as u."""
+    return text.strip().lower().replace("µ", "u").replace("μ", "u")
+
+
+def format_length(metres: float) -> str:
+    """A length in the unit that suits it.
+
+    >>> format_length(5.32e-7), format_length(-0.0415), format_length(0)
+    ('532 nm', '-41.5 mm', '0 m')
+    """
+    fitting = (unit for unit, size in METRES.items() if unit != "cm" and abs(metres) >= size)
+    unit = next(fitting, "pm" if metres else "m")
+    return f"{metres / METRES[unit]:.7g} {unit}"
