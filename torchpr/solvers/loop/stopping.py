@@ -15,7 +15,7 @@ _BLOWN_UP = 1e3  # and one that means divergence
 _MARGIN = 2.2  # on the estimated error, since the rate is only that of the last few steps
 _LEVEL = 1e-4  # a relative gain between reviews that is no progress
 _CREEPING = 0.02  # and one that is too little to wait for, if there is an escape to try
-_MINIMA = 0.3  # times the squared surplus: half of the lowest residual seen in local minima
+MINIMA = 0.3  # times the squared surplus: half of the lowest residual seen in local minima
 _PRICE_OF_A_PRIOR = 0.3  # the highest residual that is not taken for a stall where a prior decides
 
 
@@ -116,7 +116,7 @@ def stall_threshold(problem: Problem) -> Tensor:
         count = count * evenness.clamp(0.01, 1)
     spare = (count - problem.unknowns).clamp_min(0)
     luck = (1 - 2 / spare.sqrt()).clamp_min(0)  # a tiny problem can fit well by chance
-    level = (_MINIMA * (spare / count) ** 2 * luck).clamp_min(EXACT_FIT)
+    level = (MINIMA * (spare / count) ** 2 * luck).clamp_min(EXACT_FIT)
     if problem.regularized:
         level = torch.where((spare == 0) | structured, _PRICE_OF_A_PRIOR, level)
     return level.flatten()
