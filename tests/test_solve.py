@@ -76,7 +76,7 @@ def test_too_few_measurements_warn_and_are_no_recovery():
 @pytest.mark.parametrize(
     ("op", "share"),
     [
-        (gaussian(320, 128, torch.complex64), 0.8),
+        (gaussian(320, 128, torch.complex64), 0.95),
         (gaussian(352, 128, torch.complex64), 0.95),
         (coded(128, 3, torch.complex64), 0.95),
     ],

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.operators.dense import DenseMatrix
-from torchpr.operators.gram import DenseGram
 from torchpr.problem.inputs import pose, read
 from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import Problem
@@ -21,16 +20,12 @@ from torchpr.solvers.starts.choice import choose_start
 from torchpr.tensors import divide
 
 
-def uneven_matrix(problem: Problem) -> Tensor | None:
-    """The operator's matrix, if it has one and a third of its rows carry most of its power."""
-    gram = problem.linear.gram()
-    if not isinstance(gram, DenseGram) or problem.op.batch_shape or problem.regularized:
-        return None
-    if not problem.pure:
-        return None
-    powers = abs2(gram.matrix).sum(-1)
-    uneven = powers.topk(len(powers) // 3).values.sum() > 0.6 * powers.sum()
-    return gram.matrix if uneven else None
+def is_uneven(problem: Problem, matrix: Tensor) -> bool:
+    """Whether a third of the rows carry most of the power, in a problem that `equalize` suits."""
+    if problem.op.batch_shape or problem.regularized or not problem.pure:
+        return False
+    powers = abs2(matrix).sum(-1)
+    return bool(powers.topk(len(powers) // 3).values.sum() > 0.6 * powers.sum())
 
 
 def equalize(

@@ -1,16 +1,19 @@
 """Vector approximate message passing (Schniter, Rangan and Fletcher, 2016), to leave stalls."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sgn, sqrt
+from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
+from torchpr.tensors import complex_dtype, matvec
 
 _DAMPING = 0.7  # the share of each new message; undamped, small problems oscillate
 _TRUST = 0.4  # the correlation with the truth that a stalled x is taken to have
+_SUREST = 1e-3  # the least variance of a belief, below which noise in b would unsettle it
 
 
 class Belief(NamedTuple):
@@ -48,16 +51,64 @@ class MessagePassing(Solver):
         r, tau = _extrinsic(mean, variance, r, tau)
 
         # The same, given that the field is Ax for a Gaussian x.
+        x, variance = self.posterior(problem, r, tau)
+        r, tau = _extrinsic(problem.field(x), variance, r, tau)
+
+        r, tau = torch.lerp(state.r, r, _DAMPING), torch.lerp(state.tau, tau, _DAMPING)
+        return Belief(x, state.x, _DAMPING, r, tau.clamp_min(_SUREST))
+
+    def posterior(self, problem: Problem, r: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of x and the variance of Ax, if Ax is as likely in any direction it can take."""
         share = min(0.5, problem.unknowns / (2 * r[0].numel()))
         gain = 1 / (1 + share * tau)
         x = problem.precondition(problem.adjoint(r))
-        r, tau = _extrinsic(gain * problem.field(x), share * gain * tau, r, tau)
+        return x * gain.view_as(problem.scale), share * gain * tau
 
-        r, tau = torch.lerp(state.r, r, _DAMPING), torch.lerp(state.tau, tau, _DAMPING)
-        return Belief(x * gain.view_as(problem.scale), state.x, _DAMPING, r, tau.clamp_min(1e-3))
+
+class Eigenbasis(NamedTuple):
+    """AᴴA = V·diag(values)·Vᴴ, for all items or with a leading axis of them."""
+
+    values: Tensor
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, matrix: Tensor) -> "Eigenbasis":
+        gram = (matrix.mH @ matrix).to(complex_dtype(problem.dtype))
+        values, vectors = torch.linalg.eigh(gram.real if problem.real else gram)
+        if problem.op.batch_shape:
+            d = values.shape[-1]
+            values = values.expand(*problem.batch_shape, d).reshape(-1, d)
+            vectors = vectors.expand(*problem.batch_shape, d, d).reshape(-1, d, d)
+        return cls(values.clamp_min(0), vectors)
+
+    def take(self, ids: Tensor | None) -> "Eigenbasis":
+        """That of the items at these places of the user's batch."""
+        shared = self.values.ndim == 1 or ids is None
+        return self if shared else Eigenbasis(self.values[ids], self.vectors[ids])
+
+
+class MatrixMessagePassing(MessagePassing):
+    """The same for an explicit matrix, with x rather than Ax as likely in any direction.
+
+    The field then leans towards the strong singular vectors of A. Those of a Gaussian matrix with
+    few rows differ so widely that this tells much of the phases.
+    """
+
+    def __init__(self, op: Operator, steps: int, basis: Eigenbasis, **options: Any) -> None:
+        super().__init__(op, steps, **options)
+        self.basis = basis
+
+    def posterior(self, problem: Problem, r: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """x = (AᴴA + τ/σ²)⁻¹Aᴴr, where x has the variance σ² that gives b its mean of 1."""
+        values, vectors = self.basis
+        equations = r[0].numel() * (2 if problem.real else 1)  # a real x meets half of the noise
+        shifted = values + tau.view(-1, 1) * values.sum(-1, keepdim=True) / equations
+        x = matvec(vectors, matvec(vectors.mH, problem.adjoint(r).flatten(1)) / shifted)
+        x = (x.real if problem.real else x).reshape(-1, *problem.op.signal_shape)
+        return x, tau * problem.like_b((values / shifted).sum(1)) / equations
 
 
 def _extrinsic(mean: Tensor, variance: Tensor, r: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-    """The extrinsic message: what a posterior (mean, variance) adds to its prior belief (r, tau)."""
+    """The extrinsic message: what a posterior (mean, variance) adds to its prior (r, tau)."""
     added = 1 / (1 / variance - 1 / tau)
     return added / variance * mean - added / tau * r, added
