@@ -45,6 +45,17 @@ def oversampled_fourier(dtype, **options):
     return pr.OversampledFourier(torch.ones(6, 6).tril(), (16, 15), **options, dtype=dtype)
 
 
+def cone_beam(dtype, **options):
+    geometry = {"source_distance": 4e-3, "medium_index": 1.2}
+    return propagation(dtype, **geometry | options)
+
+
+def point_spread(dtype, **options):
+    geometry = {"wavelength": 600e-9, "na": 0.8, "pixel": 2e-7, "samples": 8, "center": (5.2, 5.7)}
+    planes = {"defocus": [-1e-6, -3e-7, 4e-7, 1.2e-6]}
+    return pr.PointSpread((12, 13), **geometry | planes | options, dtype=dtype)
+
+
 OPTICS = {
     "angular_spectrum": propagation,
     "fresnel": lambda dtype: propagation(dtype, method="fresnel"),
@@ -52,7 +63,11 @@ OPTICS = {
     "near_field_ptychography": near_field,
     "fourier_ptychography": fourier_ptychography,
     "oversampled_fourier": oversampled_fourier,
+    "cone_beam": cone_beam,
+    "point_spread": point_spread,
 }
 
 # Operators that do not see all of their signal: score a solver on these by its residual.
-PARTLY_BLIND = {"fourier_ptychography", "oversampled_fourier"}
+PARTLY_BLIND = {"fourier_ptychography", "oversampled_fourier", "cone_beam", "point_spread"}
+# Those whose `gram` is an upper bound of AᴴA, not AᴴA itself.
+BOUNDED = {"cone_beam", "point_spread"}

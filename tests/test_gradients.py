@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from cases import NEEDS_REAL_SIGNAL, OPERATORS, OPTICS, SOLVERS, coded, randn, signals
+from cases import BLIND, NEEDS_REAL_SIGNAL, OPERATORS, OPTICS, SOLVERS, coded, randn, signals
 from torch import nn
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
@@ -33,7 +33,7 @@ def gradients(layer, b, x0=None):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", OPERATORS)
 def test_gradcheck_on_noisy_data(name, mode, real):
-    if mode == "implicit" and name in ("fourier_ptychography", "oversampled_fourier"):
+    if mode == "implicit" and name in BLIND:
         pytest.skip("these do not determine all of x, so their fixed points are not isolated")
     op = OPERATORS[name](torch.complex128)
     x = signals(op, 1, real=real or name in NEEDS_REAL_SIGNAL)

@@ -182,6 +182,8 @@ def test_oversampled_fourier_of_a_slit_is_the_dirichlet_kernel():
 
 LEARNABLE = {
     cases.propagation: ["wavelength", "pixel", "distance"],
+    cases.cone_beam: ["distance", "medium_index", "source_distance"],
+    cases.point_spread: ["wavelength", "na", "pixel", "defocus", "medium_index", "center", "gains"],
     cases.far_field: ["probe", "positions", "wavelength", "pixel", "distance"],
     cases.near_field: ["probe", "positions", "wavelength", "pixel", "distance"],
     cases.fourier_ptychography: [
@@ -219,7 +221,8 @@ def test_adjoint_and_gram(name):
     x = cases.speckle(op.signal_shape)
     assert pr.dot_test(op) < 1e-12
     seen = op.gram().prepare(x.dtype, 2).solve(op.adjoint(op.field(x)))
-    assert_close(op.field(seen), op.field(x))
+    if name not in cases.BOUNDED:
+        assert_close(op.field(seen), op.field(x))
     assert op.guess(op(x).expand(2, 3, *op.measurement_shape)).shape == (2, 3, *x.shape)
     on_meta = copy.deepcopy(op).to("meta")
     assert on_meta.guess(on_meta(x.to("meta"))).is_meta

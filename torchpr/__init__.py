@@ -1,6 +1,6 @@
 """Phase retrieval as a PyTorch layer."""
 
-from torchpr import functional, losses, noise, priors
+from torchpr import functional, losses, noise, priors, zernike
 from torchpr.metrics import align, psnr, relative_error
 from torchpr.networks.shipped import pretrained
 from torchpr.operators.base import Operator, dot_test
@@ -10,6 +10,7 @@ from torchpr.operators.dense import DenseMatrix, GaussianMatrix
 from torchpr.operators.fourier_ptychography import FourierPtychography
 from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram
 from torchpr.operators.oversampled import OversampledFourier
+from torchpr.operators.point_spread import PointSpread
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
 from torchpr.problem.problem import Problem
@@ -24,8 +25,10 @@ from torchpr.solvers.methods.phase_max import PhaseMax
 from torchpr.solvers.methods.raar import RAAR
 from torchpr.solvers.methods.truncated_flow import TruncatedWirtingerFlow
 from torchpr.solvers.methods.wirtinger_flow import WirtingerFlow
+from torchpr.solvers.methods.zernike_fit import ZernikeFit
 from torchpr.solvers.refine import refine
 from torchpr.solvers.results import ConvergenceWarning, Result, State, Step
+from torchpr.solvers.starts.transport import transport_of_intensity
 from torchpr.twin import twin_align, twin_error
 
 __version__ = "0.1.0"
@@ -49,6 +52,7 @@ __all__ = [
     "OversampledFourier",
     "PhaseLift",
     "PhaseMax",
+    "PointSpread",
     "Problem",
     "Propagation",
     "Ptychography",
@@ -59,6 +63,7 @@ __all__ = [
     "Step",
     "TruncatedWirtingerFlow",
     "WirtingerFlow",
+    "ZernikeFit",
     "align",
     "dot_test",
     "functional",
@@ -69,6 +74,8 @@ __all__ = [
     "psnr",
     "refine",
     "relative_error",
+    "transport_of_intensity",
     "twin_align",
     "twin_error",
+    "zernike",
 ]

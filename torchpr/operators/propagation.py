@@ -1,7 +1,8 @@
 """Free-space propagation, for in-line holography."""
 
+import math
 from collections.abc import Collection, Sequence
-from typing import Literal, cast
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -9,32 +10,41 @@ from torch import Tensor
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.gram import DiagonalGram, FourierGram, Gram
+from torchpr.operators.matrix_fourier import Separable, zoom
 from torchpr.operators.optics import (
     Quantities,
     Quantity,
     direction_sines,
     frame_shape,
+    phasor,
     transfer_function,
 )
 from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Pad, Part, Repeat
+from torchpr.operators.transport import rough_phase
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
+
+_CLOSE = 0.5  # of the plain start's residual: what the transport of intensity must beat to be used
 
 
 class Propagation(Chain):
     """(Ax)ⱼ = F⁻¹(Hⱼ · Fx) and Aᴴu = Σⱼ F⁻¹(H̄ⱼ · Fuⱼ): the field x seen from each distance zⱼ.
 
-    Hⱼ = exp(2πi zⱼ (√(1/λ² − f²) − 1/λ)), or exp(−iπ λ zⱼ f²) in Fresnel's approximation. The
-    axial wave's phase exp(2πi zⱼ/λ) is left out, as are evanescent waves. Lengths are in metres.
+    Hⱼ = exp(2πi zⱼ (√(n²/λ² − f²) − n/λ)), or exp(−iπ λ zⱼ f²/n) in Fresnel's approximation. The
+    axial wave's phase exp(2πi n zⱼ/λ) is left out, as are evanescent waves. Lengths are in metres.
 
     Args:
         shape: Rows and columns of a frame.
-        wavelength: λ, in the medium.
+        wavelength: λ: in vacuum if `medium_index` is given, and otherwise in the medium.
         pixel: The pixel pitch: a number, or one for rows and one for columns.
         distance: From the sample to the camera: a number, or one for each frame.
+        medium_index: The refractive index n between the sample and the camera.
+        source_distance: R, from a point source to the sample: a number, or one for each frame.
+            A frame is then magnified by M = 1 + z/R and blurred as at z/M, and is in units of
+            its empty beam. The signal has the pitch of the most magnified frame.
         method: "angular_spectrum" or "fresnel".
         margin: Pixels of signal beyond each edge of the frame. With none, light that leaves at
             one edge comes back at the other; λz/(2·pixel²) prevents that entirely.
-        learn: Which of "wavelength", "pixel" and "distance" become parameters.
+        learn: The names of the lengths, or of `medium_index`, that become parameters.
         dtype: The precision, if not that of the tensors given.
 
     Example:
@@ -50,53 +60,120 @@ class Propagation(Chain):
         wavelength: Quantity,
         pixel: Quantity,
         distance: Quantity,
+        medium_index: Quantity | None = None,
+        source_distance: Quantity | None = None,
         method: Literal["angular_spectrum", "fresnel"] = "angular_spectrum",
         margin: int = 0,
         learn: str | Collection[str] = (),
         dtype: torch.dtype | None = None,
     ) -> None:
         values = {"wavelength": wavelength, "pixel": pixel, "distance": distance}
-        given = Quantities(values, learn, dtype)
-        distances = given.real("distance", (), (-1,))
+        # What is not given stays out of the state dict.
+        optional = {"medium_index": medium_index, "source_distance": source_distance}
+        given = Quantities(
+            values | {k: v for k, v in optional.items() if v is not None}, learn, dtype
+        )
+        distances, sources = given.real("distance", (), (-1,)), None
+        frames, spread = distances().numel(), 1.0
+        if source_distance is not None:
+            sources = given.real("source_distance", (), (-1,), positive=True)
+            frames, spread = _cone(distances(), sources())
         frame, margin = frame_shape(shape), as_count(margin, "margin", least=0)
-        super().__init__([n + 2 * margin for n in frame], (distances().numel(), *frame))
+        signal = [math.ceil(round(n * spread, 3)) + 2 * margin for n in frame]
+        super().__init__(signal, (frames, *frame))
         require_memory(
-            6 * given.dtype.itemsize * distances().numel() * self.signal_shape.numel(),
+            6 * given.dtype.itemsize * frames * self.signal_shape.numel(),
             f"Propagating a field of shape {tuple(self.signal_shape)}",
             "Use a smaller frame or margin.",
             given.device,
         )
         self.wavelength = given.wavelength()
         self.pixel = given.real("pixel", (), (2,), positive=True)
-        self.distance = distances
+        self.distance, self.source_distance = distances, sources
+        self.medium_index = (
+            None if medium_index is None else given.real("medium_index", positive=True)
+        )
         self.method = as_choice(method, "method", ("angular_spectrum", "fresnel"))
         self.margin = margin
+        self._zooms = sources is not None and frames > 1  # each frame has its own magnification
         # This picks the form of AᴴA. Either stays a true bound if the lengths change later.
-        steepest = abs2(self.wavelength() / (2 * self.pixel())).expand(2).sum()
+        steepest = abs2(self._plane_wave()[0] / (2 * self.signal_pixel())).sum()
         known = readable(steepest) and not torch.compiler.is_compiling()
         self._has_evanescent_waves = method != "fresnel" and not (known and steepest < 1)
 
     def build(self) -> Sequence[Part]:
-        crop = Pad([-self.margin] * 2, [-self.margin] * 2)
-        return Fourier(), Repeat(), Multiply(self._transfer()), Adjoint(Fourier()), crop
+        wavelength, distance, magnification = self._plane_wave()
+        sines = direction_sines(self.signal_shape, wavelength, self.signal_pixel())
+        waves = distance.reshape(-1, 1, 1) / wavelength
+        transfer = Multiply(transfer_function(sines, waves, fresnel=self.method == "fresnel"))
+        if self._zooms:
+            pitches = magnification.max() / magnification
+            sizes = zip(self.signal_shape, self.measurement_shape[1:], strict=True)
+            return Fourier(), Repeat(), transfer, Separable(*(zoom(*n, pitches) for n in sizes))
+        return Fourier(), Repeat(), transfer, Adjoint(Fourier()), _crop(self.margin)
 
-    def gram_of(self, parts: Sequence[Part]) -> Gram:
-        """Exact without a margin, and an upper bound with one."""
+    def gram_of(self, parts: Sequence[Any]) -> Gram:
+        """Exact without a margin or a change of magnification, and an upper bound with either."""
+        if self._zooms:
+            passed = abs2(parts[2].factor) * parts[3].passband()
+            return FourierGram((parts[3].bound() * passed).sum(0))
         if self._has_evanescent_waves:
-            return FourierGram(abs2(cast(Multiply, parts[2]).factor).sum(0))
+            return FourierGram(abs2(parts[2].factor).sum(0))
         return DiagonalGram(self.wavelength().new_full((), self.measurement_shape[0]))
 
     def guess(self, b: Tensor) -> Tensor:
-        """The frames' amplitudes sent back to the sample, with a flat field beyond their edges."""
-        amplitude = sqrt(b).to(complex_dtype(b.dtype))
+        """The frames sent back to the sample, with a flat field beyond their edges.
+
+        They take the phase that the transport of intensity gives, if that explains them much
+        better than a flat one. It does where the planes are close for the detail of the sample.
+        """
+        linear, amplitude, frames = self.freeze(), sqrt(b), self.measurement_shape[0]
         level = amplitude.mean((-2, -1), keepdim=True)
-        return self.adjoint(amplitude - level) + level.sum(-3)
+        plain = linear.adjoint((amplitude - level).to(complex_dtype(b.dtype))) + level.sum(-3)
+        if frames == 1 or self._zooms:
+            return plain
+
+        wavelength, distance, _ = self._plane_wave()
+        phase = rough_phase(b, wavelength * distance, self.signal_pixel(), self.margin)
+        turn = phasor(phase / (2 * math.pi))
+        first, seen = level.mean(-3) * turn, _crop(self.margin).apply(turn).unsqueeze(-3)
+        transported = frames * first + linear.adjoint(amplitude * seen - linear.field(first))
+        with torch.no_grad():
+            errors = (
+                abs2(linear.field(x)).sqrt() / frames - amplitude for x in (plain, transported)
+            )
+            before, after = ((abs2(e) * (b > 0)).sum((-3, -2, -1)) for e in errors)
+        return torch.where((after < _CLOSE**2 * before)[..., None, None], transported, plain)
 
     def signal_pixel(self) -> Tensor:
         """The pitch of the signal's rows and of its columns, in metres."""
-        return self.pixel().expand(2)
+        return self.pixel().expand(2) / self._plane_wave()[2].max()
 
-    def _transfer(self) -> Tensor:
-        sines = direction_sines(self.signal_shape, self.wavelength(), self.pixel())
-        waves = self.distance().reshape(-1, 1, 1) / self.wavelength()
-        return transfer_function(sines, waves, fresnel=self.method == "fresnel")
+    def _plane_wave(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The wavelength, distances and magnifications at which a plane wave gives our frames."""
+        wavelength, distance = self.wavelength(), self.distance()
+        if self.medium_index is not None:
+            wavelength = wavelength / self.medium_index()
+        if self.source_distance is None:
+            return wavelength, distance, torch.ones_like(distance)
+        magnification = 1 + distance / self.source_distance()
+        return wavelength, distance / magnification, magnification
+
+
+def _crop(margin: int) -> Pad:
+    return Pad([-margin] * 2, [-margin] * 2)
+
+
+def _cone(distance: Tensor, source: Tensor) -> tuple[int, float]:
+    """The number of frames, and the highest of their magnifications over the lowest."""
+    if len({distance.numel(), source.numel()} - {1}) > 1:
+        raise ValueError(
+            f"distance has {distance.numel()} values and source_distance {source.numel()}. "
+            "Give one for all frames, or one for each."
+        )
+    magnification = 1 + distance.detach() / source.detach()
+    if not readable(magnification):
+        return magnification.numel(), 1.0
+    if not (magnification > 0).all():
+        raise ValueError("A negative distance puts a frame at or behind the source.")
+    return magnification.numel(), (magnification.max() / magnification.min()).item()

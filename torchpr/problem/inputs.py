@@ -60,7 +60,7 @@ def read(
         x = as_tensor(x, name, b.device)
         batch = _joint_batch(batch, op._check(x, name, op.signal_shape), name)
     if valid is not None:
-        valid = _as_mask(valid, batch + op.measurement_shape, b.device)
+        valid = as_mask(valid, batch + op.measurement_shape, b.device)
     filled = torch.Size([size or 1 for size in batch])
     if filled != batch:
         b, valid = at_least_one(b, b.ndim - len(op.measurement_shape)), None
@@ -85,12 +85,12 @@ def read(
         count = valid.flatten(1).sum(1).view(per_item).clamp_min(1).to(b.dtype)
         valid = valid.to(precision)
     if check:
-        _require_finite(b, "b", "Mark such pixels as bad with valid=b.isfinite().")
+        require_finite(b, "b", "Mark such pixels as bad with valid=b.isfinite().")
     b, scale = _normalize(b, valid, count, robust, signed)
     b, scale, count = b.to(precision), scale.to(precision).view(per_item), count.to(precision)
     if x is not None:
         if check:
-            _require_finite(x, name, "Replace it, or leave it out for the default start.")
+            require_finite(x, name, "Replace it, or leave it out for the default start.")
         x = x.to(complex_dtype(precision) if x.is_complex() else precision)
         x = _flat(x, filled, op) / torch.where(scale > 0, scale, torch.inf)
     return Inputs(b, x, valid, count, scale, batch)
@@ -162,7 +162,7 @@ def _normalize(
     return b.clamp_max(1e12) if robust else b, peak.sqrt() * sqrt(mean)
 
 
-def _as_mask(valid: Tensor, shape: torch.Size, device: torch.device) -> Tensor:
+def as_mask(valid: Tensor, shape: torch.Size, device: torch.device) -> Tensor:
     valid = as_tensor(valid, "valid", device)
     if valid.device != device:
         raise ValueError(f"valid is on {valid.device} and b on {device}. Move it with .to().")
@@ -198,7 +198,7 @@ def _checkable(t: Tensor) -> bool:
     return not torch.compiler.is_compiling() and readable(t)
 
 
-def _require_finite(t: Tensor, name: str, fix: str) -> None:
+def require_finite(t: Tensor, name: str, fix: str) -> None:
     if torch.compiler.is_exporting():
         torch._assert_async(t.isfinite().all(), f"{name} holds NaN or infinite values. {fix}")
     elif readable(t) and not all_finite(t):

@@ -74,6 +74,7 @@ class Problem:
     structured: bool | Tensor  # the operator is not random
     batch_shape: torch.Size  # the user's batch axes; an empty one holds a dark item here
     ids: Tensor | None = None  # where our items are in the user's batch, if some are left out
+    parameters: int | None = None  # that the method fits, if it does not fit all of x
 
     @property
     def ndim(self) -> int:
@@ -87,8 +88,8 @@ class Problem:
 
     @property
     def unknowns(self) -> int:
-        """Real numbers in one signal."""
-        return self.op.signal_shape.numel() * (1 if self.real else 2)
+        """Real numbers to be found for one item."""
+        return self.parameters or self.op.signal_shape.numel() * (1 if self.real else 2)
 
     @property
     def pure(self) -> bool:

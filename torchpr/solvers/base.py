@@ -47,11 +47,13 @@ class Solver(Module, ABC):
         memoryless: At a solution, `begin` rebuilds all of the state from x. Implicit gradients
             then solve for x alone, and otherwise for the whole state.
         couples_items: The items share unknowns, so `solve` ends them all together.
+        unknowns: The real numbers that the method fits for an item, if not those of x.
     """
 
     rescales_start = False
     memoryless = False
     couples_items = False
+    unknowns: int | None = None
 
     def __init__(
         self,
@@ -134,6 +136,7 @@ class Solver(Module, ABC):
         op, (noise,) = self.op, self._noise_source
         data = read(op, b, x0, valid, robust=noise.robust, signed=noise.signed, check=self.check)
         problem = pose(op, data, noise, real=self.real, regularized=self.has_prior())
+        problem.parameters = self.unknowns
         if self.check and not problem.regularized:
             warn_if_too_few(problem)
         return problem, self.initial(problem, data.x)
