@@ -52,6 +52,7 @@ def test_each_item_has_the_basis_of_its_own_matrix():
 def test_an_easy_problem_never_pays_for_the_basis(monkeypatch):
     monkeypatch.setattr(Eigenbasis, "of", lambda *arguments: pytest.fail("it was worked out"))
     op = gaussian(128, 32)
-    b = op(signals(op, 8))
-    for data in (b, pr.noise.Poisson(10 / b.mean())(b)):
-        assert pr.AlternatingGradient(op).solve(data).converged.all()
+    x = signals(op, 8)
+    b = op(x)
+    for data, most in ((b, 1e-5), (pr.noise.Poisson(10 / b.mean())(b), 0.5)):
+        assert error(op, pr.AlternatingGradient(op).solve(data).x, x).max() < most
