@@ -29,14 +29,14 @@ def library(variant: str, folder: Path = BUILT) -> Path:
 
 
 def build(folder: Path = BUILT, flags: Sequence[str] = ()) -> str | None:
-    """Compile each variant for this kind of processor. Return None, or why that failed."""
+    """Compile the variants that this kind of processor lacks. Return None, or why that failed."""
     folder.mkdir(exist_ok=True)
     intel = platform.machine().lower() in ("x86_64", "amd64")
     targets = {name: library(name, folder) for name in _VARIANTS if intel or name == "baseline"}
     for old in {*folder.glob("*.so"), folder / FAILURE} - set(targets.values()):
         old.unlink(missing_ok=True)
     for name, target in targets.items():
-        if failure := _compile([*_VARIANTS[name], *flags], target):
+        if not target.exists() and (failure := _compile([*_VARIANTS[name], *flags], target)):
             (folder / FAILURE).write_text(failure, encoding="utf-8")
             return failure
     return None
