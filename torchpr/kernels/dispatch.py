@@ -67,7 +67,8 @@ def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
 
 def runs_alone(optics: Optics, t: Tensor, frames: Sequence[int]) -> bool:
     """Whether the kernel applies A or Aᴴ alone to t, as it does without a filter or a graph."""
-    return optics.filter is None and is_bare(t, *optics) and native.serves(optics, t, frames)
+    alone = optics.filter is None and t.dtype == torch.complex64 and is_bare(t, *optics)
+    return alone and t.numel() > 0 and native.serves(optics, frames)
 
 
 def is_bare(*values: Any) -> bool:
@@ -109,7 +110,8 @@ def _compute(
     offered.update(name for name, t in optional.items() if t is not None)
     if not offered.issuperset(want):
         raise ValueError(f"want takes names from {sorted(offered)} here, not {list(want)}.")
-    path = native if b.dtype == torch.float32 and native.serves(optics, x, b.shape) else plain
+    single = x.dtype == torch.complex64 and b.dtype == torch.float32
+    path = native if single and native.serves(optics, b.shape) else plain
     return path.sweep(optics, x, b, weighting, valid, background, tangent, want)
 
 

@@ -20,11 +20,12 @@ _OUTPUTS = ("x", "masks", "filter", "background", "pixels", "sums", "field")
 _COMPLEX = ("x", "tangent", "masks", "filter", "field")
 
 
-def serves(optics: Optics, x: Tensor, frames: Sequence[int]) -> bool:
-    """Whether the kernel is there and takes this device, precision and size."""
-    if not (x.is_cpu and x.dtype == torch.complex64 and x.numel() and optics.masks.numel()):
+def serves(optics: Optics, frames: Sequence[int]) -> bool:
+    """Whether the kernel is there and takes these optics: their device, precision and size."""
+    masks = optics.masks
+    if not (masks.is_cpu and masks.dtype == torch.complex64 and masks.numel()):
         return False
-    whole = optics.masks.shape[-2:] == tuple(frames[-2:]) == optics.shape and not any(optics.offset)
+    whole = masks.shape[-2:] == tuple(frames[-2:]) == optics.shape and not any(optics.offset)
     if (optics.filter is not None and not whole) or not all(frames):
         return False
     return all(map(axes.is_smooth, optics.shape)) and library().code is not None

@@ -1,13 +1,13 @@
 """The weights that the kernel can give to the pixels of a field."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
-from torchpr.tensors import divide
+from torchpr.tensors import add_scaled, divide
 
 
 class Weighting(NamedTuple):
@@ -24,22 +24,27 @@ class Weighting(NamedTuple):
     high: float = math.inf
     roots: bool = False
 
+    @property
+    def is_clamped(self) -> bool:
+        return self.low > -math.inf or self.high < math.inf
+
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """The weight of each pixel, and 0 where its denominator vanishes."""
         p, q, c = (_per_item(constant, b) for constant in self[:3])
         if self.roots:
             a, b = sqrt(a), sqrt(b)
-        w = divide(a - b, p * a + q * b + c)
-        return w if (self.low, self.high) == (-math.inf, math.inf) else w.clamp(self.low, self.high)
+        w = (a - b) / _denominator(a, b, p, q, c)
+        return w.clamp(self.low, self.high) if self.is_clamped else w
 
     def derivatives(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
         """∂w/∂a, ∂w/∂b, and those by the first three constants."""
         p, q, c = (_per_item(constant, b) for constant in self[:3])
         if self.roots:
             a, b = sqrt(a), sqrt(b)
-        bottom = p * a + q * b + c
-        w = divide(a - b, bottom)
-        slope = divide(~((w < self.low) | (w > self.high)), bottom)
+        slope = _denominator(a, b, p, q, c).reciprocal()
+        w = (a - b) * slope
+        if self.is_clamped:
+            slope = slope * ~((w < self.low) | (w > self.high))
         by_c = -w * slope
         by_a, by_b = slope + p * by_c, q * by_c - slope
         if self.roots:
@@ -56,6 +61,15 @@ class Weighting(NamedTuple):
 
 
 AMPLITUDE = Weighting(predicted=1.0, roots=True)  # 1 − √(b/a), the slope of (√a − √b)²
+
+
+def _denominator(a: Tensor, b: Tensor, p: Any, q: Any, c: Any) -> Tensor:
+    """p·a + q·b + c, and infinity where that is about to underflow."""
+    bottom = c if isinstance(c, Tensor) else a.new_full((), c)
+    for share, t in ((p, a), (q, b)):
+        if isinstance(share, Tensor) or share:
+            bottom = add_scaled(bottom, share, t)
+    return torch.threshold(bottom, torch.finfo(a.dtype).tiny ** 0.5, math.inf)
 
 
 def _per_item(constant: Tensor | float, b: Tensor) -> Tensor | float:

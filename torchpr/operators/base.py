@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
+from torchpr.operators.fusing import Fused
 from torchpr.operators.gram import Gram, Map
 from torchpr.operators.probing import discover
 from torchpr.tensors import (
@@ -35,6 +36,7 @@ class LinearMap(NamedTuple):
     adjoint: Map
     gram: Callable[[], Gram]
     parts: Sequence[Any] = ()  # of which `field` is the composition, if it comes apart
+    fused: Fused | None = None  # the same parts in the form that the kernel takes, if they fit it
 
 
 class Operator(Module, ABC):

@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.limits import require_memory
-from torchpr.operators.base import LinearMap, Operator
+from torchpr.operators.chain import Chain
 from torchpr.operators.coefficients import Coefficients, Learn
-from torchpr.operators.gram import DiagonalGram, Gram
+from torchpr.operators.gram import DiagonalGram
+from torchpr.operators.parts import Fourier, Multiply, Part, Repeat
 from torchpr.tensors import as_choice, as_count, as_shape, as_tensor, real_dtype
 
 
-class CodedDiffraction(Operator):
+class CodedDiffraction(Chain):
     """(Ax)ₗ = F(mₗ · x) and Aᴴu = Σₗ m̄ₗ · F⁻¹uₗ, with F the unitary FFT over the signal's axes.
 
     Args:
@@ -55,8 +55,6 @@ class CodedDiffraction(Operator):
         )
         self.masks = Coefficients(masks, learn, name="masks")
         self.centered = centered
-        self._axes = tuple(range(-ndim, 0))
-        self._mask_axis = -ndim - 1
 
     @classmethod
     def random(
@@ -100,33 +98,15 @@ class CodedDiffraction(Operator):
             masks = table[torch.randint(len(entries), shape, generator=generator, device=source)]
         return cls(masks.to(device), learn=learn, centered=centered)
 
-    def field(self, x: Tensor) -> Tensor:
-        return self._diffract(self.masks(), x)
+    def build(self) -> Sequence[Part]:
+        ndim = len(self.signal_shape)
+        return Repeat(-ndim - 1), Multiply(self.masks()), Fourier(ndim, self.centered)
 
-    def adjoint(self, u: Tensor) -> Tensor:
-        return self._gather(self.masks(), u)
-
-    def gram(self) -> Gram:
-        return DiagonalGram(abs2(self.masks()).sum(self._mask_axis))
-
-    def freeze(self) -> LinearMap:
-        masks = self.masks()
-        return LinearMap(partial(self._diffract, masks), partial(self._gather, masks), self.gram)
-
-    def is_real(self, like: Tensor) -> bool:
-        return False
+    def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
+        return DiagonalGram(parts[0].adjoint(abs2(cast(Multiply, parts[1]).factor)))
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", centered=True" if self.centered else "")
-
-    def _diffract(self, masks: Tensor, x: Tensor) -> Tensor:
-        u = torch.fft.fftn(masks * x.unsqueeze(self._mask_axis), dim=self._axes, norm="ortho")
-        return torch.fft.fftshift(u, self._axes) if self.centered else u
-
-    def _gather(self, masks: Tensor, u: Tensor) -> Tensor:
-        u = torch.fft.ifftshift(u, self._axes) if self.centered else u
-        lit = masks.conj() * torch.fft.ifftn(u, dim=self._axes, norm="ortho")
-        return lit.sum(self._mask_axis)
 
 
 _QUARTER_TURNS = ((1, 0), (0, 1), (-1, 0), (0, -1))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
+from torchpr.operators.chain import Chain
 from torchpr.operators.gram import FourierGram
 from torchpr.operators.optics import (
     Quantities,
@@ -19,7 +20,7 @@ from torchpr.operators.optics import (
     per_axis,
     transfer_function,
 )
-from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
+from torchpr.operators.parts import Adjoint, Fourier, Multiply, Part, Windows
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
 

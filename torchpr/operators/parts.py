@@ -1,16 +1,11 @@
 """The linear parts of which the optical models are built, each with its adjoint written once."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
-
-from torchpr.operators.base import LinearMap, Operator
-from torchpr.operators.gram import Gram
 
 
 class Part(Protocol):
@@ -21,45 +16,13 @@ class Part(Protocol):
     def adjoint(self, u: Tensor) -> Tensor: ...
 
 
-class Chain(Operator):
-    """An operator that applies its parts in order, and their adjoints in reverse."""
-
-    structured = True
-
-    @abstractmethod
-    def build(self) -> Sequence[Part]:
-        """The parts, computed from the operator's tensors as they are now."""
-
-    @abstractmethod
-    def gram_of(self, parts: Sequence[Part]) -> Gram:
-        """AᴴA, given the parts that `build` made."""
-
-    def field(self, x: Tensor) -> Tensor:
-        return _apply(self.build(), x)
-
-    def adjoint(self, u: Tensor) -> Tensor:
-        return _adjoint(self.build(), u)
-
-    def gram(self) -> Gram:
-        return self.gram_of(self.build())
-
-    def freeze(self) -> LinearMap:
-        parts = self.build()
-        ours = type(self).gram is Chain.gram and "gram" not in self.__dict__
-        gram = partial(self.gram_of, parts) if ours else self.gram
-        return LinearMap(partial(_apply, parts), partial(_adjoint, parts), gram, parts)
-
-    def is_real(self, like: Tensor) -> bool:
-        return False
-
-
-def _apply(parts: Sequence[Part], x: Tensor) -> Tensor:
+def apply_all(parts: Sequence[Part], x: Tensor) -> Tensor:
     for part in parts:
         x = part.apply(x)
     return x
 
 
-def _adjoint(parts: Sequence[Part], u: Tensor) -> Tensor:
+def adjoint_of_all(parts: Sequence[Part], u: Tensor) -> Tensor:
     for part in reversed(parts):
         u = part.adjoint(u)
     return u
@@ -128,14 +91,17 @@ class Pad:
         return torch.nn.functional.pad(x, amounts) if any(amounts) else x
 
 
+@dataclass(frozen=True)
 class Repeat:
-    """Show one image to every frame: (..., rows, columns) to (..., 1, rows, columns)."""
+    """Show one image to every frame, along a new `axis` of size 1; or with −4, to every mode."""
+
+    axis: int = -3
 
     def apply(self, x: Tensor) -> Tensor:
-        return x.unsqueeze(-3)
+        return x.unsqueeze(self.axis)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return u.sum(-3)
+        return u.sum(self.axis)
 
 
 class Windows:
@@ -146,12 +112,13 @@ class Windows:
 
     def __init__(self, rows: Tensor, columns: Tensor, shape: Sequence[int]) -> None:
         self.shape = torch.Size(shape)
-        self.index = (rows % shape[0] * shape[1])[:, :, None] + (columns % shape[1])[:, None, :]
+        self.rows, self.columns = rows % shape[0], columns % shape[1]
 
     def apply(self, x: Tensor) -> Tensor:
         if x.is_complex() and x.device.type == "mps":  # which gathers and scatters only reals
             return torch.complex(self.apply(x.real), self.apply(x.imag))
-        return x.flatten(-2).gather(-1, self._index(x.shape[:-2])).unflatten(-1, self.index.shape)
+        windows = x.flatten(-2).gather(-1, self._index(x.shape[:-2]))
+        return windows.unflatten(-1, (*self.rows.shape, self.columns.shape[1]))
 
     def adjoint(self, u: Tensor) -> Tensor:
         if u.is_complex() and u.device.type == "mps":
@@ -161,4 +128,5 @@ class Windows:
         return image.scatter_add(-1, self._index(batch), u.flatten(-3)).unflatten(-1, self.shape)
 
     def _index(self, batch: torch.Size) -> Tensor:
-        return self.index.flatten().expand(*batch, -1)
+        index = (self.rows * self.shape[1])[:, :, None] + self.columns[:, None, :]
+        return index.flatten().expand(*batch, -1)

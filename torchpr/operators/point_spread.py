@@ -10,10 +10,11 @@ from torch import Tensor
 from torchpr import zernike
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
+from torchpr.operators.chain import Chain
 from torchpr.operators.gram import DiagonalGram, Gram
 from torchpr.operators.matrix_fourier import Separable
 from torchpr.operators.optics import Quantities, Quantity, frame_shape, phasor
-from torchpr.operators.parts import Chain, Multiply, Part, Repeat
+from torchpr.operators.parts import Multiply, Part, Repeat
 from torchpr.tensors import as_count, as_tensor, readable
 
 _PERIODS = 2.5  # frames from the image to its next copy; at 2, that one's tails can cost λ/100

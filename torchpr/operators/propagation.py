@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
+from torchpr.operators.chain import Chain
 from torchpr.operators.gram import DiagonalGram, FourierGram, Gram
 from torchpr.operators.matrix_fourier import Separable, zoom
 from torchpr.operators.optics import (
@@ -19,7 +20,7 @@ from torchpr.operators.optics import (
     phasor,
     transfer_function,
 )
-from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Pad, Part, Repeat
+from torchpr.operators.parts import Adjoint, Fourier, Multiply, Pad, Part, Repeat
 from torchpr.operators.transport import rough_phase
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
+from torchpr.operators.chain import Chain
 from torchpr.operators.gram import DiagonalGram
 from torchpr.operators.optics import (
     Quantities,
@@ -18,7 +19,7 @@ from torchpr.operators.optics import (
     transfer_function,
     translation,
 )
-from torchpr.operators.parts import Adjoint, Chain, Fourier, Multiply, Part, Windows
+from torchpr.operators.parts import Adjoint, Fourier, Multiply, Part, Windows
 from torchpr.tensors import as_choice, as_tensor, complex_dtype, readable, real_dtype
 
 

@@ -7,10 +7,10 @@ scaled so that the curvature w·a is about 1.
 from abc import ABC, abstractmethod
 from typing import Any, Literal, Protocol
 
-import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
+from torchpr.kernels import Weighting
 from torchpr.problem.problem import Problem
 from torchpr.tensors import as_choice, divide
 
@@ -28,6 +28,10 @@ class NoiseModel(ABC):
     @abstractmethod
     def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
         """w·(a − b)."""
+
+    def weighting(self, problem: Problem, eps: Tensor | float) -> Weighting | None:
+        """`misfit` in the form that the fused kernel evaluates on its way, if it has that form."""
+        return None
 
     def variance(self, problem: Problem, a: Tensor) -> Tensor | None:
         """That of b where its mean is a; None if the strength of the noise is not known."""
@@ -51,32 +55,46 @@ class NoiseSource(Protocol):
     def likelihood(self, problem: Problem) -> NoiseModel: ...
 
 
-class General(NoiseModel):
+class Rational(NoiseModel):
+    """A model whose misfit is a `Weighting`, which saves the fused kernel a transform in three."""
+
+    @abstractmethod
+    def ratio(self, problem: Problem, eps: Tensor | float) -> Weighting:
+        """w·(a − b), as a function of a and b."""
+
+    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
+        return self.ratio(problem, eps)(a, problem.b)
+
+    def weighting(self, problem: Problem, eps: Tensor | float) -> Weighting | None:
+        return self.ratio(problem, eps) if type(self).misfit is Rational.misfit else None
+
+
+class General(Rational):
     """w = 2/(a + b + ε): bounded, and the surest way to a solution from far off."""
 
-    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
-        return (a - problem.b) / torch.lerp(a + eps, problem.b, 0.5)
+    def ratio(self, problem: Problem, eps: Tensor | float) -> Weighting:
+        return Weighting(predicted=0.5, measured=0.5, floor=eps / 2)
 
 
-class Shot(NoiseModel):
+class Shot(Rational):
     """w = 1/(a + 10ε), the Poisson likelihood; capped where b is above 4a."""
 
-    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
-        return ((a - problem.b) / (a + 10 * eps)).clamp_min(-3)
+    def ratio(self, problem: Problem, eps: Tensor | float) -> Weighting:
+        return Weighting(predicted=1.0, floor=10 * eps, low=-3.0)
 
 
-class Gaussian(NoiseModel):
+class Gaussian(Rational):
     """w is constant: one over a bound on the curvature. The cap acts only far from a solution."""
 
     signed = True
     condition = 7.0  # measured on speckle, whose curvature goes with its intensity
 
-    def misfit(self, problem: Problem, a: Tensor, eps: Tensor | float) -> Tensor:
+    def ratio(self, problem: Problem, eps: Tensor | float) -> Weighting:
         b, axes = problem.b, tuple(range(1, problem.b.ndim))
         leverage = min(1, problem.unknowns / (2 * b[0].numel()))
         typical = divide(b.square().sum(axes, keepdim=True), b.abs().sum(axes, keepdim=True))
         curvature = typical + leverage * b.amax(axes, keepdim=True)
-        return ((a - b) / (curvature + eps)).clamp(-2, 1)
+        return Weighting(floor=curvature + eps, low=-2.0, high=1.0)
 
 
 class Robust(General):

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sgn, sqrt
+from torchpr.kernels import Weighting
 from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.gram import Map, Metric
+from torchpr.problem import fused
 from torchpr.problem.statistics import median
 from torchpr.tensors import complex_dtype, cut_to, divide, inner
 
@@ -28,6 +30,8 @@ class Likelihood(Protocol):
     background: Tensor | None
 
     def misfit(self, problem: "Problem", a: Tensor, eps: Tensor | float) -> Tensor: ...
+
+    def weighting(self, problem: "Problem", eps: Tensor | float) -> Weighting | None: ...
 
     def variance(self, problem: "Problem", a: Tensor) -> Tensor | None: ...
 
@@ -96,21 +100,28 @@ class Problem:
         """Whether the detector sees |u|² and no more: there are no modes and no background."""
         return not self.op._mode_axis and self.background is None and self.noise.background is None
 
+    @property
+    def stray_light(self) -> Tensor | None:
+        """The operator's background plus the noise model's, or None if neither has one."""
+        ours, theirs = self.background, self.noise.background
+        return theirs if ours is None else ours if theirs is None else ours + theirs
+
     def field(self, x: Tensor) -> Tensor:
         """Ax."""
+        if (u := fused.field(self, x)) is not None:
+            return u
         return self._per_operator(self.linear.field, x.to(complex_dtype(x.dtype)))
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Aᴴu, or its real part for a real signal."""
-        z = self._per_operator(self.linear.adjoint, u)
+        if (z := fused.adjoint(self, u)) is None:
+            z = self._per_operator(self.linear.adjoint, u)
         return z.real if self.real else z
 
     def intensity(self, u: Tensor) -> Tensor:
         """What the detector would record of the field u: |u|², over all modes, plus background."""
         a = abs2(u).sum(1, keepdim=True) if self.op._mode_axis else abs2(u)
-        for background in (self.background, self.noise.background):
-            a = a if background is None else a + background
-        return a
+        return a if (background := self.stray_light) is None else a + background
 
     def precondition(self, z: Tensor) -> Tensor:
         """(AᴴA)⁻¹z."""
@@ -124,13 +135,36 @@ class Problem:
         """trace(AᴴA)/d for each item."""
         return self._per_operator(lambda ones: ones * self.metric.mean, torch.ones_like(self.scale))
 
-    def back_project(self, x: Tensor, factor: Pointwise) -> Tensor:
-        """Aᴴ(factor(u, b)·u) over the valid pixels, for u = Ax and a real, pointwise factor."""
+    def predict(self, x: Tensor) -> Tensor:
+        """What the detector would record of x: `intensity(field(x))`, without keeping the field."""
+        if self.linear.fused is None:
+            return self.intensity(self.field(x))
+        return fused.sweep(self, x, self.b, None, "intensity").reshape(self.b.shape)
+
+    def weighted(self, x: Tensor, w: Tensor) -> Tensor:
+        """Aᴴ(w·Ax) over the valid pixels, for real weights in the shape of b."""
+        if self.linear.fused is None:
+            return self.adjoint(self.masked(w) * self.field(x))
+        return fused.sweep(self, x, w.expand_as(self.b), None, "x")
+
+    def back_project(self, x: Tensor, factor: Pointwise | Weighting) -> Tensor:
+        """Aᴴ(factor·u) over the valid pixels, for u = Ax.
+
+        The factor is a real, pointwise function of u and b; or a `Weighting` of the intensity and
+        b, which the fused kernel applies on its way and whose graph keeps no field.
+        """
+        if isinstance(factor, Weighting) and self.linear.fused is not None:
+            return fused.sweep(self, x, self.b, factor, "x")
         u = self.field(x)
-        return self.adjoint(self.masked(factor(u, self.b)) * u)
+        w = factor(self.intensity(u) if isinstance(factor, Weighting) else u, self.b)
+        return self.adjoint(self.masked(w) * u)
 
     def gradient(self, x: Tensor, eps: Tensor | float = EPSILON) -> Tensor:
         """Aᴴ(w·(|u|² − b)·u) for u = Ax, with the weights w of the solver's `noise`."""
+        if (weighting := self.noise.weighting(self, eps)) is not None:
+            return self.back_project(x, weighting)
+        if fused.is_native(self):  # two of its passes cost less than one of PyTorch's
+            return self.weighted(x, self.noise.misfit(self, self.predict(x), eps))
         return self.back_project(x, lambda u, _: self.noise.misfit(self, self.intensity(u), eps))
 
     def masked(self, u: Tensor) -> Tensor:
@@ -173,7 +207,10 @@ class Problem:
     @torch.no_grad()
     def residual(self, x: Tensor) -> Tensor:
         """‖|Ax| − √b‖/‖√b‖ over the valid pixels; from the median misfit under robust noise."""
-        return self.residual_of(self.field(x))
+        if self.linear.fused is None or self.noise.robust:
+            return self.residual_of(self.field(x))
+        misfit = fused.sweep(self, x, self.b, None, "misfit")
+        return (misfit.sum(1).view_as(self.count) / self.count).sqrt()
 
     @torch.no_grad()
     def residual_of(self, u: Tensor) -> Tensor:

@@ -2,14 +2,11 @@
 
 from typing import Any
 
-from torch import Tensor
-
-from torchpr.functional import sqrt
+from torchpr.kernels import Weighting
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.results import State
-from torchpr.tensors import divide
 
 
 class ReweightedAmplitudeFlow(Solver):
@@ -42,9 +39,6 @@ class ReweightedAmplitudeFlow(Solver):
         self.beta, self.mu = beta, mu
 
     def step(self, problem: Problem, state: State, index: int) -> State:
-        def factor(u: Tensor, b: Tensor) -> Tensor:
-            predicted, measured = sqrt(problem.intensity(u)), sqrt(b)
-            return divide(predicted - measured, predicted + self.beta * measured)
-
+        factor = Weighting(predicted=1.0, measured=self.beta, roots=True)
         x = state.x - self.mu * problem.precondition(problem.back_project(state.x, factor))
         return State(self.regularize(problem, x, index), state.x, self.mu)

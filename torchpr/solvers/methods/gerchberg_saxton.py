@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from torchpr.functional import sqrt
+from torchpr.kernels import AMPLITUDE
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.results import State
-from torchpr.tensors import divide
 
 
 class GerchbergSaxton(Solver):
@@ -29,8 +28,5 @@ class GerchbergSaxton(Solver):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         # Written as a correction, it is also right when AᴴA is only bounded.
-        correction = problem.back_project(
-            state.x, lambda u, b: divide(sqrt(b), sqrt(problem.intensity(u))) - 1
-        )
-        x = state.x + problem.precondition(correction)
+        x = state.x - problem.precondition(problem.back_project(state.x, AMPLITUDE))
         return State(self.regularize(problem, x, index), state.x)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpr.kernels import Weighting
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
@@ -43,7 +44,7 @@ class WirtingerFlow(Solver):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         mu = scheduled_length(index + 1, self.tau0, self.mu_max)
-        gradient = problem.back_project(state.x, lambda u, b: problem.intensity(u) - b)
+        gradient = problem.back_project(state.x, Weighting(floor=1.0))  # a − b
         x = state.x - mu * in_paper_units(problem, gradient)
         return State(self.regularize(problem, x, index), state.x, mu)
 

@@ -77,8 +77,11 @@ def _guess(problem: Problem) -> Tensor | None:
 
 def _power(problem: Problem, x: Tensor) -> Tensor:
     """The level of x's intensities, as a share of the light in b that is not background."""
-    u = problem.field(x)
-    power = abs2(u).sum(1, keepdim=True) if u.shape != problem.b.shape else abs2(u)
+    if problem.pure:
+        power = problem.predict(x)
+    else:
+        u = problem.field(x)
+        power = abs2(u).sum(1, keepdim=True) if u.shape != problem.b.shape else abs2(u)
     power = level(power, problem.valid, problem.count, problem.noise.robust).view_as(problem.count)
     if problem.pure:
         return power

@@ -41,7 +41,7 @@ def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
         shrink = divide(beta > 0, beta)
         q, p, previous = shrink * q, shrink * r, p
         basis.append(q)
-        r = problem.back_project(q, _weight)
+        r = problem.weighted(q, problem.b)
         alpha = problem.dot(q, r)
         r = torch.addcmul(torch.addcmul(r, -alpha, p), -beta, previous)
         q = problem.precondition(r)
@@ -75,13 +75,9 @@ def power_method(problem: Problem, steps: int) -> Tensor:
     """The paper's Algorithm 1: the top eigenvector of Aᴴ diag(b) A, with norm 1."""
     x = _seed(problem, flat=0)
     for _ in range(steps):
-        x = divide(problem.back_project(x, _weight), problem.gain())
+        x = divide(problem.weighted(x, problem.b), problem.gain())
         x = divide(x, problem.dot(x, x).sqrt())
     return x
-
-
-def _weight(u: Tensor, b: Tensor) -> Tensor:
-    return b
 
 
 def _seed(problem: Problem, flat: float = _FLAT_SHARE) -> Tensor:
