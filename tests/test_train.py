@@ -11,7 +11,7 @@ from torchpr.commands.config import load_config, shipped_configs
 from torchpr.commands.train.data import Crops
 from torchpr.commands.train.optimizers import Optimizers
 from torchpr.commands.train.settings import TrainConfig, Training
-from torchpr.commands.train.task import Task
+from torchpr.commands.train.supervised import Supervised
 from torchpr.io import write_png
 from torchpr.networks.shipped import WEIGHTS
 from torchpr.weights.archive import read_archive, write_archive
@@ -206,7 +206,7 @@ def test_the_loss_floor_is_a_share_of_the_noise_in_a_pixel():
     x, losses = torch.rand(2, 48, 48), []
     for floor in (0, 1):
         settings = ["measurement.alpha=[9, 9]", f"training.loss_floor={floor}"]
-        losses.append(Task(load_config(TrainConfig, None, settings), range(2))(x, 0).item())
+        losses.append(Supervised(load_config(TrainConfig, None, settings), range(2))(x, 0).item())
     # √b has noise α/510, and 4 masks each see half of a real pixel.
     added = 10 ** (losses[1] / 10) - 10 ** (losses[0] / 10)
     assert added == pytest.approx((9 / 510) ** 2 / 2, rel=0.01)
@@ -221,7 +221,7 @@ def test_the_schedule_rises_holds_and_falls():
 @pytest.mark.parametrize("name", shipped_configs("train"))
 def test_every_parameter_of_a_shipped_config_gets_a_gradient(name):
     config = load_config(TrainConfig, name, ["data.crop=16"], folder="train")
-    task = Task(config, range(2))
+    task = Supervised(config, range(2))
     task(torch.rand(2, 16, 16), 0).backward()
     assert all(p.grad is not None and p.grad.isfinite().all() for p in task.parameters())
 
@@ -231,7 +231,7 @@ def test_the_shipped_weights_are_the_end_of_the_shipped_config():
         load_config(TrainConfig, "pretrained", folder="train"),
         read_archive(WEIGHTS)[1],
     )
-    assert (header["model"], header["step"]) == (config.model.model_dump(), config.training.steps)
+    assert (header["model"], header["step"]) == (config.model.description(), config.training.steps)
 
 
 def test_absurd_sizes_are_refused_before_allocating(tmp_path, capsys):

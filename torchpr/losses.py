@@ -4,6 +4,7 @@ The first axis is the batch, unless `dim` names the signal's axes. `reduction` i
 the items, "sum", or "none" for a value per item.
 """
 
+from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -11,13 +12,17 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.metrics import Dim, align, paired, relative_error
+from torchpr.noise import Camera
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import read
-from torchpr.tensors import as_choice, cut_to, divide
+from torchpr.tensors import as_choice, as_tensor, cut_to, divide
 
-__all__ = ["l1", "measurement", "mse", "relative_mse"]
+__all__ = ["l1", "measurement", "mse", "relative_mse", "splitting"]
 
 Reduction = Literal["mean", "sum", "none"]
+
+# Of the mean intensity. It bounds the weight of a dark pixel, and does not move the minimum.
+_PEDESTAL = 0.1
 
 
 def mse(x_hat: Tensor, x: Tensor, *, dim: Dim = None, reduction: Reduction = "mean") -> Tensor:
@@ -64,8 +69,8 @@ def measurement(
 ) -> Tensor:
     """‖|A x̂| − √b‖²/‖√b‖² over the valid pixels, for training without the truth.
 
-    Negative b counts as 0, and a dark frame adds nothing. To keep a network from fitting the
-    noise, give the solver some of the pixels as `valid` and this loss the others.
+    Negative b counts as 0, and a dark frame adds nothing. A network trained on this alone learns
+    to fit the noise; `splitting` prevents that.
 
     Example:
         >>> op, x = pr.GaussianMatrix(40, 8), torch.randn(8)
@@ -83,6 +88,66 @@ def measurement(
     misfit = misfit if data.valid is None else misfit * data.valid
     losses = (misfit.flatten(1).sum(1) / data.count.flatten()).view(batch)
     return _reduce(cut_to(losses, data.batch), reduction)
+
+
+def splitting(
+    model: Callable[..., Tensor],
+    op: Operator,
+    b: Tensor,
+    *,
+    valid: Tensor | None = None,
+    held_out: float | Tensor = 0.1,
+    camera: Camera | None = None,
+    generator: torch.Generator | None = None,
+    reduction: Reduction = "mean",
+) -> Tensor:
+    """How badly a model predicts pixels of b that it was not shown, for training with no truth.
+
+    The model is called as `model(b, valid=shown)`, with 0 in the other pixels. The loss is the
+    mean Poisson deviance of those, for b scaled to a mean of 1. Its gradient is linear in them,
+    so noise that is independent from pixel to pixel averages out, at any level.
+
+    Args:
+        model: A solver, or a network that takes the same arguments.
+        op: The operator that measured b.
+        b: Intensities, with their negative values.
+        valid: True for the pixels to use at all.
+        held_out: The share of the pixels to hide, or True at those pixels.
+        camera: Its background is added to the prediction, and its saturated pixels do not count.
+        generator: Chooses the pixels.
+        reduction: "mean" over the items, "sum" or "none".
+
+    Example:
+        >>> op = pr.CodedDiffraction.random((16, 16), num_masks=8)
+        >>> b = pr.noise.Poisson(100)(op(torch.rand(2, 16, 16)))
+        >>> short, long = (pr.AlternatingGradient(op, steps) for steps in (0, 30))
+        >>> bool(pr.losses.splitting(long, op, b) < pr.losses.splitting(short, op, b))
+        True
+    """
+    b = as_tensor(b, "b", op._device())
+    if isinstance(held_out, int | float):
+        if not 0 < held_out < 1:
+            raise ValueError(f"held_out is a share of the pixels, in (0, 1), not {held_out}")
+        source = b.device if generator is None or b.is_meta else generator.device
+        held_out = torch.rand(b.shape, generator=generator, device=source) < held_out
+    hidden = as_tensor(held_out, "held_out").to(b.device).bool().expand(b.shape)
+    usable = (
+        torch.ones_like(hidden) if valid is None else as_tensor(valid, "valid", b.device).bool()
+    )
+    shown = usable & ~hidden
+    x_hat = model(torch.where(shown, b, 0), valid=shown)
+
+    a, scored = op(x_hat), usable & hidden
+    b = b.to(a.dtype)
+    if camera is not None:
+        a, scored = a + camera.offset(), scored & ~camera.saturated(b)
+    axes = tuple(range(-len(op.measurement_shape), 0))
+    light = torch.where(shown, b.detach(), 0).clamp_min(0).sum(axes, keepdim=True)
+    level = divide(light, shown.sum(axes, keepdim=True).to(a.dtype))
+    level = torch.where(level > 0, level, torch.inf)  # a dark frame adds nothing
+    a, b = (torch.where(scored, t, 0) / level + _PEDESTAL for t in (a, b))
+    deviance = 2 * (a - b + b * (b.clamp_min(_PEDESTAL) / a).log())
+    return _reduce(deviance.sum(axes) / scored.sum(axes).clamp_min(1), reduction)
 
 
 def _reduce(losses: Tensor, reduction: Reduction) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.commands.simulation import Simulation
 
 
 def fresh_masks(
@@ -26,9 +27,14 @@ def trial(
     method: Callable[[Tensor], Tensor],
     op: pr.Operator,
     x: Tensor,
-    alpha: float,
+    alpha: float | None,
     generator: torch.Generator,
+    simulation: Simulation | None = None,
 ) -> tuple[Tensor, float]:
-    """Measure the image x and recover it. Return the result, clipped to [0, 1], and its PSNR."""
-    x_hat = method(pr.noise.PrDeep(alpha, generator=generator)(op(x))).clamp(0, 1)
-    return x_hat, pr.psnr(x_hat, x, dim=(-2, -1), align=False).item()
+    """Measure the object x and recover it. Return the result, as it is scored, and its PSNR."""
+    simulation = simulation or Simulation()
+    return simulation.score(method(simulation.expose(op(x), alpha, generator)), x, op)
+
+
+def level_name(alpha: float | None) -> str:
+    return "camera" if alpha is None else f"alpha {alpha:g}"

@@ -1,19 +1,24 @@
 """The networks that can be trained and stored, built from plain descriptions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchpr.functional import abs2, sgn, sqrt
 from torchpr.networks.refiner import Refiner
+from torchpr.noise import Camera
+from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Denoiser
 from torchpr.priors.unet import Conv, UNet
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
+from torchpr.tensors import divide
 
 _PLAIN_STEPS = 4  # before the first prior of an unrolled solver
+_COMPLEX_STEPS = 12  # the same for a complex object, whose start is further off
 
 
 def refiner(
@@ -24,21 +29,30 @@ def refiner(
 
 
 def unrolled(
-    op: CodedDiffraction, widths: Sequence[int], stages: Sequence[Sequence[int]], **options: Any
+    op: Operator,
+    widths: Sequence[int],
+    stages: Sequence[Sequence[int]],
+    *,
+    real: bool = True,
+    **options: Any,
 ) -> nn.Module:
     """The solver with learned steps, and a U-Net as the prior of each of the last ones."""
     if "views" in options:
         raise ValueError("views is an option of the refiner design, and these weights are unrolled")
-    priors = [None] * _PLAIN_STEPS + [Denoiser(_Correction(widths, blocks)) for blocks in stages]
-    return AlternatingGradient(
-        op, len(priors), noise="shot", real=True, start="flat", learn=True, prior=priors, **options
-    )
+    priors: list[nn.Module | None]
+    if real:
+        priors = [None] * _PLAIN_STEPS + [Denoiser(_Correction(widths, each)) for each in stages]
+        options |= {"noise": "shot", "start": "auto" if op.structured else "flat"}
+    else:
+        priors = [None] * _COMPLEX_STEPS + [_ComplexCorrection(widths, each) for each in stages]
+        options |= {"noise": Camera()}
+    return AlternatingGradient(op, len(priors), real=real, learn=True, prior=priors, **options)
 
 
-DESIGNS = {"refiner": refiner, "unrolled": unrolled}
+DESIGNS: dict[str, Callable[..., nn.Module]] = {"refiner": refiner, "unrolled": unrolled}
 
 
-def build(op: CodedDiffraction, model: Mapping[str, Any], **options: Any) -> nn.Module:
+def build(op: Operator, model: Mapping[str, Any], **options: Any) -> nn.Module:
     """The network with `model`'s design, widths and stages, for `randomize` or `load` to fill."""
     return DESIGNS[model["design"]](op, model["widths"], model["stages"], **options)
 
@@ -68,3 +82,19 @@ class _Correction(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x + self.unet(4 * x - 2)[0] / 4
+
+
+class _ComplexCorrection(nn.Module):
+    """A U-Net that sees neither the units nor the global phase of x."""
+
+    def __init__(self, widths: Sequence[int], blocks: Sequence[int]) -> None:
+        super().__init__()
+        self.unet = UNet(2, widths, blocks, outs=2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        size = sqrt(abs2(x).mean((-2, -1), keepdim=True))
+        unit = divide(x, size)
+        turn = sgn(unit.mean((-2, -1), keepdim=True))
+        planes = torch.view_as_real(unit * turn.conj()).movedim(-1, -3)
+        change = self.unet(2 * planes.reshape(-1, *planes.shape[-3:]))[0].reshape(planes.shape)
+        return x + size * turn * torch.complex(*change.unbind(-3)) / 2

@@ -22,6 +22,7 @@ class NoiseModel(ABC):
 
     signed = False  # negative b is noise to fit, not 0
     robust = False  # b may hold outliers, so its statistics are medians
+    plain = True  # `expected` is a and `target` is b, which the fused kernel assumes
     condition = 1.0  # how much slower the uneven curvature w·a makes a gradient method
     background: Tensor | None = None  # an intensity that the detector adds
 
@@ -36,6 +37,14 @@ class NoiseModel(ABC):
     def variance(self, problem: Problem, a: Tensor) -> Tensor | None:
         """That of b where its mean is a; None if the strength of the noise is not known."""
         return None
+
+    def expected(self, problem: Problem, a: Tensor) -> Tensor:
+        """What the detector reads on average, if it adds more than `background`, or saturates."""
+        return a
+
+    def target(self, problem: Problem, a: Tensor) -> Tensor:
+        """What stands for b, where a is predicted, in a method that has weights of its own."""
+        return problem.b
 
     def likelihood(self, problem: Problem) -> "NoiseModel":
         """The model for this problem's items and units."""
@@ -90,11 +99,7 @@ class Gaussian(Rational):
     condition = 7.0  # measured on speckle, whose curvature goes with its intensity
 
     def ratio(self, problem: Problem, eps: Tensor | float) -> Weighting:
-        b, axes = problem.b, tuple(range(1, problem.b.ndim))
-        leverage = min(1, problem.unknowns / (2 * b[0].numel()))
-        typical = divide(b.square().sum(axes, keepdim=True), b.abs().sum(axes, keepdim=True))
-        curvature = typical + leverage * b.amax(axes, keepdim=True)
-        return Weighting(floor=curvature + eps, low=-2.0, high=1.0)
+        return Weighting(floor=typical_curvature(problem, problem.b) + eps, low=-2.0, high=1.0)
 
 
 class Robust(General):
@@ -106,6 +111,13 @@ class Robust(General):
         misfit = super().misfit(problem, a, eps)
         usual = problem.like_b(problem.mean(sqrt(misfit.abs())).square())
         return misfit / (1 + (misfit / (5 * usual + 1e-4)).square())
+
+
+def typical_curvature(problem: Problem, light: Tensor) -> Tensor:
+    """A bound on the curvature of unweighted least squares, for these intensities."""
+    axes, leverage = tuple(range(1, light.ndim)), min(1, problem.unknowns / (2 * light[0].numel()))
+    typical = divide(light.square().sum(axes, keepdim=True), light.abs().sum(axes, keepdim=True))
+    return typical + leverage * light.amax(axes, keepdim=True)
 
 
 MODELS = {"general": General(), "shot": Shot(), "gaussian": Gaussian(), "robust": Robust()}

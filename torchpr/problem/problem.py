@@ -26,6 +26,7 @@ class Likelihood(Protocol):
     """What a problem asks of its noise model; `NoiseModel` describes each member."""
 
     robust: bool
+    plain: bool
     condition: float
     background: Tensor | None
 
@@ -34,6 +35,10 @@ class Likelihood(Protocol):
     def weighting(self, problem: "Problem", eps: Tensor | float) -> Weighting | None: ...
 
     def variance(self, problem: "Problem", a: Tensor) -> Tensor | None: ...
+
+    def expected(self, problem: "Problem", a: Tensor) -> Tensor: ...
+
+    def target(self, problem: "Problem", a: Tensor) -> Tensor: ...
 
     def take(self, keep: Tensor) -> "Likelihood": ...
 
@@ -123,6 +128,10 @@ class Problem:
         a = abs2(u).sum(1, keepdim=True) if self.op._mode_axis else abs2(u)
         return a if (background := self.stray_light) is None else a + background
 
+    def target(self, u: Tensor) -> Tensor:
+        """The intensities to move u towards: b, or what a camera's likelihood makes of it."""
+        return self.b if self.noise.plain else self.noise.target(self, self.intensity(u))
+
     def precondition(self, z: Tensor) -> Tensor:
         """(AᴴA)⁻¹z."""
         return self._per_operator(self.metric.solve, z)
@@ -153,6 +162,9 @@ class Problem:
         The factor is a real, pointwise function of u and b; or a `Weighting` of the intensity and
         b, which the fused kernel applies on its way and whose graph keeps no field.
         """
+        if isinstance(factor, Weighting) and not self.noise.plain:
+            a = self.predict(x)
+            return self.weighted(x, factor(a, self.noise.target(self, a)))
         if isinstance(factor, Weighting) and self.linear.fused is not None:
             return fused.sweep(self, x, self.b, factor, "x")
         u = self.field(x)
@@ -174,9 +186,9 @@ class Problem:
     def project(self, u: Tensor) -> Tensor:
         """The field nearest to u that has the measured intensities."""
         if self.pure:
-            fitted = sqrt(self.b) * sgn(u)
+            fitted = sqrt(self.target(u)) * sgn(u)
         else:
-            fitted = divide(sqrt(self.b), sqrt(self.intensity(u))) * u
+            fitted = divide(sqrt(self.target(u)), sqrt(self.intensity(u))) * u
         return fitted if self.valid is None else torch.where(self.valid > 0, fitted, u)
 
     def mean(self, t: Tensor) -> Tensor:
@@ -207,7 +219,7 @@ class Problem:
     @torch.no_grad()
     def residual(self, x: Tensor) -> Tensor:
         """‖|Ax| − √b‖/‖√b‖ over the valid pixels; from the median misfit under robust noise."""
-        if self.linear.fused is None or self.noise.robust:
+        if self.linear.fused is None or self.noise.robust or not self.noise.plain:
             return self.residual_of(self.field(x))
         misfit = fused.sweep(self, x, self.b, None, "misfit")
         return (misfit.sum(1).view_as(self.count) / self.count).sqrt()
@@ -215,7 +227,8 @@ class Problem:
     @torch.no_grad()
     def residual_of(self, u: Tensor) -> Tensor:
         """The same, given the field u = Ax."""
-        misfit = (self.intensity(u).sqrt() - self.b.clamp_min(0).sqrt()).square()
+        a = self.noise.expected(self, self.intensity(u))
+        misfit = (a.sqrt() - self.b.clamp_min(0).sqrt()).square()
         if self.noise.robust:
             return (median(misfit, self.valid).view_as(self.count) / _MEDIAN_CHI2).sqrt()
         return self.mean(misfit).sqrt()

@@ -1,19 +1,25 @@
-"""`torchpr train`: train an unrolled network on simulated coded diffraction."""
+"""`torchpr train`: train a network for an instrument, on simulated or measured frames."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
-from torchpr.commands.config import load_config, shipped_configs
+from torchpr.commands.config import shipped_configs
 from torchpr.commands.options import add_override_option
 from torchpr.commands.output import CONFIG, Output, add_output_options
+from torchpr.commands.simulation import load
 from torchpr.commands.train import checkpoints
 from torchpr.commands.train.data import Crops
 from torchpr.commands.train.loop import train
 from torchpr.commands.train.optimizers import Optimizers
 from torchpr.commands.train.processes import Process, join
+from torchpr.commands.train.recordings import Recordings
+from torchpr.commands.train.self_supervised import SelfSupervised
 from torchpr.commands.train.settings import TrainConfig
+from torchpr.commands.train.supervised import Supervised
 from torchpr.commands.train.task import Task
 from torchpr.limits import require_memory
+from torchpr.operators.base import Operator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    config = load_config(TrainConfig, _config_source(args), args.overrides, folder="train")
+    config = load(TrainConfig, _config_source(args), args.overrides, "train")
     with join(config.device) as process:
         _run(args, config, process)
 
@@ -44,13 +50,12 @@ def _run(args: argparse.Namespace, config: TrainConfig, process: Process) -> Non
     out = Output(args.out or Path("runs"))  # until the leading process has made it
     checkpoint = checkpoints.find(out.folder) if args.resume else None
     places = process.places(config.training.batch)
-    _require_room(config, len(places), process)
-    task = Task(config, places).to(process.device)
-    crops = Crops(config, places, say)
+    task, data = _task(config, places, process, say)
+    task.to(process.device)
     optimizers = Optimizers(task.network, config.training)
     first = 0
     if checkpoint is not None:
-        first = checkpoints.restore(checkpoint, task, optimizers, crops.fingerprint)
+        first = checkpoints.restore(checkpoint, task, optimizers, data.fingerprint)
     elif config.training.start_from is not None:
         task.start_from(config.training.start_from)
     if process.leads:
@@ -60,17 +65,34 @@ def _run(args: argparse.Namespace, config: TrainConfig, process: Process) -> Non
             out.discard(*checkpoints.FILES)
         out.write_config(config.to_yaml())
 
-    size = sum(p.numel() for p in task.parameters())
+    size = sum(p.numel() for p in optimizers.parameters.values())
     lines = {
         "network": f"{config.model.design}, {size:,} parameters, from step {first}",
-        "images": f"{len(crops.training)} to train on, {len(crops.validation)} to validate",
+        "frames"
+        if config.data.frames
+        else "images": f"{len(data.training)} to train on, {len(data.validation)} to validate",
     }
     say(out.summary(lines))
-    reached = train(task, crops, optimizers, process, out, first)
+    reached = train(task, data, optimizers, process, out, first)
     if reached < config.training.steps:
         say(f"Stopped at step {reached}. Pass --resume --out {out.folder} to go on.")
         raise KeyboardInterrupt
     say(f"weights  {out / checkpoints.WEIGHTS}")
+
+
+def _task(
+    config: TrainConfig, places: range, process: Process, say: Callable[[str], None]
+) -> tuple[Task, Crops | Recordings]:
+    if getattr(config.instrument, "refine", None):
+        say("The instrument stays as it is given: `refine` is for `torchpr reconstruct`.")
+    if config.data.frames:
+        recordings = Recordings(config, places)
+        _require_room(config, len(places), process, recordings.op)
+        return SelfSupervised(config, places, recordings.op), recordings
+    op = config.operator((config.data.crop, config.data.crop)) if config.instrument else None
+    _require_room(config, len(places), process, op)
+    task = Supervised(config, places, op)
+    return task, Crops(config, places, say, task.op.signal_shape)
 
 
 def _config_source(args: argparse.Namespace) -> str | Path:
@@ -90,11 +112,13 @@ def _config_source(args: argparse.Namespace) -> str | Path:
     return args.config or out / CONFIG
 
 
-def _require_room(config: TrainConfig, batch: int, process: Process) -> None:
+def _require_room(config: TrainConfig, batch: int, process: Process, op: Operator | None) -> None:
     """Refuse a network whose weights, with their optimiser, or whose features cannot fit."""
     model, pixels = config.model, batch * config.data.crop**2
     numbers = 8 * pixels * max(config.measurement.num_masks)
-    for blocks in model.stages:
+    if op is not None:
+        pixels, numbers = batch * op.signal_shape.numel(), 8 * batch * op.measurement_shape.numel()
+    for blocks in [] if model.own else model.stages:
         for level, (width, count) in enumerate(zip(model.widths, blocks, strict=True)):
             numbers += count * width * (54 * width + pixels // 4**level)
     require_memory(

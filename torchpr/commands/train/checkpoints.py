@@ -1,24 +1,35 @@
-"""The files of a run: checkpoint.npz to go on from, weights.npz to use, masks.npy if learned."""
+"""The files of a run: checkpoint.npz to go on from, weights.npz to use, and any masks.npy."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchpr.commands.train.optimizers import Optimizers
 from torchpr.commands.train.settings import TrainConfig, require_same_run
 from torchpr.commands.train.task import Task
 from torchpr.io.atomic import atomic_path
-from torchpr.networks.designs import solver_of, weights_of
 from torchpr.weights.archive import Archive, read_archive, write_archive
 
 FILES = CHECKPOINT, WEIGHTS, MASKS = "checkpoint.npz", "weights.npz", "masks.npy"
 
 
-def save(out: Path, step: int, task: Task, optimizers: Optimizers, fingerprint: str) -> None:
-    """Store the run as it stands after `step` updates."""
-    config, op = task.config, solver_of(task.network).op
-    weights = weights_of(task.network)
-    header = {"model": config.model.model_dump(), "step": step}
+def save(
+    out: Path,
+    step: int,
+    task: Task,
+    optimizers: Optimizers,
+    fingerprint: str,
+    statistics: Mapping[str, Tensor],
+) -> None:
+    """Store the run as it stands after `step` updates, with the running statistics of that time."""
+    config, op = task.config, task.op
+    weights = {**task.weights(), **statistics}
+    header: dict[str, Any] = {"model": config.model.description(), "step": step}
+    if config.model.own:
+        header["options"] = config.model.options
     run = {"config": config.model_dump(mode="json"), "images": fingerprint}
     optics, state = dict(op.named_parameters()), optimizers.state()
     with atomic_path(out / CHECKPOINT) as partial:
@@ -27,8 +38,8 @@ def save(out: Path, step: int, task: Task, optimizers: Optimizers, fingerprint: 
         )
     with atomic_path(out / WEIGHTS) as partial:
         halved = {name: w.half() if w.ndim == 2 else w for name, w in weights.items()}
-        write_archive(partial, header, {"weights": halved})
-    if config.measurement.learn_masks:
+        write_archive(partial, header, {"weights": weights if config.model.own else halved})
+    if not (config.fresh_masks or config.instrument):
         with atomic_path(out / MASKS) as partial:
             np.save(partial, op.get_submodule("masks")().detach().cpu().numpy())
 
@@ -62,7 +73,7 @@ def restore(checkpoint: Archive, task: Task, optimizers: Optimizers, fingerprint
         )
     if header["step"] > config.training.steps:
         raise ValueError(f"the run is at step {header['step']}; training.steps cannot be fewer")
-    checkpoint.load("weights", weights_of(task.network))
-    checkpoint.load("optics", dict(solver_of(task.network).op.named_parameters()))
+    checkpoint.load("weights", task.weights())
+    checkpoint.load("optics", dict(task.op.named_parameters()))
     optimizers.load(checkpoint.group("optimizer"))
     return int(header["step"])

@@ -6,6 +6,7 @@ run, or one with more workers or processes, sees the same data.
 
 import hashlib
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,36 +16,32 @@ from tqdm import tqdm
 
 from torchpr.commands import image_sets
 from torchpr.commands.image_sets import Note
-from torchpr.commands.seeds import seed_for
+from torchpr.commands.seeds import generator_for, seed_for
+from torchpr.commands.simulation import fit
 from torchpr.commands.train.settings import DataSettings, TrainConfig
 
-_CACHE_BYTES = 2**30  # images past this are read again each time
+CACHE_BYTES = 2**30  # images past this are read again each time
 
 
 class Crops(Dataset[Tensor]):
-    """Item k is this process's part of the batch for step k, (B, crop, crop).
+    """Item k is this process's part of the batch for step k, (B, H, W).
 
     Attributes:
-        validation: The images that were held out, each (H, W).
+        validation: The objects that were held out, each (H, W).
         fingerprint: Changes if any image does.
     """
 
-    def __init__(self, config: TrainConfig, places: range, note: Note) -> None:
-        self.settings, self.seed, self.places = config.data, config.training.seed, places
+    def __init__(
+        self, config: TrainConfig, places: range, note: Note, shape: Sequence[int] | None = None
+    ) -> None:
+        self.config, self.settings, self.places = config, config.data, places
+        rows, columns = self.shape = torch.Size(shape or 2 * [config.data.crop])
+        self.side = max(rows, columns)
         self.images = _open(config.data, note)
         self.cache: dict[int, Tensor] = {}
         usable, self.fingerprint = self._survey(note)
-        held = config.validation.images
-        if len(usable) <= held:
-            raise ValueError(
-                f"{self.images.source} has {len(usable)} usable image(s), and validation.images "
-                f"holds out {held}; add images or lower it"
-            )
-        chosen = [usable[k * len(usable) // held] for k in range(held)]
-        self.training = sorted(set(usable) - set(chosen))
-        learned = config.measurement.learn_masks  # such masks have the crop's size
-        size = config.data.crop if learned else config.validation.size
-        self.validation = [_shrink(self._read(position), size) for position in chosen]
+        chosen, self.training = hold_out(usable, config, self.images.source, "usable image")
+        self.validation = [self._held_out(position, k) for k, position in enumerate(chosen)]
         jitter = config.data.jitter
         self.augment = v2.Compose(
             [
@@ -56,17 +53,26 @@ class Crops(Dataset[Tensor]):
         )
 
     def __getitem__(self, step: int) -> Tensor:
-        crops = []
+        objects, seed = [], self.config.training.seed
         with torch.random.fork_rng(devices=[]):  # torchvision draws from the global stream
             for place in self.places:
-                torch.default_generator.manual_seed(seed_for(self.seed, "crop", step, place))
-                crops.append(self._draw())
-        return torch.cat(crops)
+                torch.default_generator.manual_seed(seed_for(seed, "crop", step, place))
+                picture = self._draw()[0, : self.shape[0], : self.shape[1]]
+                turn = step * self.config.training.batch + place
+                objects.append(self.config.compose(picture, torch.default_generator, turn))
+        return torch.stack(objects)
+
+    def _held_out(self, position: int, turn: int) -> Tensor:
+        """The image's central square; or its centre in the operator's shape, if that is fixed."""
+        image = self._read(position)[0]
+        side = min(*image.shape, self.config.validation.size)
+        picture = fit(image, (side, side) if self.config.fresh_masks else self.shape)
+        return self.config.compose(picture, generator_for("validation object", turn), turn)
 
     def _draw(self) -> Tensor:
         which, zoom, turn = torch.rand(3, dtype=torch.float64).tolist()
         image = self._read(self.training[int(which * len(self.training))])
-        crop = self.settings.crop
+        crop = self.side
         side = min(round(crop / self.settings.min_zoom**zoom), *image.shape[1:])
         piece = _resize(v2.RandomCrop(side)(image), crop)
         piece = self.augment(piece.mT if turn < 0.5 else piece)
@@ -81,8 +87,8 @@ class Crops(Dataset[Tensor]):
 
     def _survey(self, note: Note) -> tuple[list[int], str]:
         """Read every image once, so that a bad one stops the run now and not hours in."""
-        usable, small, digest, room = [], [], hashlib.sha256(), _CACHE_BYTES
-        crop, names = self.settings.crop, self.images.names
+        usable, small, digest, room = [], [], hashlib.sha256(), CACHE_BYTES
+        crop, names = self.side, self.images.names
         for position, name in enumerate(tqdm(names, "reading images", delay=3, leave=False)):
             try:
                 image = self.images.read(position)
@@ -97,10 +103,25 @@ class Crops(Dataset[Tensor]):
                 self.cache[position] = image
         problem = f"smaller than the {crop}x{crop} crop: {image_sets.listing(small)}"
         if small and not usable:
-            raise ValueError(f"every image in {self.images.source} is {problem}; lower data.crop")
+            fix = "use larger ones" if self.config.instrument else "lower data.crop"
+            raise ValueError(f"every image in {self.images.source} is {problem}; {fix}")
         if small:
             note(f"Skipping images {problem}")
         return usable, digest.hexdigest()
+
+
+def hold_out(
+    positions: Sequence[int], config: TrainConfig, source: str, noun: str
+) -> tuple[list[int], list[int]]:
+    """Those to validate on, evenly spaced, and the rest."""
+    held = config.validation.images
+    if len(positions) <= held:
+        raise ValueError(
+            f"{source} has {len(positions)} {noun}(s), and validation.images holds out {held}; "
+            "add some or lower it"
+        )
+    chosen = [positions[k * len(positions) // held] for k in range(held)]
+    return chosen, sorted(set(positions) - set(chosen))
 
 
 def _open(settings: DataSettings, note: Note) -> image_sets.ImageSet:
@@ -109,12 +130,6 @@ def _open(settings: DataSettings, note: Note) -> image_sets.ImageSet:
     if settings.folder is not None:
         return image_sets.folder_images(settings.folder, note)
     return image_sets.sample_images()
-
-
-def _shrink(image: Tensor, size: int) -> Tensor:
-    """The central square, reduced to at most `size`."""
-    side = min(image.shape[1:])
-    return _resize(v2.functional.center_crop(image, [side]), min(side, size))[0]
 
 
 def _resize(square: Tensor, side: int) -> Tensor:

@@ -2,22 +2,31 @@
 
 import math
 from contextlib import ExitStack, closing
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchpr.commands.output import Output
 from torchpr.commands.train import checkpoints
-from torchpr.commands.train.board import Board, mean_psnr
+from torchpr.commands.train.board import Board
 from torchpr.commands.train.data import Crops
+from torchpr.commands.train.models import seeded
 from torchpr.commands.train.optimizers import Optimizers
 from torchpr.commands.train.processes import Process, batches, stop_requests
-from torchpr.commands.train.task import Task
+from torchpr.commands.train.recordings import Recordings
+from torchpr.commands.train.task import Report, Task
+from torchpr.io.frames import Frames
 
 
 def train(
-    task: Task, crops: Crops, optimizers: Optimizers, process: Process, out: Output, first: int
+    task: Task,
+    data: Crops | Recordings,
+    optimizers: Optimizers,
+    process: Process,
+    out: Output,
+    first: int,
 ) -> int:
     """Train from step `first`. Return the step reached, which is early if asked to stop.
 
@@ -25,7 +34,7 @@ def train(
     """
     config, last = task.config, task.config.training.steps
     shared = process.share(task)
-    images = [x.to(process.device) for x in crops.validation]
+    held_out = [_moved(each, process.device) for each in data.validation]
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
         bar = tqdm(
@@ -34,32 +43,45 @@ def train(
         stack.enter_context(bar)
         board = None
         if process.leads:
-            board = stack.enter_context(closing(Board(out, task, images, first)))
-        source = batches(crops, range(first, last + 1), config.data.workers, stop)
-        for step, x in enumerate(stack.enter_context(closing(source)), first):
-            own_loss = shared(x.to(process.device), step)
+            board = stack.enter_context(closing(Board(out, task, held_out, first)))
+        source = batches(data, range(first, last + 1), config.data.workers, stop)
+        for step, batch in enumerate(stack.enter_context(closing(source)), first):
+            # A resumed run takes this step again, so it needs the statistics from before it.
+            before = {name: t.clone() for name, t in task.statistics().items()}
+            own_loss = shared(_moved(batch, process.device), step)
             own_loss.backward()
             norm = nn.utils.clip_grad_norm_(task.parameters(), 4.0)
-            report = torch.stack([own_loss.detach(), norm, norm.new_tensor(stop.is_set())])
-            loss, gradient, stopping = process.mean(report)
+            numbers = torch.stack([own_loss.detach(), norm, norm.new_tensor(stop.is_set())])
+            loss, gradient, stopping = process.mean(numbers)
             if not math.isfinite(loss + gradient):
                 raise _not_finite(step, out)
             ends = step == last or stopping > 0
             if board and (step > first or not first or step == last):
                 board.log_update(step, loss, gradient, optimizers.rate(step))
                 if step == last or step % config.validation.every == 0:
-                    scores = {a: task.validate(images, a) for a in config.validation.alphas}
-                    board.log_validation(step, scores)
-                    each = ", ".join(f"{s.psnr:.2f} at alpha {a:g}" for a, s in scores.items())
-                    bar.write(f"step {step}: validation PSNR {mean_psnr(scores):.2f} dB ({each})")
+                    report = _validate(task, held_out, process.device)
+                    board.log_validation(step, report)
+                    bar.write(f"step {step}: {report.line}")
                 if ends or step % config.checkpoint_every == 0:
-                    checkpoints.save(out.folder, step, task, optimizers, crops.fingerprint)
+                    checkpoints.save(out.folder, step, task, optimizers, data.fingerprint, before)
             if ends:
                 break
             optimizers.update(step)
-            bar.set_postfix_str(f"loss {loss:.2f}", refresh=False)
+            bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
             bar.update()
     return step
+
+
+def _moved(batch: Tensor | Frames, device: torch.device) -> Tensor | Frames:
+    return batch.to(device) if isinstance(batch, Tensor) else Frames(*(t.to(device) for t in batch))
+
+
+@torch.no_grad()
+def _validate(task: Task, held_out: list[Any], device: torch.device) -> Report:
+    with seeded(device, "validation"):
+        report = task.eval().validate(held_out)
+    task.train()
+    return report
 
 
 def _not_finite(step: int, out: Output) -> ValueError:

@@ -15,11 +15,16 @@ class Optimizers:
 
     def __init__(self, network: nn.Module, settings: Training) -> None:
         self.settings = settings
-        self.parameters = dict(network.named_parameters())
-        hidden = [p for p in network.parameters() if p.ndim == 2 and min(p.shape) > _NARROW]
-        rest = [p for p in network.parameters() if all(p is not other for other in hidden)]
+        self.parameters = {name: p for name, p in network.named_parameters() if p.requires_grad}
+        trained = self.parameters.values()
+        hidden = [
+            p for p in trained if p.ndim == 2 and min(p.shape) > _NARROW and not p.is_complex()
+        ]
+        rest = [p for p in trained if all(p is not other for other in hidden)]
         betas, decay = (0.9, 0.99), settings.weight_decay
-        self.each: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, betas=betas, foreach=True)]
+        self.each: list[torch.optim.Optimizer] = []
+        if rest:
+            self.each.append(torch.optim.Adam(rest, betas=betas, foreach=True))
         if hidden and settings.optimizer == "muon":
             self.each.append(
                 torch.optim.Muon(

@@ -2,9 +2,12 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from torchpr.commands.config import Config, Settings
+from torchpr.commands.config import Settings, suggest
+from torchpr.commands.reconstruct.frame_settings import FrameSettings
+from torchpr.commands.simulation import Simulation
+from torchpr.networks.designs import DESIGNS
 
 Count = Annotated[int, Field(ge=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -16,6 +19,7 @@ class DataSettings(Settings):
     folder: str | None = None
     dataset: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
+    frames: str | None = None
     crop: int = Field(default=32, ge=8, le=8192)
     min_zoom: float = Field(default=0.5, gt=0, le=1)
     jitter: Share = 0.2
@@ -39,14 +43,34 @@ class Measurement(Settings):
 
 
 class Model(Settings):
-    design: Literal["refiner", "unrolled"] = "refiner"
+    design: str = "refiner"
     widths: list[Width] = Field(default=[16, 32], min_length=1, max_length=6)
     stages: list[list[Blocks]] = Field(default=[[1, 1], [1, 1]], min_length=1, max_length=64)
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def own(self) -> bool:
+        """Whether the design is the import path of the user's model."""
+        return ":" in self.design
+
+    def description(self) -> dict[str, Any]:
+        """The network, as the header of its weights describes it."""
+        return self.model_dump(exclude={"options"})
+
+    @field_validator("design")
+    @classmethod
+    def _known(cls, design: str) -> str:
+        if ":" not in design and (design := design.lower()) not in DESIGNS:
+            advice = suggest(design, DESIGNS)
+            raise ValueError(f"{design!r} is no design, nor a path like file.py:Net; {advice}")
+        return design
 
     @model_validator(mode="after")
     def _one_count_a_level(self) -> "Model":
         if any(len(blocks) != len(self.widths) for blocks in self.stages):
             raise ValueError(f"each stage needs {len(self.widths)} numbers, one for each width")
+        if self.options and not self.own:
+            raise ValueError("`options` are the arguments of your own model; leave them out")
         return self
 
 
@@ -59,6 +83,7 @@ class Training(Settings):
     decay: Share = 0.7
     weight_decay: float = Field(default=0.02, ge=0)
     loss_floor: float = Field(default=0.0, ge=0)
+    held_out: float = Field(default=0.1, gt=0, lt=1)
     solver_steps: list[Annotated[int, Field(ge=1, le=1000)]] = Field(default=[8], min_length=1)
     precision: Literal["float32", "bfloat16"] = "float32"
     start_from: str | None = None
@@ -72,8 +97,9 @@ class Validation(Settings):
     every: Count = 100
 
 
-class TrainConfig(Config):
+class TrainConfig(Simulation):
     data: DataSettings = DataSettings()
+    frames: FrameSettings = FrameSettings()
     measurement: Measurement = Measurement()
     model: Model = Model()
     training: Training = Training()
@@ -81,11 +107,49 @@ class TrainConfig(Config):
     checkpoint_every: Count = 100
     device: str = "cpu"
 
+    @property
+    def fresh_masks(self) -> bool:
+        """Whether each step has an operator of its own."""
+        return not (self.instrument or self.measurement.learn_masks or self.model.own)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "TrainConfig":
+        masks, data = self.measurement, self.data
+        other = self.instrument or not self.real
+        if other and "design" not in self.model.model_fields_set:
+            self.model = self.model.model_copy(update={"design": "unrolled"})
+        faults = {
+            "the refiner is for real images behind masks; set model.design=unrolled": (
+                other and self.model.design == "refiner"
+            ),
+            "measurement.learn_masks does not apply to an `instrument`": (
+                self.instrument and masks.learn_masks
+            ),
+            "your own model gets one set of masks, so give one of num_masks and of kinds": (
+                self.model.own and len(masks.num_masks) * len(masks.kinds) > 1
+            ),
+            "training.loss_floor is relative to measurement.alpha, which `camera` replaces": (
+                self.camera and self.training.loss_floor
+            ),
+            "data.frames needs the `instrument` that took them": data.frames
+            and not self.instrument,
+            "give data.frames or images, not both": data.frames and (data.folder or data.dataset),
+            "camera.mean_photons is for simulation; give `gain` or `photons` for data.frames": (
+                data.frames and self.camera and self.camera.mean_photons
+            ),
+        }
+        if found := [message for message, fault in faults.items() if fault]:
+            raise ValueError(found[0])
+        if not data.frames:
+            self.require_light()
+        return self
+
 
 # These may differ when a run is resumed. The images themselves are compared, not their folder.
 _FREE = {
     "data.folder", "data.workers", "training.steps", "training.decay", "training.start_from",
     "validation.every", "validation.alphas", "checkpoint_every", "device", "version",
+    "data.frames",
 }  # fmt: skip
 
 
@@ -102,9 +166,9 @@ def require_same_run(config: TrainConfig, saved: TrainConfig) -> None:
     """Refuse to go on under settings that would make it another run."""
     now, then = flatten(config), flatten(saved)
     changes = [
-        f"{key} was {then[key]} and is now {now[key]}"
-        for key in now
-        if key not in _FREE and now[key] != then[key]
+        f"{key} was {then.get(key)} and is now {now.get(key)}"
+        for key in now | then
+        if key not in _FREE and now.get(key) != then.get(key)
     ]
     if changes:
         raise ValueError(

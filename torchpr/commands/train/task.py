@@ -1,116 +1,95 @@
-"""What is learned: a network, with the simulated measurement in front of it and its loss."""
+"""What is learned: a network behind an operator, with a loss and a way to validate it."""
 
-import random
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 import torchpr as pr
-from torchpr.commands.protocol import fresh_masks, trial
-from torchpr.commands.seeds import generator_for, seed_for
+from torchpr.commands.train.models import new_network, seeded, stored_tensors
 from torchpr.commands.train.settings import TrainConfig
-from torchpr.networks.designs import build, randomize, solver_of, weights_of
+from torchpr.networks.designs import solver_of, weights_of
 from torchpr.networks.refiner import Refiner
 from torchpr.networks.shipped import WEIGHTS
 from torchpr.weights.archive import read_archive
 
 
-class Scores(NamedTuple):
-    """The result of validation at one noise level."""
+class Report(NamedTuple):
+    """The result of validation: a line to print, and what TensorBoard shows, by tag."""
 
-    psnr: float
-    estimates: list[Tensor]
+    line: str
+    scalars: dict[str, float]
+    pictures: dict[str, Tensor]
 
 
-class Task(nn.Module):
-    """Turns the crops of one step into their loss. All that is random follows from the step."""
+class Task(nn.Module, ABC):
+    """Turns the batch of one step into its loss. All that is random follows from the step."""
 
-    def __init__(self, config: TrainConfig, places: range) -> None:
+    metric: str  # the tag of the score that sums up validation
+
+    def __init__(
+        self, config: TrainConfig, places: range, op: pr.Operator, generator: torch.Generator
+    ) -> None:
         super().__init__()
         self.config, self.places = config, places
-        measurement, generator = config.measurement, generator_for(config.training.seed, "start")
-        op = pr.CodedDiffraction.random(
-            (config.data.crop, config.data.crop),
-            measurement.num_masks[0],
-            kind=measurement.kinds[0],
-            generator=generator,
-            learn="phase" if measurement.learn_masks else False,  # brighter would always win
-        )
-        self.network = build(op, config.model.model_dump(), check=False)
-        randomize(self.network, generator)
+        self.network = new_network(config, op, generator)
+        self.op = op
+
+    @abstractmethod
+    def forward(self, batch: Any, step: int) -> Tensor:
+        """The loss of this process's part of a batch."""
+
+    @abstractmethod
+    def validate(self, held_out: list[Any]) -> Report:
+        """Score the network on what training never sees."""
+
+    def truth(self, held_out: list[Any]) -> dict[str, Tensor]:
+        """Pictures that never change."""
+        return {}
+
+    def weights(self) -> dict[str, Tensor]:
+        own = self.config.model.own
+        return stored_tensors(self.network, self.op) if own else weights_of(self.network)
+
+    def statistics(self) -> dict[str, Tensor]:
+        """What the user's model changes without an optimiser, such as batch norm's means."""
+        weights = self.weights() if self.config.model.own else {}
+        return {name: t for name, t in weights.items() if not isinstance(t, nn.Parameter)}
 
     def start_from(self, source: str) -> None:
         """Take the weights of a file, or of the shipped network if `source` is "pretrained"."""
-        archive = read_archive(WEIGHTS if source == "pretrained" else source)
-        if (model := archive.header["model"]) != self.config.model.model_dump():
-            raise ValueError(f"training.start_from: {source} needs `model: {model}` in the config")
-        archive.load("weights", weights_of(self.network))
+        archive, model = (
+            read_archive(WEIGHTS if source == "pretrained" else source),
+            self.config.model,
+        )
+        if not model.own and (stored := archive.header["model"]) != model.description():
+            raise ValueError(f"training.start_from: {source} needs `model: {stored}` in the config")
+        archive.load("weights", self.weights())
 
-    def forward(self, x: Tensor, step: int) -> Tensor:
-        measurement, training = self.config.measurement, self.config.training
-        dice, solver = random.Random(seed_for(training.seed, "dice", step)), solver_of(self.network)
-        if not measurement.learn_masks:
-            masks = dice.choice(measurement.num_masks), dice.choice(measurement.kinds)
-            solver.op = fresh_masks(x, generator_for(training.seed, "masks", step), *masks)
-        alphas, noises = zip(*(self._noise(step, place) for place in self.places), strict=True)
-        b = torch.stack([noise(clean) for noise, clean in zip(noises, solver.op(x), strict=True)])
+    def swap(self, op: pr.Operator) -> None:
+        """Put one of our designs behind other masks."""
+        self.op = solver_of(self.network).op = op
+
+    @contextmanager
+    def running(self, device: torch.device, step: int) -> Iterator[None]:
+        """The precision and the random stream of a training step."""
+        training = self.config.training
         with (
-            _short_solve(self.network, dice.choice(training.solver_steps)),
-            torch.autocast(x.device.type, torch.bfloat16, training.precision == "bfloat16"),
+            seeded(device, training.seed, "network", step, self.places.start),
+            torch.autocast(device.type, torch.bfloat16, training.precision == "bfloat16"),
         ):
-            x_hat = self.network(b)
-        # In dB, so that every noise level counts alike. The floor keeps flat crops, whose error
-        # is tiny, from drowning out the gradients of the rest.
-        noise_variance = (x.new_tensor(alphas) / 255).square() / (2 * b.shape[1])  # in a pixel
-        floor = training.loss_floor * noise_variance + 1e-6
-        return 10 * ((x_hat - x).square().mean((-2, -1)) + floor).log10().mean()
+            yield
 
-    def validate(self, images: list[Tensor], alpha: float) -> Scores:
-        """Score with the learned masks, or else with fresh ones of the first kind and number."""
-        measurement, solver = self.config.measurement, solver_of(self.network)
-        results = []
-        for position, x in enumerate(images):
-            generator = generator_for("validation", position)
-            if not measurement.learn_masks:
-                solver.op = fresh_masks(
-                    x, generator, measurement.num_masks[0], measurement.kinds[0]
-                )
-            results.append(trial(self.network, solver.op, x, alpha, generator))
-        return Scores(sum(psnr for _, psnr in results) / len(results), [x for x, _ in results])
-
-    def step_lengths(self, x: Tensor) -> list[float]:
-        """The lengths of the learned data steps."""
+    def step_lengths(self, b: Tensor) -> dict[str, float]:
+        """The lengths of the learned data steps, by tag."""
+        lengths: list[float] = []
         if isinstance(self.network, Refiner):
-            return [step.get_parameter("length").item() for step in self.network.data_steps]
-        steps: list[pr.Step] = []
-        with torch.no_grad():
-            self.network(solver_of(self.network).op(x), callback=steps.append)
-        return [step.length.item() for step in steps[1:]]
-
-    def _noise(self, step: int, place: int) -> tuple[float, nn.Module]:
-        """One crop's α and noise. Each batch spreads α evenly over its range, on a log scale."""
-        measurement, training = self.config.measurement, self.config.training
-        generator = generator_for(training.seed, "noise", step, place)
-        offset, kind = torch.rand(2, generator=generator).tolist()
-        low, high = measurement.alpha
-        alpha = low * (high / low) ** ((place + offset) / training.batch)
-        if kind < measurement.poisson:  # true counts, of the same variance
-            return alpha, pr.noise.Poisson((255 / alpha) ** 2, generator=generator)
-        return alpha, pr.noise.PrDeep(alpha, generator=generator)
-
-
-@contextmanager
-def _short_solve(network: nn.Module, steps: int) -> Iterator[None]:
-    """Let a refiner take only these steps from its flat start, which is enough for a crop."""
-    if not isinstance(network, Refiner):
-        yield
-        return
-    before = network.solver.steps, network.spectral
-    network.solver.steps, network.spectral = steps, False
-    try:
-        yield
-    finally:
-        network.solver.steps, network.spectral = before
+            lengths = [step.get_parameter("length").item() for step in self.network.data_steps]
+        elif self.config.model.design == "unrolled":
+            steps: list[pr.Step] = []
+            self.network(b, callback=steps.append)
+            lengths = [step.length.item() for step in steps[1:]]
+        return {f"step_length/{k}": length for k, length in enumerate(lengths, 1)}

@@ -46,7 +46,8 @@ class NoiseFloor(NamedTuple):
 def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     """Hold the residual of each item's x against its noise."""
     u = problem.field(x)
-    a, residual = problem.intensity(u), problem.residual_of(u).flatten()
+    a = problem.noise.expected(problem, problem.intensity(u))
+    residual = problem.residual_of(u).flatten()
     if (variance := problem.noise.variance(problem, a)) is not None:
         # √b varies by variance/4a in bright light, and by about half of √variance in the dark.
         floor = problem.mean(divide(variance, 4 * a + 2 * sqrt(variance))).sqrt().flatten()

@@ -25,7 +25,7 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     elif kind in ("auto", "spectral"):
         x = spectral(problem, steps)
         x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
-        x = fitted(problem, x) if problem.noise.robust else x
+        x = fitted(problem, x) if problem.noise.robust or not problem.pure else x
     elif kind == "paper":
         x = power_method(problem, 50 if steps is None else steps) * sqrt(paper_norm2(problem))
     elif kind == "flat":

@@ -1,8 +1,4 @@
-"""Differentiable detector noise, to put between an operator and a solver.
-
-These layers add noise in train and eval mode alike. They draw from `generator`, or from the
-global random stream if there is none.
-"""
+"""The simple kinds of noise, and what every noise layer shares."""
 
 import math
 
@@ -12,21 +8,27 @@ from torch import Tensor, nn
 from torchpr.functional import sqrt
 from torchpr.tensors import Module, as_tensor, real_dtype
 
-__all__ = ["Gaussian", "Poisson", "PrDeep"]
+Level = Tensor | float
 
 # CUDA counts in 32 bits. A larger rate takes a draw at this one, widened to its own mean and
 # variance; both are Gaussian to 3 parts in 100,000.
 _LARGEST_RATE = 1e9
 
 
-class _Noise(Module):
-    def __init__(self, level: Tensor | float, name: str, generator: torch.Generator | None) -> None:
-        """Keep `level` as the attribute `name`; a tensor follows `.to()` and keeps its graph."""
+class NoiseLayer(Module):
+    """Keeps noise levels, and draws from a generator that may be on another device."""
+
+    def __init__(self, generator: torch.Generator | None) -> None:
         super().__init__()
         self.generator = generator
+
+    def _keep(self, name: str, level: Level | None, *, positive: bool = False) -> None:
+        """Keep `level` as the attribute `name`; a tensor follows `.to()` and keeps its graph."""
         if isinstance(level, int | float) and not 0 <= level < math.inf:
             raise ValueError(f"{name} must be finite and not negative, not {level}")
-        if isinstance(level, int | float | nn.Parameter):
+        if isinstance(level, int | float) and positive and level == 0:
+            raise ValueError(f"{name} must be positive")
+        if level is None or isinstance(level, int | float | nn.Parameter):
             setattr(self, name, level)
         else:
             self.register_buffer(name, as_tensor(level, name), persistent=False)
@@ -44,8 +46,18 @@ class _Noise(Module):
         draw = torch.randn(b.shape, dtype=b.dtype, device=self._source(b), generator=self.generator)
         return draw.to(b.device)
 
+    def _poisson(self, mean: Tensor) -> Tensor:
+        """Counts, with the gradient that `Poisson` describes."""
+        fixed = mean.detach()
+        rate = fixed.clamp_max(_LARGEST_RATE)
+        count = torch.poisson(rate.to(self._source(mean)), self.generator).to(mean.device)
+        widened = fixed + (count - rate) * (fixed / _LARGEST_RATE).sqrt()
+        count = torch.where(fixed > _LARGEST_RATE, widened.round(), count)
+        slope = 1 + (count - fixed) / (2 * fixed.clamp_min(1))
+        return count + slope * (mean - fixed)
 
-class Poisson(_Noise):
+
+class Poisson(NoiseLayer):
     """Shot noise: Poisson(photons · b)/photons, in the units of b.
 
     The values are true Poisson draws. The gradient is that of the Gaussian approximation
@@ -65,22 +77,14 @@ class Poisson(_Noise):
     photons: Tensor | float
 
     def __init__(self, photons: Tensor | float = 1.0, *, generator: torch.Generator | None = None):
-        super().__init__(photons, "photons", generator)
-        if isinstance(photons, int | float) and photons == 0:
-            raise ValueError("photons must be positive")
+        super().__init__(generator)
+        self._keep("photons", photons, positive=True)
 
     def forward(self, b: Tensor) -> Tensor:
-        mean = self._intensities(b).clamp_min(0) * self.photons
-        fixed = mean.detach()
-        rate = fixed.clamp_max(_LARGEST_RATE)
-        count = torch.poisson(rate.to(self._source(mean)), self.generator).to(mean.device)
-        widened = fixed + (count - rate) * (fixed / _LARGEST_RATE).sqrt()
-        count = torch.where(fixed > _LARGEST_RATE, widened.round(), count)
-        slope = 1 + (count - fixed) / (2 * fixed.clamp_min(1))
-        return (count + slope * (mean - fixed)) / self.photons
+        return self._poisson(self._intensities(b).clamp_min(0) * self.photons) / self.photons
 
 
-class Gaussian(_Noise):
+class Gaussian(NoiseLayer):
     """Read noise: b + sigma · N(0, 1). The result can be negative, as after dark subtraction.
 
     Example:
@@ -91,14 +95,15 @@ class Gaussian(_Noise):
     sigma: Tensor | float
 
     def __init__(self, sigma: Tensor | float, *, generator: torch.Generator | None = None) -> None:
-        super().__init__(sigma, "sigma", generator)
+        super().__init__(generator)
+        self._keep("sigma", sigma)
 
     def forward(self, b: Tensor) -> Tensor:
         b = self._intensities(b)
         return b + self.sigma * self._normal(b)
 
 
-class PrDeep(_Noise):
+class PrDeep(NoiseLayer):
     """The prDeep benchmark's shot noise, for x in [0, 1]: max(b + (alpha/255)·√b·N(0, 1), 0).
 
     Example:
@@ -109,7 +114,8 @@ class PrDeep(_Noise):
     alpha: Tensor | float
 
     def __init__(self, alpha: Tensor | float, *, generator: torch.Generator | None = None) -> None:
-        super().__init__(alpha, "alpha", generator)
+        super().__init__(generator)
+        self._keep("alpha", alpha)
 
     def forward(self, b: Tensor) -> Tensor:
         b = self._intensities(b)
