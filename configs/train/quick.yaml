@@ -1,10 +1,18 @@
 # A small network, trained offline in under two minutes: torchpr train quick
 version: 1
 
+instrument: null   # as for torchpr reconstruct; null is the masks of `measurement`
+frame: null        # [rows, columns] of its frames; null is the crop
+object: null       # real or complex; null is real behind masks and complex in an instrument
+border: 0          # pixels at the object's edge that are left out of the loss and the score
+camera: null       # such as {photons: 100, read: 2}; null is the noise of `measurement`
+frames: {}         # how to read data.frames, as for torchpr reconstruct
+
 data:
   folder: null     # images, in this folder and below; null is the package's photograph, in tiles
   dataset: null    # or a torchvision dataset by name, such as CIFAR10, kept in `folder`
   options: {}      # the dataset's arguments, such as {download: true}
+  frames: null     # or measured frames, with no truth: a folder with a file for each object
   crop: 32         # side of a training crop
   min_zoom: 0.5    # crops are reduced by a random factor between this and 1
   jitter: 0.2      # brightness and contrast vary by this share
@@ -20,9 +28,10 @@ measurement:
   learn_masks: false  # keep one set of masks, and learn their phases
 
 model:
-  design: refiner           # or unrolled: the solver with learned steps and U-Net priors
+  design: refiner           # or unrolled (the solver with U-Net priors), or file.py:Net
   widths: [16, 32]          # channels at each level of a U-Net
   stages: [[1, 1], [1, 1]]  # for each U-Net, its residual blocks at each level
+  options: {}               # the arguments of your own model
 
 training:
   steps: 1000
@@ -33,6 +42,7 @@ training:
   decay: 0.7          # last share of the steps, over which it falls to 0
   weight_decay: 0.02
   loss_floor: 0.0     # share of the noise's variance that is added to each crop's squared error
+  held_out: 0.1       # share of the pixels of data.frames that the network has to predict
   solver_steps: [8]   # the refiner's solver takes a random one of these; in use it takes 12
   precision: float32  # bfloat16 is faster on processors that have it
   start_from: null    # weights to fine-tune: a .npz file, or pretrained

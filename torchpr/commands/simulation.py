@@ -93,8 +93,7 @@ class Simulation(Config):
         if self.real:
             return picture
         kind = self.object if self.object in OBJECTS else OBJECTS[turn % len(OBJECTS)]
-        far_away = picture.flip(0, 1).roll([side // 3 for side in picture.shape], (0, 1))
-        return compose(picture, far_away, generator, kind=kind)
+        return compose(picture, picture.flip(0, 1), generator, kind=kind)
 
     def expose(self, intensity: Tensor, alpha: float | None, generator: torch.Generator) -> Tensor:
         """One object's noisy frames: by the camera, or with prDeep's noise of strength α."""

@@ -2,6 +2,8 @@
 
 import argparse
 import time
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
 from typing import get_args
@@ -133,12 +135,24 @@ def _score(
             x, op = _experiment(config, picture, generator, seed_for(name) + draw, device)
             b = config.expose(op(x), alpha, generator)
             with seeded(device, "method", *purpose):
-                results = [config.score(_recover(method, op, b), x, op) for method in methods]
-            x_hat, psnr = max(results, key=lambda result: result[1])
+                x_hat, psnr = _best(methods, op, b, partial(config.score, x=x, op=op))
             draws.append(min(psnr, 200.0))  # an exact result would be infinite
         scores.append(draws)
         shown += [config.inside(x), x_hat] if x.is_complex() or not shown else [x_hat]
     return scores, shown
+
+
+def _best(
+    variants: list[Method],
+    op: pr.Operator,
+    b: Tensor,
+    score: Callable[[Tensor], tuple[Tensor, float]],
+) -> tuple[Tensor, float]:
+    """The best result of variants in order of strength: of every third, then of its neighbours."""
+    result = cache(lambda k: score(_recover(variants[k], op, b)))
+    every = range(len(variants))
+    rough = max(every[1::3] or every, key=lambda k: result(k)[1])
+    return max(map(result, every[max(rough - 1, 0) : rough + 2]), key=lambda each: each[1])
 
 
 def _recover(method: Method, op: pr.Operator, b: Tensor) -> Tensor:
