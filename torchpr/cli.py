@@ -16,6 +16,7 @@ from torchpr import __version__
 COMMANDS: dict[str, str] = {
     "demo": "recover a photograph from its simulated diffraction patterns",
     "reconstruct": "recover amplitude and phase from measured frames",
+    "inspect": "show what a file of frames holds, and write a config to start from",
     "train": "train an unrolled network on a folder of images",
     "evaluate": "score a solver or a network on a folder of images",
     "compare": "run solvers on the same problems, and tabulate success, error and time",

@@ -73,6 +73,7 @@ class Config(Settings):
 
 
 ConfigType = TypeVar("ConfigType", bound=Config)
+SettingsType = TypeVar("SettingsType", bound=Settings)
 
 
 def load_config(
@@ -86,15 +87,26 @@ def load_config(
 
     `source` is a YAML file, the name of one shipped in `configs/<folder>`, or None for defaults.
     """
-    path = None if source is None else find_config(source, folder=folder)
-    values = {} if path is None else read_yaml(path)
+    return validated(kind, read_settings(source, overrides, folder=folder), source or "settings")
+
+
+def read_settings(
+    source: str | Path | None, overrides: Iterable[str] = (), *, folder: str = ""
+) -> dict[str, Any]:
+    """The settings as they are written, with the overrides applied."""
+    values = {} if source is None else read_yaml(find_config(source, folder=folder))
     for override in overrides:
         values = _overridden(values, override)
+    return values
+
+
+def validated(kind: type[SettingsType], values: dict[str, Any], origin: object) -> SettingsType:
+    """These settings, checked. An error names `origin` and each setting at fault."""
     try:
         return kind.model_validate(values)
     except pydantic.ValidationError as error:
-        problems = "; ".join(_describe(problem) for problem in error.errors()[:5])
-        raise ValueError(f"{source or 'settings'}: {problems}") from None
+        problems = "; ".join(_describe(problem) for problem in error.errors()[:8])
+        raise ValueError(f"{origin}: {problems}") from None
 
 
 def find_config(source: str | Path, *, folder: str = "") -> Path:
@@ -144,20 +156,28 @@ def _overridden(values: dict[str, Any], override: str) -> dict[str, Any]:
     # Only lists, groups and quoted text need parsing: `#` and `: ` may be part of a file name.
     plain = not text.lstrip().startswith(("[", "{", "'", '"'))
     is_text = plain and any(mark in text for mark in "#:*&!%@`|>")
-    return _with(values, path, text if is_text else parse_yaml(text, f"--set {override}"))
+    return with_setting(values, path, text if is_text else parse_yaml(text, f"--set {override}"))
 
 
-def _with(group: Any, path: list[str], value: Any) -> dict[str, Any]:
+def with_setting(group: Any, path: list[str], value: Any) -> dict[str, Any]:
     """A copy of `group` with `value` at `path`; a copy, as YAML anchors share their groups."""
     group = group if isinstance(group, dict) else {}
     key, *rest = path
-    return {**group, key: _with(group.get(key), rest, value) if rest else value}
+    return {**group, key: with_setting(group.get(key), rest, value) if rest else value}
+
+
+def without_setting(group: dict[str, Any], path: list[str]) -> dict[str, Any]:
+    """A copy of `group` without the setting at `path`."""
+    key, *rest = path
+    if rest:
+        return {**group, key: without_setting(group[key], rest)}
+    return {name: value for name, value in group.items() if name != key}
 
 
 def _describe(problem: Mapping[str, Any]) -> str:
     if problem["type"] == "value_error":
         message = problem["msg"].removeprefix("Value error, ")
-    elif problem["type"] == "missing":
+    elif problem["type"] == "missing" or problem["input"] in (None, [None]):  # left blank
         message = "this setting is required"
     else:
         wanted = problem["msg"].removeprefix("Input ")

@@ -46,6 +46,7 @@ class Array(NamedTuple):
     values: np.ndarray
     written: np.ndarray | None  # false where the file never got a value; None if it got all
     header: Header | None
+    unit: str
 
 
 def read_array(
@@ -58,7 +59,7 @@ def read_array(
         require_size(stored.shape, path, "Save a part of it.")
         found = stored.coverage()
         written = found and found.over([slice(None)] * len(stored.shape))
-        return Array(stored.load(), written, stored.header)
+        return Array(stored.load(), written, stored.header, stored.unit)
 
 
 @contextmanager

@@ -60,7 +60,7 @@ class Counts:
         path: object,
         resources: ExitStack,
     ) -> None:
-        self.path, self.window = path, window
+        self.path, self.window, self.full_frame = path, window, stored.shape[-2:]
         self.close = weakref.finalize(self, resources.close)
         self._stored, self._resources = stored, resources
         self._scan = stored.shape[:-2]  # two scan axes are counted row by row

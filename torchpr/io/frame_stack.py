@@ -86,6 +86,7 @@ class FrameStack:
     numbers: np.ndarray
     dtype: torch.dtype
     _level: Tensor | None = None
+    _shift: tuple[int, int] = (0, 0)
     _room: int = 0
     _cache: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
@@ -135,6 +136,8 @@ class FrameStack:
             level = self._level[torch.from_numpy(places)]
             valid &= (level > 0) & level.isfinite()
             intensity = torch.where(valid, intensity / level, 0)
+        if any(self._shift):
+            return Frames(intensity.roll(self._shift, (1, 2)), valid.roll(self._shift, (1, 2)))
         return Frames(intensity, valid)
 
     def chunks(self) -> Iterator[Frames]:
@@ -157,6 +160,10 @@ class FrameStack:
         level = None if self._level is None else self._level[torch.from_numpy(places)]
         return replace(self, numbers=self.numbers[places], _level=level)
 
+    def sample(self, most: int) -> "FrameStack":
+        """The stack of at most so many frames, from all through this one."""
+        return self.select(slice(None, None, -(-len(self) // most)))
+
     def present(self) -> "FrameStack":
         """The stack without the frames that were never written."""
         return self.select(np.flatnonzero(~np.isin(self.numbers, self._counts.missing()[0])))
@@ -164,6 +171,21 @@ class FrameStack:
     def divided(self, level: Tensor) -> "FrameStack":
         """The frames over `level`, such as a flat field; not valid where that is not positive."""
         return replace(self, _level=level.to(self.dtype).expand(self.shape))
+
+    def rolled(self, shift: tuple[int, int]) -> "FrameStack":
+        """The frames moved down and right, with what leaves at one edge coming in at the other."""
+        return replace(self, _shift=shift)
+
+    def matching(self, level: np.ndarray) -> np.ndarray:
+        """A level or picture given in the detector's pixels, cut and binned as the frames are."""
+        if level.ndim < 2:
+            return level * self.binning**2
+        if level.shape[-2:] == self._counts.full_frame:
+            level = level[(..., *self._counts.window)]
+            return binned(
+                level[self.numbers] if level.ndim == 3 and len(level) > 1 else level, self.binning
+            )
+        return level
 
     def cached(self, max_bytes: int) -> "FrameStack":
         """The same stack, which keeps up to `max_bytes` of counts in memory once they are read."""

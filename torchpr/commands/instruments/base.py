@@ -45,6 +45,13 @@ class Instrument(Settings):
     ) -> pr.Operator:
         """The model of the `chosen` frames, from the settings alone."""
 
+    def binned(self, factor: int) -> "Instrument":
+        """The same instrument behind a camera whose pixels are `factor` times as wide."""
+        pixel = getattr(self, "pixel", None)
+        if pixel is None or factor == 1:
+            return self
+        return self.model_copy(update={"pixel": np.multiply(pixel, factor).tolist()})
+
     def experiment(self, frames: FrameStack, files: Files) -> Experiment:
         """The model of measured frames. Override it to take from them what the settings omit."""
         op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)

@@ -2,12 +2,13 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 import torch
 from pydantic import Field
 
 import torchpr as pr
 from torchpr.commands.instruments.base import ALL, Chosen, Experiment, Instrument, Shape
-from torchpr.commands.instruments.values import Files, Size, Source
+from torchpr.commands.instruments.values import Files, Pitch, Size, Source
 from torchpr.io.frames import FrameStack
 
 Count = Annotated[int, Field(ge=1, le=100_000)]
@@ -25,7 +26,7 @@ class DiffractionSettings(Instrument):
     support: Source | None = None
     box: tuple[Count, Count] | None = None
     wavelength: Size | None = None
-    pixel: Size | None = None
+    pixel: Pitch | None = None
     distance: Size | None = None
 
     def count(self, files: Files) -> int:
@@ -46,5 +47,9 @@ class DiffractionSettings(Instrument):
         experiment = super().experiment(frames, files)
         if not (self.wavelength and self.pixel and self.distance):
             return experiment
-        pixel = self.wavelength * self.distance / (self.pixel * torch.tensor(frames.frame_shape))
+        pixel = (
+            self.wavelength
+            * self.distance
+            / torch.tensor(np.multiply(self.pixel, frames.frame_shape))
+        )
         return experiment._replace(pixel=lambda: pixel)

@@ -8,7 +8,8 @@ from pydantic import Field
 
 import torchpr as pr
 from torchpr.commands.instruments.base import ALL, Chosen, Instrument, Shape
-from torchpr.commands.instruments.values import Files, Length, Oriented, Positions, Size, Source
+from torchpr.commands.instruments.positions import Oriented, Positions
+from torchpr.commands.instruments.values import Files, Length, Size, Source
 
 
 class LedGrid(Oriented):
@@ -19,7 +20,7 @@ class LedGrid(Oriented):
 
 class FourierPtychographySettings(Instrument):
     usual_faults = (
-        "the LEDs' `order` or `axes` is wrong",
+        "the LEDs' `order` or `axes` is wrong: try `axes: auto`",
         "`pixel` is not the pitch at the sample, or `height`, `offset` or `defocus` is off",
         "aberrations and uneven LEDs need `refine: [pupil, gains]`",
     )
@@ -43,7 +44,9 @@ class FourierPtychographySettings(Instrument):
     )
 
     def count(self, files: Files) -> int:
-        return len(self._leds(files))
+        if self.leds and not self.grid:
+            return self.leds.count(files, "instrument.leds")
+        return len(self.led_positions(files))
 
     def operator(
         self, shape: Shape, files: Files, dtype: torch.dtype, chosen: Chosen = ALL
@@ -56,10 +59,11 @@ class FourierPtychographySettings(Instrument):
             if len(gains) != count:
                 raise ValueError(f"instrument.gains has {len(gains)} values for {count} LEDs")
             options["gains"] = gains[chosen]
-        leds = torch.from_numpy(self._leds(files)[chosen] + self.offset)
+        leds = torch.from_numpy(self.led_positions(files)[chosen] + self.offset)
         return pr.FourierPtychography(shape, leds, **options, learn=self.refine, dtype=dtype)
 
-    def _leds(self, files: Files) -> np.ndarray:
+    def led_positions(self, files: Files) -> np.ndarray:
+        """(frames, 2) in metres, before the `offset`."""
         if self.grid and not self.leds:
             grid = self.grid
             cells = pr.FourierPtychography.led_grid(grid.shape, 1.0, order=grid.order)

@@ -63,6 +63,8 @@ class HolographySettings(Instrument):
             if self.source_distance:  # a cone beam dims with each frame's magnification
                 medians = torch.where(valid, b, torch.nan).flatten(1).nanmedian(1).values
                 level = medians[:, None, None].expand_as(b)
+        else:
+            level = frames.matching(np.asarray(level))
         level = torch.as_tensor(level).to(frames.dtype)
         if level.shape not in ((), frames.frame_shape, frames.shape) or not (level > 0).any():
             raise ValueError(

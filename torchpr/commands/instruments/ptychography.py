@@ -9,30 +9,43 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.commands.instruments.base import ALL, Chosen, Experiment, Instrument, Shape
-from torchpr.commands.instruments.values import Files, Length, Positions, Size, Source
+from torchpr.commands.instruments.positions import Positions
+from torchpr.commands.instruments.values import Files, Length, Pitch, Size, Source
+from torchpr.io.counts import listed
 from torchpr.io.frames import FrameStack
+
+# A far-field scan in pixels needs no lengths. Any stand in for them, and the result has no scale.
+_NOMINAL = {"wavelength": 1e-10, "pixel": 1e-4, "distance": 1.0}
 
 
 class PtychographySettings(Instrument):
     usual_faults = (
-        "`positions` has the wrong `unit` or `axes`, which take minus signs for a sample stage",
-        "`centered`, `distance` or `pixel` is wrong",
-        "the probe is not in `refine`, or its start needs a `defocus`",
+        "`positions` has the wrong `unit` or `axes`: try `axes: auto` and `rotation: auto`",
+        "`centered`, `distance`, `focus_distance` or `pixel` is wrong",
+        "the probe is not in `refine`, or its start needs a `defocus`, which may be `auto`",
     )
 
     kind: Literal["ptychography"]
     regime: Literal["far", "near"]
     centered: bool | None = None
-    wavelength: Size
-    pixel: Size
-    distance: Length
+    wavelength: Size | None = None
+    pixel: Pitch | None = None
+    distance: Length | None = None
+    focus_distance: Size | None = None
     positions: Positions
     probe: Source | None = None
     defocus: Length = 0.0
     refine: list[Literal["probe", "positions", "distance"]] = Field(default_factory=list)
+    _binning: int = 1
 
     @model_validator(mode="after")
     def _complete(self) -> "PtychographySettings":
+        lacking = [name for name in _NOMINAL if getattr(self, name) is None]
+        unscaled = self.regime == "far" and self.positions.unit == "pixel" and not self.defocus
+        if lacking and not unscaled:
+            raise ValueError(f"required, but not given: {', '.join(lacking)}")
+        if self.regime == "far" and self.focus_distance:
+            raise ValueError("`focus_distance` is for the near field; in the far, set `defocus`")
         if self.regime == "far" and self.centered is None:
             raise ValueError(
                 "set `centered`: true if the direct beam is mid-frame, false if in a corner"
@@ -42,7 +55,7 @@ class PtychographySettings(Instrument):
         return self
 
     def count(self, files: Files) -> int:
-        return len(self.positions.metres(files, "instrument.positions", np.ones(2)))
+        return self.positions.count(files, "instrument.positions")
 
     def operator(
         self, shape: Shape, files: Files, dtype: torch.dtype, chosen: Chosen = ALL
@@ -50,26 +63,56 @@ class PtychographySettings(Instrument):
         if self.probe is None:
             raise ValueError("instrument.probe is required where no measured frames show it")
         probe = self.probe.read_frame(files, "instrument.probe", shape)
-        return pr.Ptychography(probe, self._scan(shape, files, chosen), **self._options(dtype))
+        return pr.Ptychography(probe, self.scan(shape, files, chosen), **self._options(dtype))
 
     def experiment(self, frames: FrameStack, files: Files) -> Experiment:
         """An unknown probe starts from the mean frame."""
         if self.probe is not None:
-            return super().experiment(frames, files)
-        mean, seen = frames.mean()
-        scan = self._scan(frames.frame_shape, files, frames.numbers)
-        op = pr.Ptychography.from_frames(
-            mean, scan, valid=seen, defocus=self.defocus, **self._options(frames.dtype)
-        )
-        return Experiment(op, frames, op.signal_pixel)
+            op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)
+        else:
+            mean, seen = frames.mean()
+            scan = self.scan(frames.frame_shape, files, frames.numbers)
+            op = pr.Ptychography.from_frames(
+                mean, scan, valid=seen, defocus=self.defocus, **self._options(frames.dtype)
+            )
+        scaled = all(getattr(self, name) is not None for name in _NOMINAL)
+        return Experiment(op, frames, op.signal_pixel if scaled else None)
 
-    def _scan(self, shape: Shape, files: Files, chosen: Chosen) -> Tensor:
-        pixel = np.full(2, self.pixel)
-        if self.regime == "far":
-            pixel = self.wavelength * self.distance / (pixel * shape)
-        metres = self.positions.metres(files, "instrument.positions", pixel)[chosen]
-        return torch.from_numpy(metres - metres.min(axis=0))  # in double: stages travel far
+    def binned(self, factor: int) -> "PtychographySettings":
+        copy = self.model_copy()
+        copy._binning = factor  # positions in pixels keep their meaning
+        return copy
+
+    def magnification(self) -> float:
+        """That of a cone beam, which acts as a parallel one over a shorter distance."""
+        if self.focus_distance is None or self.distance is None:
+            return 1.0
+        return (self.focus_distance + self.distance) / self.focus_distance
+
+    def signal_pixel(self, shape: Shape) -> np.ndarray:
+        """The pitch of the signal's rows and columns, for frames of `shape`."""
+        lengths = self._lengths()
+        if self.regime == "near":
+            return np.full(2, lengths["pixel"])
+        return lengths["wavelength"] * lengths["distance"] / np.multiply(lengths["pixel"], shape)
+
+    def scan(self, shape: Shape, files: Files, chosen: Chosen) -> Tensor:
+        """The positions in metres, from their least; in double precision, as stages travel far."""
+        pixel = self.signal_pixel(shape) / (self._binning if self.regime == "near" else 1)
+        metres = self.positions.metres(files, "instrument.positions", pixel)
+        if len(lost := np.arange(len(metres))[chosen][~np.isfinite(metres[chosen]).all(axis=1)]):
+            raise ValueError(
+                f"instrument.positions has no value for {listed(np.sort(lost))}. Correct it, or "
+                "leave them out with frames.subset."
+            )
+        return torch.from_numpy(metres[chosen] - metres[chosen].min(axis=0))
+
+    def _lengths(self) -> dict[str, Any]:
+        """As the operator takes them: those of the equivalent parallel beam."""
+        lengths = _NOMINAL | self.model_dump(include=set(_NOMINAL), exclude_none=True)
+        pixel = np.multiply(lengths["pixel"], self._binning / self.magnification()).tolist()
+        return lengths | {"pixel": pixel, "distance": lengths["distance"] / self.magnification()}
 
     def _options(self, dtype: torch.dtype) -> dict[str, Any]:
-        options = self.model_dump(include={"wavelength", "pixel", "distance", "regime"})
-        return options | {"centered": bool(self.centered), "learn": self.refine, "dtype": dtype}
+        options = self._lengths() | {"regime": self.regime, "centered": bool(self.centered)}
+        return options | {"learn": self.refine, "dtype": dtype}

@@ -3,6 +3,7 @@
 import re
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from pydantic import Field, field_validator
 
@@ -26,6 +27,7 @@ class FrameSettings(Settings):
     region: tuple[int, int, int, int] | None = None
     binning: int = Field(default=1, ge=1)
     subset: str | list[int] | None = None
+    center: tuple[float, float] | None = None
 
     @field_validator("subset", mode="before")
     @classmethod
@@ -38,14 +40,31 @@ class FrameSettings(Settings):
     def open(self, files: Files, count: int | None, dtype: torch.dtype) -> FrameStack:
         """The frames, without those that were never written."""
         assert files.frames is not None
-        options = self.model_dump(exclude={"dark", "bad_pixels"})
+        options = self.model_dump(exclude={"dark", "bad_pixels", "center"})
         if isinstance(self.subset, str):
             options["subset"] = slice(*(int(n) if n else None for n in self.subset.split(":")))
         dark: Any = self.dark
         if isinstance(dark, Source):
             dark = dark.read(files, "frames.dark", channel=self.channel)
-        bad = self.bad_pixels and self.bad_pixels.read(files, "frames.bad_pixels", unwritten=0)
+        bad = self.bad_pixels and self.bad_pixels.read(files, "frames.bad_pixels", sparse=True)
         stack = open_frames(
             files.frames, **options, dark=dark, bad_pixels=bad, count=count, dtype=dtype
         )
         return stack.present()
+
+    def centred(self, stack: FrameStack) -> FrameStack:
+        """The frames, rolled so that `center` is where a centred FFT has its zero frequency."""
+        if self.center is None:
+            return stack
+        beam = (np.array(self.center) + 0.5 - (self.region or (0, 0))[:2]) / self.binning - 0.5
+        if (beam < -0.5).any() or (beam >= stack.frame_shape).any():
+            raise ValueError(
+                f"frames.center {list(self.center)} lies outside the frames or their region"
+            )
+        rows, columns = (np.array(stack.frame_shape) // 2 - beam).round().astype(int).tolist()
+        return stack.rolled((rows, columns))
+
+    def on_detector(self, pixel: np.ndarray) -> tuple[float, float]:
+        """Where a pixel of the frames as they are read lies in the frames as they were saved."""
+        row, column = (pixel + 0.5) * self.binning - 0.5 + (self.region or (0, 0))[:2]
+        return float(row), float(column)

@@ -1,11 +1,12 @@
 """The config of `torchpr reconstruct`, which docs/own-data.md describes."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from torchpr.commands.config import Config
 from torchpr.commands.instruments import AnyInstrument
+from torchpr.commands.reconstruct.auto import Unknown, expand_auto, with_stand_ins
 from torchpr.commands.reconstruct.frame_settings import FrameSettings
 from torchpr.commands.reconstruct.solver_settings import Priors, SolverSettings
 
@@ -15,8 +16,14 @@ class ReconstructConfig(Config):
     instrument: AnyInstrument
     priors: Priors = Priors()
     solver: SolverSettings = SolverSettings()
+    find: list[Unknown] = Field(default_factory=list)
     precision: Literal["single", "double"] = "single"
     device: str = "cpu"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _auto(cls, values: Any) -> Any:
+        return with_stand_ins(expand_auto(values)) if isinstance(values, dict) else values
 
     @model_validator(mode="after")
     def _consistent(self) -> "ReconstructConfig":
@@ -25,4 +32,6 @@ class ReconstructConfig(Config):
         far = getattr(self.instrument, "regime", "far") == "far"
         if self.frames.region and far and getattr(self.instrument, "centered", None) is False:
             raise ValueError("frames.region needs patterns with the direct beam in the centre")
+        if self.frames.center and not (far and getattr(self.instrument, "centered", False)):
+            raise ValueError("frames.center is for far-field patterns with `centered: true`")
         return self

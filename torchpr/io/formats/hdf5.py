@@ -35,7 +35,7 @@ def list_hdf5(file: Any) -> Catalog:
     for name in list(series) or _declared_frames(file, catalog):
         catalog[name] = replace(catalog[name], standing="declared", frames_first="fixed")
     for name, stored in catalog.items():
-        if len(stored.shape) >= 2 and (mask := _mask(file, name, stored)) is not None:
+        if len(stored.shape) >= 2 and (mask := mask_of(file, name, stored)) is not None:
             catalog[name] = replace(stored, bad_pixels=partial(_rejected, mask))
     return catalog
 
@@ -44,6 +44,10 @@ def text_of(value: Any) -> str:
     """A string, in any of the ways that HDF5 stores one."""
     value = np.ravel(value)[0] if isinstance(value, np.ndarray) and value.size else value
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def unit_of(dataset: Any) -> str:
+    return text_of(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip()
 
 
 def groups_of_class(group: Any, nexus_class: str) -> list[Any]:
@@ -89,7 +93,8 @@ def stored_dataset(dataset: Any) -> Stored | None:
     first = dataset.is_virtual or dataset.name == "/entry/data/data"
     first |= bool(dataset.chunks) and grain[0] == 1 < grain[-1]
     kind = "complex" if pairs else dataset.dtype.name
-    return Stored(shape, kind, read, grain, partial(coverage, dataset), "likely" if first else None)
+    stored = Stored(shape, kind, read, grain, partial(coverage, dataset), unit=unit_of(dataset))
+    return replace(stored, frames_first="likely" if first else None)
 
 
 def _arrays(group: Any, parents: tuple[Any, ...], prefix: str = "") -> Iterator[tuple[str, Stored]]:
@@ -153,7 +158,8 @@ def _declared_frames(file: Any, catalog: Catalog) -> list[str]:
     return [n for n in names if n in catalog and (catalog[n].fault or len(catalog[n].shape) > 2)]
 
 
-def _mask(file: Any, name: str, frames: Stored) -> Any:
+def mask_of(file: Any, name: str, frames: Stored) -> Any:
+    """The dataset with the bad pixels of the detector that took `frames`, or None."""
     if frames.standing != "declared" and not re.search(r"/data(_\d+)?$", name):
         return None
     detector = detector_of(file, name)

@@ -75,6 +75,7 @@ class Stored:
         bad_pixels: Reads the detector's own mask, if the file has one.
         counting: It comes from a detector that marks gaps with the largest number of its type.
         header: The columns of a text table.
+        unit: The unit that the file gives it.
         fault: Why it cannot be read. The shape is then () if unknown.
     """
 
@@ -90,6 +91,7 @@ class Stored:
     bad_pixels: Callable[[], np.ndarray] | None = None
     counting: bool = False
     header: Header | None = None
+    unit: str = ""
     fault: str = ""
 
     def load(self) -> np.ndarray:

@@ -67,6 +67,11 @@ def open_table(path: Path) -> Iterator[Catalog]:
     yield {"": replace(table, header=Header(names, form))}
 
 
+def table_width(shape: tuple[int, ...]) -> int:
+    """The number of coordinates in an array of positions, which may have been saved transposed."""
+    return shape[-1] if len(shape) > 2 or shape[-1] <= 3 else min(shape)
+
+
 def _split(number: int, text: str) -> _Line:
     comment = _COMMENT.search(text)
     body = text[: comment.start()] if comment else text

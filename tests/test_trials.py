@@ -1,0 +1,124 @@
+"""Settings that are found from the frames, and those that the frames cannot decide."""
+
+import lab_scans as lab
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from lab_scans import CORNERS, corners, load, save_cxi
+
+import torchpr as pr
+from torchpr.commands.reconstruct.trials.beam import beam_centre
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+WRONG_WAY = {"basis_vectors": lab.PITCH * np.array([[1.0, 0, 0], [0, -1, 0]])}
+MAGNIFICATION = (2e-3 + lab.DISTANCE) / 2e-3
+
+
+def noisy(frames):
+    return np.random.default_rng(0).poisson(frames)
+
+
+def cone_beam(path, **more):
+    pixel = lab.PITCH / MAGNIFICATION
+    return save_cxi(
+        path, noisy(lab.near_frames(lab.DISTANCE / MAGNIFICATION, pixel)), pixel, **more
+    )
+
+
+def test_the_axes_of_a_near_field_scan(tmp_path):
+    path = cone_beam(tmp_path / "a.cxi", **WRONG_WAY)
+    config, _ = load(path, "instrument.focus_distance=2 mm", "instrument.positions.axes=auto")
+    assert (config.instrument.positions.axes, config.find) == (["column", "row", "skip"], [])
+
+
+def test_the_distance_from_the_focus(tmp_path):
+    config, _ = load(cone_beam(tmp_path / "a.cxi"), "instrument.focus_distance=auto")
+    assert config.instrument.focus_distance == pytest.approx(2e-3, rel=0.05)
+
+
+def test_far_field_axes_are_found_up_to_the_twin(tmp_path, capsys):
+    path = save_cxi(tmp_path / "a.cxi", noisy(lab.far_frames(0)), **WRONG_WAY)
+    axes = load(path, "instrument.positions.axes=auto")[0].instrument.positions.axes
+    assert axes in (["column", "row", "skip"], ["-column", "-row", "skip"])
+    assert "cannot decide; it gives the twin" in capsys.readouterr().out
+
+
+def test_the_defocus_of_a_probe(tmp_path):
+    path = save_cxi(tmp_path / "a.cxi", noisy(lab.far_frames(-2e-4)))
+    assert load(path, "instrument.defocus=auto")[0].instrument.defocus == pytest.approx(
+        -2e-4, rel=0.25
+    )
+
+
+def test_a_rotated_scan(tmp_path):
+    cos, sin = np.cos(np.radians(6)), np.sin(np.radians(6))
+    claimed = lab.PITCH * np.array([[sin, -cos, 0], [-cos, -sin, 0]])
+    path = cone_beam(tmp_path / "a.cxi", basis_vectors=claimed)
+    _, experiment = load(
+        path, "instrument.focus_distance=2 mm", "instrument.positions.rotation=auto"
+    )
+    np.testing.assert_allclose(corners(experiment), CORNERS, atol=0.25)
+
+
+def test_an_empty_sample_decides_nothing(tmp_path):
+    frames = noisy(lab.far_frames(sample=np.ones((37, 37))))
+    path = save_cxi(tmp_path / "a.cxi", frames, probe=24 * lab.probe())
+    with pytest.warns(UserWarning, match="cannot decide `axes`"):
+        config, _ = load(path, "instrument.positions.axes=auto", "instrument.refine=[]")
+    assert config.instrument.positions.axes == ["column", "row", "skip"]
+
+
+def test_the_axes_of_leds(tmp_path):
+    leds = pr.FourierPtychography.led_grid((3, 3), 5e-3)
+    optics = {"wavelength": 5e-7, "pixel": 2e-6, "na": 0.1, "height": 0.1, "defocus": 5e-5}
+    op = pr.FourierPtychography((24, 24), leds.flip(1) * torch.tensor([-1, 1]), **optics)
+    x = torch.from_numpy(np.exp(0.6j * lab.texture(op.signal_shape, 0, 2))).to(torch.complex64)
+    np.save(tmp_path / "a.npy", op(x))
+    grid = {"shape": [3, 3], "pitch": 5e-3, "order": "raster", "axes": "auto"}
+    settings = {"kind": "fourier_ptychography", "grid": grid, **optics}
+    config, _ = load(tmp_path / "a.npy", f"instrument={settings}")
+    assert config.instrument.grid.axes == ["column", "-row"]
+
+
+def test_the_distance_of_a_hologram(tmp_path):
+    optics = {"wavelength": 5e-7, "pixel": 4e-6}
+    dots = torch.from_numpy(lab.texture((64, 64), 0, 2) > 1.8)
+    np.save(tmp_path / "a.npy", pr.Propagation((64, 64), distance=9e-4, **optics)(1 - 0.8 * dots))
+    settings = f"instrument={ {'kind': 'holography', 'distance': 'auto', **optics} }"
+    assert load(tmp_path / "a.npy", settings)[0].instrument.distance == pytest.approx(
+        [9e-4], rel=0.02
+    )
+    np.save(tmp_path / "a.npy", noisy(np.full((64, 64), 100)))
+    with pytest.warns(UserWarning, match="cannot decide `distance`"):
+        load(tmp_path / "a.npy", settings)
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_an_off_centre_beam_is_moved_to_the_middle(tmp_path, known):
+    frames, probe = lab.far_frames(), 24 * lab.probe() if known else None
+    path = save_cxi(tmp_path / "a.cxi", np.roll(frames, (3, -2), (1, 2)), probe=probe)
+    config, experiment = load(path)
+    assert config.frames.center == (15, 10)
+    np.testing.assert_allclose(experiment.read().intensity, frames, rtol=1e-6)
+    path = save_cxi(tmp_path / "b.cxi", np.fft.ifftshift(frames, (1, 2)), probe=probe)
+    assert load(path)[0].instrument.centered is False
+
+
+@given(centre=st.tuples(st.integers(14, 26), st.integers(14, 30)), stop=st.integers(-2, 2))
+def test_a_beamstop_and_a_gap_do_not_pull_the_centre(centre, stop):
+    rows, columns = np.indices((40, 44))
+    mean = 1e4 / (1 + np.hypot(rows - centre[0], columns - centre[1]) ** 2 / 9) ** 2 + 1
+    valid = (np.hypot(rows - centre[0] - stop, columns - centre[1]) > 3) & (columns != 18)
+    np.testing.assert_allclose(beam_centre(mean * valid, valid), centre, atol=0.5)
+
+
+def test_what_cannot_be_found_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="defocus does not apply in the near field"):
+        load(cone_beam(tmp_path / "a.cxi"), "instrument.focus_distance=2e-3", "find=[defocus]")
+    np.save(tmp_path / "a.npy", np.ones((8, 8)))
+    settings = "instrument={kind: diffraction, centered: true, box: [4, 4]}"
+    with pytest.raises(ValueError, match="axes cannot be `auto` for diffraction"):
+        load(tmp_path / "a.npy", settings, "find=[axes]")

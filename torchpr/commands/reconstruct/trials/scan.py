@@ -1,0 +1,112 @@
+"""The orientation of a scan or of LEDs, and the lengths that go with it, by short fits."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchpr.commands.instruments import Files
+from torchpr.commands.reconstruct.trials.fits import Trials
+from torchpr.commands.reconstruct.trials.lengths import trial_lengths
+from torchpr.commands.reconstruct.trials.search import (
+    draw,
+    minimum,
+    report,
+    report_minimum,
+    undecided,
+)
+from torchpr.io.frames import FrameStack
+from torchpr.io.units import format_length
+
+_ROTATIONS = np.arange(-12.0, 13, 4)  # degrees from the start
+
+
+def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[str]) -> Any:
+    """The orientation comes first, as nothing fits without it; then each length, then the turn."""
+    group = _group(instrument)
+    if "axes" in unknowns and group != "grid":
+        axes = getattr(instrument, group).starting_axes(files, f"instrument.{group}")
+        instrument = _oriented(instrument, axes=axes)
+    trials = Trials(instrument, frames, files)
+    names = [name for name in ("distance", "focus_distance", "defocus") if name in unknowns]
+    lengths = {name: trial_lengths(instrument, name, trials) for name in names}
+    if "axes" in unknowns:
+        open_ = {
+            name: each[1::2] for name, each in lengths.items() if not getattr(instrument, name)
+        }
+        instrument = _find_axes(instrument, trials, open_, signed="defocus" not in unknowns)
+    for name, values in lengths.items():
+        found = minimum(partial(_with_length, trials, instrument, name), values)
+        value = report_minimum(name, found, getattr(instrument, name), format_length)
+        instrument = instrument.model_copy(update={name: value})
+    if "rotation" in unknowns:
+        start = getattr(instrument, group).rotation
+        found = minimum(
+            lambda degrees: trials.residual(_oriented(instrument, rotation=degrees)),
+            (start + _ROTATIONS).tolist(),
+        )
+        if found.low <= start <= found.high:
+            found = found._replace(value=start)
+        degrees = report_minimum("rotation", found, start, "{:g}°".format)
+        instrument = _oriented(instrument, rotation=degrees)
+    return instrument
+
+
+def _group(instrument: Any) -> str:
+    return next(name for name in ("positions", "leds", "grid") if getattr(instrument, name, None))
+
+
+def _oriented(instrument: Any, **changes: Any) -> Any:
+    group = _group(instrument)
+    return instrument.model_copy(
+        update={group: getattr(instrument, group).model_copy(update=changes)}
+    )
+
+
+def _with_length(trials: Trials, instrument: Any, name: str, value: float) -> float:
+    return trials.residual(instrument.model_copy(update={name: value}))
+
+
+def _orientations(axes: list[str]) -> list[list[str]]:
+    """All eight, the given one first; each of the last four reverses one of the first four."""
+    swapped = [
+        a.replace("row", "column") if "row" in a else a.replace("column", "row") for a in axes
+    ]
+    first = [_reversed(each, names) for each in (axes, swapped) for names in ((), ("row",))]
+    return first + [_reversed(each, ("row", "column")) for each in first]
+
+
+def _reversed(axes: list[str], names: tuple[str, ...]) -> list[str]:
+    return [f"-{axis}".removeprefix("--") if axis.lstrip("-") in names else axis for axis in axes]
+
+
+def _find_axes(
+    instrument: Any, trials: Trials, lengths: dict[str, list[float]], *, signed: bool
+) -> Any:
+    """Each orientation is scored at its best among `lengths`, which are still unknown."""
+    choices = _orientations(getattr(instrument, _group(instrument)).axes)
+    # Reversing both axes gives the twin image, unless a known probe or defocus tells them apart.
+    known = getattr(instrument, "probe", None) or (signed and instrument.defocus)
+    has_twin = getattr(instrument, "regime", "far") == "far" and not known
+    settings = [
+        dict(zip(lengths, each, strict=True)) for each in itertools.product(*lengths.values())
+    ]
+    scores = [
+        min(
+            trials.residual(_oriented(instrument, axes=axes).model_copy(update=each))
+            for each in settings
+        )
+        for axes in choices[: 4 if has_twin else 8]
+    ]
+    least, next_least = sorted(scores)[:2]
+    best, *rivals = (index for index, score in enumerate(scores) if draw(score, least))
+    words = [f"[{', '.join(axes)}]" for axes in choices]
+    if rivals:
+        undecided("axes", words[best], f"{', '.join(words[i] for i in rivals)} would fit as well")
+    else:
+        report("axes", words[best], f"residual {least:.3f}, and {next_least:.3f} for the next best")
+        if has_twin:
+            twin = "the data cannot decide; it gives the twin image, with phase and defocus negated"
+            report("", f"or {words[best + 4]}", twin)
+    return _oriented(instrument, axes=choices[best])

@@ -1,0 +1,47 @@
+"""The geometry that CXI, NeXus and PtyLab files keep beside their frames."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+
+from torchpr.io.arrays import choose, open_catalog
+from torchpr.io.formats.hdf5 import mask_of
+from torchpr.io.formats.stored import Refusal, explained
+from torchpr.io.geometry.nexus import read_nexus
+from torchpr.io.geometry.ptylab import read_ptylab
+from torchpr.io.geometry.record import Geometry
+
+__all__ = ["Geometry", "read_geometry"]
+
+_SUFFIXES = (".cxi", ".nxs", ".h5", ".hdf5")  # if one is not HDF5, that is the error to report
+
+
+def read_geometry(path: Path, key: str | None = None) -> Geometry | None:
+    """What the file says of the frames named `key`, or None if it follows no known standard."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    if path.suffix.lower() == ".mat" or not (
+        path.is_file() and (path.suffix.lower() in _SUFFIXES or h5py.is_hdf5(path))
+    ):
+        return None
+    with open_catalog(path) as catalog, explained(path), h5py.File(path, "r") as file:
+        name = choose(catalog, key, path)
+        if catalog[name].fault:
+            raise Refusal(catalog[name].fault)
+        if len(catalog[name].shape) < 2:
+            return None
+        read = read_ptylab if name == "ptychogram" else read_nexus
+        geometry, frames = read(file, name, catalog), catalog[name]
+        if geometry is None:
+            return None
+        probe = catalog.get(geometry.probe or "")
+        usable = probe and "complex" in probe.kind and probe.shape[-2:] == frames.shape[-2:]
+        mask = mask_of(file, name, frames)
+        return replace(
+            geometry,
+            probe=geometry.probe if usable else None,
+            mask=None if mask is None else mask.name[1:],
+            frames=math.prod(frames.shape[:-2]),
+        )
