@@ -1,8 +1,21 @@
 """The fused pass to the detector and back: its C source, its PyTorch twin, and the choice."""
 
+from torchpr.kernels.combining import combine, dot, energy, overlap
 from torchpr.kernels.dispatch import adjoint, field, sweep
 from torchpr.kernels.optics import Optics
 from torchpr.kernels.plain import Sweep
 from torchpr.kernels.weighting import AMPLITUDE, Weighting
 
-__all__ = ["AMPLITUDE", "Optics", "Sweep", "Weighting", "adjoint", "field", "sweep"]
+__all__ = [
+    "AMPLITUDE",
+    "Optics",
+    "Sweep",
+    "Weighting",
+    "adjoint",
+    "combine",
+    "dot",
+    "energy",
+    "field",
+    "overlap",
+    "sweep",
+]

@@ -14,6 +14,7 @@ from torchpr.kernels.optics import Optics, check
 from torchpr.kernels.plain import Sweep
 from torchpr.kernels.weighting import Weighting
 
+_ORDINARY = (Tensor, torch.nn.Parameter)
 _DIFFERENTIABLE = ("x", "intensity")  # of the results
 _INPUTS = ("x", "masks", "filter", "background", "b", "constants")  # that they have gradients for
 
@@ -73,17 +74,22 @@ def runs_alone(optics: Optics, t: Tensor, frames: Sequence[int]) -> bool:
 
 def is_bare(*values: Any) -> bool:
     """Whether the tensors among these are plain memory, whose use nothing records or transforms."""
-    if not _operator_works() or is_in_torch_dispatch_mode():
+    if not is_eager():
         return False
     graph = torch.is_grad_enabled()
-    return not any(
-        type(t) not in (Tensor, torch.nn.Parameter)
-        or (graph and t.requires_grad)
-        or _functorch.is_functorch_wrapped_tensor(t)
-        or _functorch.is_legacy_batchedtensor(t)
-        for t in values
-        if isinstance(t, Tensor)
-    )
+    for t in values:
+        if isinstance(t, Tensor) and (
+            type(t) not in _ORDINARY or (graph and t.requires_grad) or not torch._C._has_storage(t)
+        ):
+            return False
+    return True
+
+
+def is_eager() -> bool:
+    """Whether nothing but plain autograd is tracing or transforming the code that runs now."""
+    if torch.compiler.is_compiling() or is_in_torch_dispatch_mode() or torch.jit.is_tracing():
+        return False
+    return forward_ad._current_level < 0 and not torch._C._are_functorch_transforms_active()
 
 
 def _operator_works() -> bool:

@@ -32,6 +32,15 @@ def library() -> Library:
     return _best()
 
 
+def call(entry: str, job: bytes) -> None:
+    """Run one of the kernel's entry points, lending it as much memory as it asks for."""
+    function = getattr(library().code, entry)
+    while needed := function(job, openmp(), threads(), _workspace.address, _workspace.size):
+        if needed < 0:
+            raise IndexError("A window reaches outside the image. Wrap or clamp its indices.")
+        _workspace.grow(needed)
+
+
 def load(variant: str, folder: Path = build.BUILT) -> Library:
     """One build of the kernel."""
     path, failure = build.library(variant, folder), folder / build.FAILURE
@@ -45,7 +54,8 @@ def load(variant: str, folder: Path = build.BUILT) -> Library:
     except OSError as error:
         return Library(None, f"it could not be loaded: {error}")
     address, number = ctypes.c_void_p, ctypes.c_int64
-    code.sweep.argtypes, code.sweep.restype = (address, address, number, address, number), number
+    for entry in (code.sweep, code.combine):
+        entry.argtypes, entry.restype = (address, address, number, address, number), number
     return Library(code, variant)
 
 
@@ -86,4 +96,4 @@ class _Workspace(threading.local):
         self.address, self.size = start + -start % _HUGE_PAGE, size
 
 
-workspace = _Workspace()
+_workspace = _Workspace()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpr.kernels import axes
-from torchpr.kernels.library import library, openmp, threads, workspace
+from torchpr.kernels.library import call, library
 from torchpr.kernels.optics import Optics
 from torchpr.kernels.plain import Sweep
 from torchpr.kernels.weighting import Weighting
@@ -108,13 +108,7 @@ def _run(
         job += _stack(inputs.get(name), by_frame=name == "filter")
     for name in _OUTPUTS:
         job += _stack(outputs.get(name))
-
-    packed, code = struct.pack(f"{len(job)}q", *job), library().code
-    assert code is not None
-    while needed := code.sweep(packed, openmp(), threads(), workspace.address, workspace.size):
-        if needed < 0:
-            raise IndexError("A window reaches outside the image. Wrap or clamp its indices.")
-        workspace.grow(needed)
+    call("sweep", struct.pack(f"{len(job)}q", *job))
 
 
 def _new_image(optics: Optics, like: Tensor, shape: Sequence[int]) -> Tensor:

@@ -19,6 +19,8 @@ class Metric(NamedTuple):
     energy: Map  # x ↦ ⟨x, Mx⟩
     solve: Map  # z ↦ M⁻¹z, with 0 for what the operator cannot see
     mean: Tensor  # trace(M)/d
+    diagonal: Tensor | None = None  # of M, and of M⁻¹, if M is diagonal and has the signal's axes
+    inverse: Tensor | None = None
 
 
 class Gram(ABC):
@@ -38,12 +40,12 @@ class DiagonalGram(Gram):
     def prepare(self, dtype: torch.dtype, ndim: int) -> Metric:
         diagonal = self.diagonal.real.to(real_dtype(dtype))
         axes = tuple(range(-min(ndim, diagonal.ndim), 0))
-        # Complex times complex is the faster product, so cast once.
-        forward, backward = diagonal.to(dtype), _reciprocal(diagonal, ndim).to(dtype)
+        inverse = _reciprocal(diagonal, ndim)
         return Metric(
-            energy=lambda x: inner(x, forward * x, ndim),
-            solve=lambda z: backward * z,
-            mean=diagonal.mean(axes, keepdim=True),
+            lambda x: inner(x, diagonal * x, ndim),
+            lambda z: inverse * z,
+            diagonal.mean(axes, keepdim=True),
+            *((diagonal, inverse) if diagonal.ndim == ndim else ()),
         )
 
 

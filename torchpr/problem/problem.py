@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from torchpr import kernels
 from torchpr.functional import abs2, sgn, sqrt
 from torchpr.kernels import Weighting
 from torchpr.operators.base import LinearMap, Operator
@@ -134,10 +135,23 @@ class Problem:
 
     def precondition(self, z: Tensor) -> Tensor:
         """(AᴴA)⁻¹z."""
+        if self.metric.inverse is not None:
+            return kernels.combine((1.0, z, self.metric.inverse))
         return self._per_operator(self.metric.solve, z)
+
+    def move(self, *terms: tuple[Any, Tensor], length: Any, gradient: Tensor) -> Tensor:
+        """Σ share·x − length·(AᴴA)⁻¹gradient for pairs (share, x), in one pass over memory.
+
+        Shares and the length are numbers, or one for each item. The length must not be 0.
+        """
+        inverse = self.metric.inverse
+        slope = self.precondition(gradient) if inverse is None else gradient
+        return kernels.combine(*terms, (-length, slope, inverse), forget_last=True)
 
     def energy(self, x: Tensor) -> Tensor:
         """‖Ax‖² for each item, found without applying A."""
+        if self.metric.diagonal is not None:
+            return kernels.energy(x, self.metric.diagonal)
         return self._per_operator(self.metric.energy, x)
 
     def gain(self) -> Tensor:
@@ -201,16 +215,16 @@ class Problem:
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """Re⟨x, y⟩ for each item."""
-        return inner(x, y, self.ndim)
+        return kernels.dot(x, y) if x.ndim == self.ndim + 1 else inner(x, y, self.ndim)
 
     def distance(self, x: Tensor, y: Tensor) -> Tensor:
         """‖x − y‖/‖x‖ for each item, with y turned to the phase of x."""
-        size, difference = self.dot(x, x), x - self.turn(y, x)
+        size, difference = self.dot(x, x), kernels.combine((1.0, x), (-self.phase_between(y, x), y))
         return (self.dot(difference, difference) / torch.where(size > 0, size, 1)).sqrt()
 
     def phase_between(self, y: Tensor, x: Tensor) -> Tensor:
         """The global phase factor that brings y nearest to x, for each item."""
-        return _phase((y.conj() * x).sum(tuple(range(1, x.ndim)), keepdim=True))
+        return _phase(kernels.overlap(y, x))
 
     def turn(self, y: Tensor, x: Tensor) -> Tensor:
         """y, turned by the global phase that brings it nearest to x."""

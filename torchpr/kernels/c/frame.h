@@ -45,23 +45,6 @@ static void find_window(Frame *f) {
     }
 }
 
-/* A ragged vector, pixel by pixel: from column c on, through `columns` if there are any. */
-static cvec pick(const float *row, const idx *columns, idx c, idx width) {
-    float pairs[2 * LANES] = {0};
-    for (idx l = 0; l < least(LANES, width - c); l++)
-        memcpy(pairs + 2 * l, row + 2 * (columns ? columns[c + l] : c + l), 2 * sizeof(float));
-    return load_pairs(pairs);
-}
-
-static void put(float *row, const idx *columns, idx c, idx width, cvec a, int overwrite) {
-    float pairs[2 * LANES];
-    add_to_pairs(pairs, a, 1);
-    for (idx l = 0; l < least(LANES, width - c); l++) {
-        float *p = row + 2 * (columns ? columns[c + l] : c + l);
-        for (int k = 0; k < 2; k++) p[k] = (overwrite ? 0 : p[k]) + pairs[2 * l + k];
-    }
-}
-
 /* Row r of a layer: mask·window. On the way back, add its shares of the gradients. */
 INLINE void mask_row(const Frame *f, idx layer, idx r, int back) {
     const Job *job = f->job;
@@ -244,11 +227,8 @@ static void detect_rows(const Frame *f, idx j) {
         Pixels run = detect(f, f->field + r * f->pitch, f->area, f->used);
         copy_row(f, job->out.pixels, f->b, r, 1);
         copy_row(f, job->out.background, f->background, r, 1);
-        for (int k = 0; job->out.sums.data && k < SUMS; k++) {
-            float sum = 0;
-            for (int l = 0; l < LANES; l++) sum += run.sums[k][l];
-            at(f, job->out.sums)[k * down->size + r] = sum;
-        }
+        for (int k = 0; job->out.sums.data && k < SUMS; k++)
+            at(f, job->out.sums)[k * down->size + r] = total(run.sums[k]);
     }
     for (idx layer = 0; layer < f->returning; layer++)
         column_stage(down, 0, 0, f->field + layer * f->area, f->pitch, f->used, j, 1);

@@ -11,6 +11,7 @@
 #include "fourier.h"
 #include "weighting.h"
 #include "frame.h"
+#include "combine.h"
 
 #define LARGE_FRAME (1 << 18) /* pixels from which frames outgrow a core's own cache */
 #define SMALL_WORK (1 << 14)  /* pixels below which waking the team costs more than it gains */
@@ -122,6 +123,24 @@ idx sweep(const Job *job, const OpenMP *omp, idx threads, char *memory, idx byte
     team.omp = omp, team.memory = memory;
     if (team.threads > 1) omp->parallel(work, &team, team.threads, 0);
     else work(&team);
+    return 0;
+}
+
+typedef struct { const Combination *job; const OpenMP *omp; float *sums; } Combining;
+
+static void work_on_combination(void *argument) {
+    const Combining *team = argument;
+    combine_chunks(team->job, team->sums, team->omp->rank(), team->omp->size());
+}
+
+/* Returns 0 when done, or else the bytes of memory to lend. */
+idx combine(const Combination *job, const OpenMP *omp, idx threads, char *memory, idx bytes) {
+    idx needed = 2 * sizeof(float) * job->count * job->items * (job->size / CHUNK + 1);
+    if (needed > bytes) return needed;
+    Combining team = {job, omp, (float *)memory};
+    if (threads > 1) omp->parallel(work_on_combination, &team, threads, 0);
+    else combine_chunks(job, team.sums, 0, 1);
+    finish_sums(job, team.sums);
     return 0;
 }
 

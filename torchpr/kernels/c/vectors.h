@@ -50,6 +50,12 @@ INLINE vec choose(flags f, vec a, vec b) { return (vec)((f & (flags)a) | (~f & (
 INLINE vec load(const float *p) { vec a; memcpy(&a, p, sizeof a); return a; }
 INLINE void store(float *p, vec a) { memcpy(p, &a, sizeof a); }
 
+INLINE float total(vec a) {
+    float sum = 0;
+    UNROLL for (int l = 0; l < LANES; l++) sum += a[l];
+    return sum;
+}
+
 /* The first n lanes alone, at the ragged end of a row. */
 INLINE vec load_some(const float *p, idx n) {
     if (n >= LANES) return load(p);
@@ -96,6 +102,23 @@ INLINE void add_to_pairs(float *p, cvec a, int overwrite) {
     vec low = ZIP_LOW(a.re, a.im), high = ZIP_HIGH(a.re, a.im);
     store(p, overwrite ? low : load(p) + low);
     store(p + LANES, overwrite ? high : load(p + LANES) + high);
+}
+
+/* A ragged vector, pixel by pixel: from column c on, through `columns` if there are any. */
+static cvec pick(const float *row, const idx *columns, idx c, idx width) {
+    float pairs[2 * LANES] = {0};
+    for (idx l = 0; l < least(LANES, width - c); l++)
+        memcpy(pairs + 2 * l, row + 2 * (columns ? columns[c + l] : c + l), 2 * sizeof(float));
+    return load_pairs(pairs);
+}
+
+static void put(float *row, const idx *columns, idx c, idx width, cvec a, int overwrite) {
+    float pairs[2 * LANES];
+    add_to_pairs(pairs, a, 1);
+    for (idx l = 0; l < least(LANES, width - c); l++) {
+        float *p = row + 2 * (columns ? columns[c + l] : c + l);
+        for (int k = 0; k < 2; k++) p[k] = (overwrite ? 0 : p[k]) + pairs[2 * l + k];
+    }
 }
 
 /* Exchange lane j of a[i] with lane i of a[j]. */

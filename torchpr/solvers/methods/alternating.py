@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchpr.kernels import combine
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import EPSILON, Problem
 from torchpr.solvers.base import Solver
@@ -13,7 +14,7 @@ from torchpr.solvers.loop.gradients import no_fixed_point
 from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.methods.escapes import escapes
 from torchpr.solvers.methods.paper import PaperAlternatingGradient
-from torchpr.tensors import add_scaled, as_choice, choose, mix
+from torchpr.tensors import as_choice, choose
 
 # Each pair is the over-relaxation ω and the coupling 1 + λ.
 _REAL_MATRIX = 1.0, 2.0  # no phases are left to find, and this step is Gauss–Newton's
@@ -107,13 +108,17 @@ class AlternatingGradient(Solver):
         return Factors(x, x, 0.0, omega, coupling, problem.energy(x), choose(real, 0.0, 0.25))
 
     def step(self, problem: Problem, state: Factors, index: int) -> Factors:
-        state = self._balance(problem, state)
         x, y = state.y, state.x  # the factors swap roles
+        if problem.regularized and not problem.real:  # a prior can make the phase drift
+            x = problem.turn(x, y)
+        c, energy = self._balance(problem, state)
+        y = combine((c, y))
         length, coupling, eps = self._constants(problem, state, index)
-        slope = problem.precondition(problem.gradient(y, eps))
-        # x − length·(slope + coupling·(x − y)), in two passes
-        x = add_scaled(mix(x, y, length * coupling), -length, slope)
-        return state._replace(x=self.regularize(problem, x, index), y=y, length=length)
+        # x/c − length·((AᴴA)⁻¹gradient + coupling·(x/c − y))
+        pull, gradient = length * coupling, problem.gradient(y, eps)
+        x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
+        x = self.regularize(problem, x, index)
+        return state._replace(x=x, y=y, length=length, energy=energy)
 
     def adapt(self, problem: Problem, state: Factors, moved: Tensor, rate: Tensor) -> Factors:
         omega, coupling = (t * torch.ones_like(problem.scale) for t in state[3:5])
@@ -143,15 +148,13 @@ class AlternatingGradient(Solver):
             return omega / coupling, coupling, eps * _EPSILON_RANGE ** self.weighting[index].tanh()
         return omega / coupling, coupling, eps
 
-    def _balance(self, problem: Problem, state: Factors) -> Factors:
-        """Give the factors equal energy: (cx, y/c) fits b as well as (x, y), for any c."""
-        if problem.regularized and not problem.real:  # a prior can make the phase drift
-            state = state._replace(y=problem.turn(state.y, state.x))
+    def _balance(self, problem: Problem, state: Factors) -> tuple[Any, Tensor | None]:
+        """The c that gives (cx, y/c) equal energy, and that energy. Any c fits b equally well."""
         if state.energy is None:
-            return state
+            return 1.0, None
         energy = problem.energy(state.x)
         c = ((state.energy + _NO_ENERGY) / (energy + _NO_ENERGY)) ** state.balance
-        return state._replace(x=state.x * c, y=state.y * c.reciprocal(), energy=energy * c * c)
+        return c, energy * c * c
 
 
 def _best_omega(radius: Tensor) -> Tensor:

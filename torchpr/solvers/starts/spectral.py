@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchpr.kernels import combine
 from torchpr.problem.problem import Problem
 from torchpr.tensors import divide, for_linalg, readable
 
@@ -25,27 +26,32 @@ def spectral(problem: Problem, steps: int | None) -> Tensor:
 
     Unless `steps` fixes their number, each item stops when its Ritz residual is small.
     """
-    weighted = replace(problem, b=1 - 2 / (problem.b.clamp_min(0) + 1))
+    weights = problem.b.clamp_min(0).add_(1).reciprocal_().mul_(-2).add_(1)
+    weighted = replace(problem, b=weights)
     return _lanczos(weighted, _checkpoints(problem, steps))
 
 
 def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
-    """`problem` holds T in place of b. The basis q is orthonormal under AᴴA, and p = AᴴA q."""
-    r, p = _seed(problem), torch.zeros_like(problem.scale)
-    q = problem.precondition(r)
-    beta = problem.dot(q, r).clamp_min(0).sqrt()
+    """`problem` holds T in place of b. The basis q is orthogonal under AᴴA, and p = AᴴA q.
+
+    No pass over memory is spent on normalizing: q and p have norm β, and `shrink` is 1/β.
+    """
+    p = previous = _seed(problem).contiguous()
+    q = problem.precondition(p)
+    beta = problem.dot(q, p).clamp_min(0).sqrt()
+    shrink = torch.zeros_like(beta)
     basis: list[Tensor] = []
-    alphas, betas = [], []
-    x, done = torch.zeros_like(r), torch.zeros_like(problem.scale, dtype=torch.bool)
+    alphas, betas, shrinks = [], [], []
+    x, done = torch.zeros_like(p), torch.zeros_like(problem.scale, dtype=torch.bool)
     for k in range(1, max(checks) + 1):
-        shrink = divide(beta > 0, beta)
-        q, p, previous = shrink * q, shrink * r, p
+        back, shrink = beta * shrink, divide(beta > 0, beta)
         basis.append(q)
+        shrinks.append(shrink)
         r = problem.weighted(q, problem.b)
-        alpha = problem.dot(q, r)
-        r = torch.addcmul(torch.addcmul(r, -alpha, p), -beta, previous)
-        q = problem.precondition(r)
-        beta = problem.dot(q, r).clamp_min(0).sqrt()
+        alpha = problem.dot(q, r) * shrink * shrink
+        p, previous = combine((shrink, r), (-alpha * shrink, p), (-back, previous)), p
+        q = problem.precondition(p)
+        beta = problem.dot(q, p).clamp_min(0).sqrt()
         beta = beta * (beta > _EXHAUSTED)
         alphas.append(torch.where(shrink > 0, alpha, -2))  # −2 is below every eigenvalue
         betas.append(beta)
@@ -55,9 +61,8 @@ def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
         last = k == max(checks)
         ready = ~done if last else ~done & (doubt <= checks[k])
         if last or not readable(ready) or ready.any():
-            terms = zip((weights * ready[..., None]).unbind(-1), basis, strict=True)
-            for weight, vector in terms:
-                x = torch.addcmul(x, weight, vector)
+            weights = weights * ready[..., None] * torch.stack(shrinks, -1)
+            x = combine((1.0, x), *zip(weights.unbind(-1), basis, strict=True))
             done = done | ready
         if last or not readable(done):
             continue
