@@ -2,10 +2,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo kernel test lint docs bench
 
 demo: .venv/.base
 	$(BIN)/torchpr demo
+
+kernel: .venv/.dev
+	$(BIN)/python torchpr/kernels/build.py
+	$(BIN)/torchpr info --require-kernel
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto -ra
@@ -26,10 +30,10 @@ bench: .venv/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.base: pyproject.toml | $(BIN)/python
+.venv/.base: pyproject.toml $(wildcard torchpr/kernels/c/*) | $(BIN)/python
 	$(BIN)/pip install --editable .
 	touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/python
+.venv/.dev: pyproject.toml $(wildcard torchpr/kernels/c/*) | $(BIN)/python
 	$(BIN)/pip install --editable ".[dev]"
 	touch $@ .venv/.base

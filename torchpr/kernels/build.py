@@ -19,7 +19,7 @@ BUILT = HERE / "built"
 FAILURE = "failure.txt"  # why the last build failed, for `torchpr info`
 
 _FLAGS = ["-std=gnu11", "-O2", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast"]
-_VARIANTS = {"baseline": [], "avx2": ["-mavx2", "-mfma"]}
+VARIANTS = {"baseline": [], "avx2": ["-mavx2", "-mfma"]}
 
 
 def library(variant: str, folder: Path = BUILT) -> Path:
@@ -28,21 +28,22 @@ def library(variant: str, folder: Path = BUILT) -> Path:
     return folder / f"{variant}-{hashlib.sha256(source).hexdigest()[:12]}.so"
 
 
-def build(folder: Path = BUILT, flags: Sequence[str] = ()) -> str | None:
+def build(folder: Path = BUILT) -> str | None:
     """Compile the variants that this kind of processor lacks. Return None, or why that failed."""
     folder.mkdir(exist_ok=True)
     intel = platform.machine().lower() in ("x86_64", "amd64")
-    targets = {name: library(name, folder) for name in _VARIANTS if intel or name == "baseline"}
+    targets = {name: library(name, folder) for name in VARIANTS if intel or name == "baseline"}
     for old in {*folder.glob("*.so"), folder / FAILURE} - set(targets.values()):
         old.unlink(missing_ok=True)
     for name, target in targets.items():
-        if not target.exists() and (failure := _compile([*_VARIANTS[name], *flags], target)):
+        if not target.exists() and (failure := compile_to(target, VARIANTS[name])):
             (folder / FAILURE).write_text(failure, encoding="utf-8")
             return failure
     return None
 
 
-def _compile(flags: Sequence[str], target: Path) -> str | None:
+def compile_to(target: Path, flags: Sequence[str]) -> str | None:
+    """Make one build, with $CC or the first compiler found. Return None, or why that failed."""
     found = next(filter(shutil.which, ("cc", "gcc", "clang")), "")
     compiler = shlex.split(os.environ.get("CC") or found)
     if not compiler:

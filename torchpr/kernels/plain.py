@@ -104,8 +104,8 @@ class _Way:
         """Ax."""
         optics, self.windows = self.optics, x[:, None, None]
         if self.index is not None:
-            windows = x.flatten(1).gather(1, self.index)
-            self.windows = windows.unflatten(1, (frames[0], 1, *optics.masks.shape[-2:]))
+            windows = x.reshape(len(x), -1).gather(1, self.index)
+            self.windows = windows.view(len(x), frames[0], 1, *optics.masks.shape[-2:])
         transform = torch.fft.ifft2 if optics.inverse else torch.fft.fft2
         v = transform(optics.masks * self.windows, s=optics.shape, norm="ortho")
         if optics.filter is not None:
@@ -113,7 +113,7 @@ class _Way:
             v = torch.fft.ifft2(optics.filter[:, None] * v, norm="ortho")
         if any(optics.offset):
             v = v.roll([-offset for offset in optics.offset], (-2, -1))
-        return v[..., : frames[1], : frames[2]].expand(-1, frames[0], -1, -1, -1)
+        return _corner(v, frames).expand(-1, frames[0], -1, -1, -1)
 
     def back(self, u: Tensor, want: Collection[str]) -> dict[str, Tensor]:
         """Aᴴu, and its like for the masks and the filter, of which Ax is a linear function too."""
@@ -129,7 +129,7 @@ class _Way:
                 out["filter"] = _total(self.spectrum.conj() * u, 2).sum_to_size(optics.filter.shape)
             u = optics.filter[:, None].conj() * u
         u = (torch.fft.fft2 if optics.inverse else torch.fft.ifft2)(u, norm="ortho")
-        u = u[..., : optics.masks.shape[-2], : optics.masks.shape[-1]]
+        u = _corner(u, optics.masks.shape)
         if "masks" in want:
             out["masks"] = (self.windows.conj() * u).sum_to_size(optics.masks.shape)
         if "x" in want:
@@ -138,8 +138,12 @@ class _Way:
                 out["x"] = _total(u, 1)
             else:
                 image = u.new_zeros(len(u), self.image[1:].numel())
-                out["x"] = image.scatter_add(1, self.index, u.flatten(1)).view(self.image)
+                out["x"] = image.scatter_add(1, self.index, u.reshape(len(u), -1)).view(self.image)
         return out
+
+
+def _corner(t: Tensor, shape: Sequence[int]) -> Tensor:
+    return t if t.shape[-2:] == tuple(shape[-2:]) else t[..., : shape[-2], : shape[-1]]
 
 
 def _total(t: Tensor, axis: int) -> Tensor:

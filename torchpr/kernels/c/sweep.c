@@ -138,7 +138,8 @@ idx combine(const Combination *job, const OpenMP *omp, idx threads, char *memory
     idx needed = 2 * sizeof(float) * job->count * job->items * (job->size / CHUNK + 1);
     if (needed > bytes) return needed;
     Combining team = {job, omp, (float *)memory};
-    if (threads > 1) omp->parallel(work_on_combination, &team, threads, 0);
+    if (threads > 1 && job->items * job->size >= 2 * SMALL_WORK)
+        omp->parallel(work_on_combination, &team, threads, 0);
     else combine_chunks(job, team.sums, 0, 1);
     finish_sums(job, team.sums);
     return 0;
