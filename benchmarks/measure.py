@@ -2,16 +2,19 @@
 
 import argparse
 import itertools
+import os
 import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
+from unittest import mock
 
 import torch
 from torch.profiler import ProfilerActivity, profile
 
 import torchpr as pr
+from torchpr.kernels.library import library
 
 Job = Callable[[], Any]
 
@@ -25,7 +28,13 @@ def options(description: str | None) -> argparse.ArgumentParser:
 
 def machine(device: torch.device) -> str:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    kernel = library().note if library().code else "off"
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, kernel {kernel}"
+
+
+def without_kernel(job: Job) -> Job:
+    """The same job, on PyTorch alone."""
+    return mock.patch.dict(os.environ, TORCHPR_NATIVE="0")(lambda: job())
 
 
 def seconds(job: Job, device: torch.device) -> tuple[float, Any]:

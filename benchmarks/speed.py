@@ -1,5 +1,6 @@
 """Time from b to an error of 1e-5, start included, beside solvephase and deepinv."""
 
+import argparse
 import json
 from collections.abc import Iterator
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from measure import coded, gaussian, machine, options, race, table
+from measure import coded, gaussian, machine, options, race, table, without_kernel
 from peers import TARGET, Deepinv, Solvephase
 
 import torchpr as pr
@@ -26,37 +27,39 @@ QUICK = {"quick": (lambda kind: coded(8, 6, 1, kind), 1)}
 
 
 def compare(
-    name: str, work: Any, known: dict[str, Any], device: torch.device
+    name: str, work: Any, known: dict[str, Any], args: argparse.Namespace
 ) -> Iterator[list[str]]:
-    make, rounds = work
-    for kind in (Solvephase, Deepinv):
+    (make, rounds), device = work, args.device
+    for kind in (peer for peer in (Solvephase, Deepinv) if peer.name in args.peers):
         op, x = (t.to(device) for t in make(kind.masks))
         b, peer, layer = op(x), kind(op), pr.AlternatingGradient(op)
         key = f"{name}, {kind.name}"
         if key not in known:
             known[key] = peer.tune(b, x)
-        jobs = {"torchpr": lambda layer=layer, b=b: layer.solve(b, tol=TARGET).x}
+        jobs = {"on": lambda layer=layer, b=b: layer.solve(b, tol=TARGET).x}
+        jobs["off"] = without_kernel(jobs["on"])
         if known[key] is not None:
             jobs["best"] = partial(peer.solve, b, known[key])
-        results = race(jobs, device, rounds) | race(
-            {"defaults": partial(peer.solve, b, None)}, device, 1
-        )
-        ours = results["torchpr"][0]
-        cells = [
-            _cell(results.get(job), x, ours if job != "torchpr" else None)
-            for job in ("torchpr", "best", "defaults")
+        results = race(jobs, device, args.rounds or rounds)
+        if args.defaults:
+            results |= race({"defaults": partial(peer.solve, b, None)}, device, 1)
+        ours = [results[job][0] for job in ("on", "off")]
+        cells = [_cell(results[job], x, []) for job in ("on", "off")]
+        cells += [
+            _cell(results.get(job), x, ours) for job in ["best"] + ["defaults"] * args.defaults
         ]
         yield [name, kind.name, *cells]
 
 
-def _cell(result: tuple[float, Any] | None, truth: torch.Tensor, ours: float | None) -> str:
+def _cell(result: tuple[float, Any] | None, truth: torch.Tensor, ours: list[float]) -> str:
     if result is None:
         return "no setting converged"
     spent, found = result
     missed = int((~(pr.relative_error(found.to(truth.device), truth) < TARGET)).sum())
     if missed:
         return f"{missed} of {len(truth)} not converged in {1e3 * spent:,.0f} ms"
-    return f"{1e3 * spent:,.1f} ms" + (f" ({spent / ours:.1f}×)" if ours else "")
+    ratios = "; ".join(f"{spent / time:.1f}×" for time in ours)
+    return f"{1e3 * spent:,.1f} ms" + (f" ({ratios})" if ours else "")
 
 
 def plot(work: Any, known: dict[str, Any], name: str, device: torch.device, path: Path) -> None:
@@ -95,6 +98,10 @@ def plot(work: Any, known: dict[str, Any], name: str, device: torch.device, path
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--only", nargs="*", choices=WORK, help="some of the rows")
+    names = [Solvephase.name, Deepinv.name]
+    parser.add_argument("--peers", nargs="+", choices=names, default=names)
+    parser.add_argument("--defaults", action="store_true", help="time the peers' defaults too")
+    parser.add_argument("--rounds", type=int, help="timings of each job")
     parser.add_argument(
         "--tune", action="store_true", help="search the peers' settings again, and save them"
     )
@@ -109,8 +116,9 @@ def main() -> None:
         known = {key: best for key, best in known.items() if key.rpartition(",")[0] not in chosen}
 
     print(machine(args.device))
-    rows = (row for name, work in chosen.items() for row in compare(name, work, known, args.device))
-    table(["Work", "Peer", "torchpr", "Peer at its best", "Peer's defaults"], rows)
+    rows = (row for name, work in chosen.items() for row in compare(name, work, known, args))
+    header = ["Work", "Peer", "Kernel on", "Kernel off", "Peer at its best (÷ on; ÷ off)"]
+    table(header + ["Peer's defaults"] * args.defaults, rows)
     if args.tune:
         lines = (f" {json.dumps(key)}: {json.dumps(best)}" for key, best in sorted(known.items()))
         write_text(SETTINGS, "{\n" + ",\n".join(lines) + "\n}\n")

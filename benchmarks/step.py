@@ -1,46 +1,109 @@
-"""The cost of one step against bare FFTs, and the memory of a whole solve, by picture size."""
+"""The cost of one step in bare FFTs of PyTorch, with the kernel on and off.
+
+By picture size, for each optical operator, and with the backward pass.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
-from measure import coded, machine, options, peak_bytes, race, table
+from measure import Job, coded, machine, options, peak_bytes, race, table, without_kernel
 
 import torchpr as pr
 
-STEPS = 6
+PARTS = ("sizes", "optics", "backward")
+DEPTH = 20  # of the layer whose backward pass is timed
 
 
-def measure(size: int, device: torch.device) -> list[str]:
-    op, x = (t.to(device) for t in coded(size, 6, 1))
-    b, field, near = op(x), op.field(x), x + 0.3 * x.roll(1, -1)
-    short, long = (pr.AlternatingGradient(op, steps) for steps in (1, 1 + STEPS))
-    jobs = {
-        "short": lambda: short(b, near),
-        "long": lambda: long(b, near),
-        "fft": lambda: all(torch.fft.ifft2(torch.fft.fft2(field)).ndim for _ in range(STEPS)),
-    }
-    times = {name: t for name, (t, _) in race(jobs, device, max(2, 4096 // max(size, 256))).items()}
-    step, pair = (times["long"] - times["short"]) / STEPS, times["fft"] / STEPS
-    # The peak is in the start and the first checks, and later steps repeat them.
-    peak = peak_bytes(lambda: long.solve(b, max_steps=7), device)
-    return [
-        f"{size}×{size}",
-        f"{1e3 * step:.1f} ms",
-        f"{step / pair:.2f}",
-        f"{1e9 * step / size**2:.0f} ns",
-        f"{peak / (field.numel() * field.element_size()):.1f}",
-    ]
+def compare(job: Job, steps: int, fields: Sequence[torch.Tensor], rounds: int) -> list[str]:
+    """The time of one of the job's steps, and that over an `fft2` and `ifft2` of each field."""
+
+    def pairs() -> None:
+        for field in list(fields) * steps:
+            torch.fft.ifft2(torch.fft.fft2(field))
+
+    jobs = {"on": job, "off": without_kernel(job), "fft": pairs}
+    on, off, fft = (t / steps for t, _ in race(jobs, fields[0].device, rounds).values())
+    return [f"{1e3 * fft:.1f} ms", f"{1e3 * on:.1f} ms", f"{on / fft:.2f}", f"{off / fft:.2f}"]
 
 
 @torch.no_grad()
+def stepping(op: Any, x: torch.Tensor, fields: Sequence[torch.Tensor]) -> list[str]:
+    layer = pr.AlternatingGradient(op, check=False)
+    problem, start = layer.prepare(op(x), x + 0.3 * x.roll(1, -1))
+    first = layer.begin(problem, start)
+    steps = min(max(2**22 // fields[0].numel(), 1), 8)
+
+    def job() -> None:
+        state = first
+        for index in range(steps):
+            state = layer.step(problem, state, index)
+
+    return compare(job, steps, fields, 3 if fields[0].numel() > 2**22 else 9)
+
+
+def by_size(size: int, device: torch.device) -> list[str]:
+    op, x = (t.to(device) for t in coded(size, 6, 1))
+    field, b = op.field(x), op(x)
+    # The peak is in the start and the first checks, and later steps repeat them.
+    peak = peak_bytes(lambda: pr.AlternatingGradient(op).solve(b, max_steps=7), device)
+    return [f"{size}×{size}", *stepping(op, x, [field]), f"{peak / field.nbytes:.1f}"]
+
+
+def instruments(n: int) -> Iterator[tuple[str, Any, int, int]]:
+    """Each one's name and operator, and the FFTs that A makes of its field and of x."""
+    probe = torch.randn(n, n, dtype=torch.complex64)
+    grid = torch.cartesian_prod(*[torch.arange(10.0) * n / 5.3] * 2)
+    light = {"wavelength": 5e-7, "pixel": 5e-6}
+    far = pr.Ptychography(probe, grid * 5e-3 / n, distance=0.05, centered=True, **light)
+    yield "Far-field ptychography", far, 1, 0
+    near = pr.Ptychography(probe, grid * 5e-6, distance=1e-3, regime="near", **light)
+    yield "Near-field ptychography", near, 2, 0
+    leds = pr.FourierPtychography.led_grid((11, 11), pitch=4e-3)
+    lens = {"height": 0.08, "wavelength": 532e-9, "pixel": 1.8e-6, "na": 0.1}
+    yield "Fourier ptychography", pr.FourierPtychography((n, n), leds, **lens), 1, 1
+    for distances in ([1e-3], [1e-3, 2e-3, 3e-3]):
+        yield "Propagation", pr.Propagation((4 * n, 4 * n), distance=distances, **light), 1, 1
+    yield (
+        "Oversampled Fourier",
+        pr.OversampledFourier(torch.ones(2 * n, 2 * n), centered=True),
+        1,
+        0,
+    )
+
+
+def by_operator(n: int, device: torch.device) -> Iterator[list[str]]:
+    for name, op, of_field, of_x in instruments(n):
+        x = 1 + 0.2 * torch.randn(op.signal_shape, dtype=torch.complex64).to(device)
+        fields = [op.to(device).field(x)] * of_field + [x] * of_x
+        yield [f"{name}, {'×'.join(map(str, op.measurement_shape))}", *stepping(op, x, fields)]
+
+
+def with_backward(size: int, learn: bool, device: torch.device) -> list[str]:
+    """A whole call of the layer from a given start, with a loss and its gradients."""
+    fixed, x = (t.to(device) for t in coded(size, 4, 8))
+    layer = pr.AlternatingGradient(pr.CodedDiffraction(fixed.masks(), learn=learn), DEPTH)
+    b, start = fixed(x), (x + 0.3 * x.roll(1, -1)).requires_grad_()
+    job = lambda: pr.losses.mse(layer(b, start), x).backward()  # noqa: E731
+    return ["learned" if learn else "fixed", *compare(job, DEPTH, [fixed.field(x)], 5)]
+
+
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 512, 1024, 2048])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[128, 256, 512, 1024, 2048])
     args = parser.parse_args()
+    torch.manual_seed(0)
     print(machine(args.device))
-    rows = (measure(size, args.device) for size in ([16] if args.quick else args.sizes))
-    table(
-        ["6 masks", "Step", "In FFT pairs", "Per pixel", "Peak of `solve`, in fields"],
-        rows,
-    )
+    n, columns = 8 if args.quick else 128, ["Bare FFTs", "Step", "Ratio", "Ratio, kernel off"]
+    if "sizes" in args.only:
+        rows = (by_size(size, args.device) for size in ([16] if args.quick else args.sizes))
+        table(["6 masks", *columns, "Peak of `solve`, in fields"], rows)
+    if "optics" in args.only:
+        table(["Operator", *columns], by_operator(n, args.device))
+    if "backward" in args.only:
+        rows = (with_backward(n, learn, args.device) for learn in (False, True))
+        table([f"Masks, 8×{n}×{n}", *columns], rows)
 
 
 if __name__ == "__main__":

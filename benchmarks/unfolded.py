@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from measure import coded, machine, options, race, table
+from measure import coded, machine, options, race, table, without_kernel
 from peers import deepinv_physics, descent
 
 import torchpr as pr
@@ -53,12 +53,13 @@ def main() -> None:
         return float(pr.relative_error(found.detach(), x).median())
 
     jobs = {f"torchpr, {DEPTH} steps": partial(train, lambda: layer(b, start))}
+    jobs["the same, kernel off"] = without_kernel(*jobs.values())
     jobs |= {f"deepinv, {n} steps": partial(train, partial(theirs, n)) for n in (DEPTH, matched)}
     results = race(jobs, args.device, 1 if args.quick else 5)
     ours = next(iter(results.values()))[0]
     print(machine(args.device))
     rows = (
-        [name, f"{t:.2f} s", f"{t / ours:.1f}", f"{error:.0e}"]
+        [name, f"{1e3 * t:,.0f} ms", f"{t / ours:.1f}", f"{error:.0e}"]
         for name, (t, error) in results.items()
     )
     table(["Layer", "Forward and backward", "Ratio", "Median error"], rows)

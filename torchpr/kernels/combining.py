@@ -29,9 +29,10 @@ def combine(*terms: tuple[Any, ...], forget_last: bool = False) -> Tensor:
     """The sum of some `Term`s.
 
     With `forget_last`, the graph does not keep the last signal, and works it out from the sum
-    when needed. Its factor must not be 0.
+    when needed. Where its factor or its diagonal is 0, these then get no gradient.
     """
     full = [Term(*term) for term in terms]
+    full = [Term(c * d, t) if d is not None and not d.ndim else Term(c, t, d) for c, t, d in full]
     flat = [value for term in full for value in term]
     if not _is_regular(full):
         return _plain_sum(full)
@@ -56,6 +57,8 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
 
 def energy(x: Tensor, diagonal: Tensor) -> Tensor:
     """Σ diagonal·|x|² for each item."""
+    if not diagonal.ndim:
+        return diagonal * dot(x, x)
     if not _is_regular([Term(1, x, diagonal)]):
         return inner(x, diagonal * x, x.ndim - 1)
     return _Energy.apply(x, diagonal) if torch.is_grad_enabled() else _energy(x, diagonal)
@@ -68,7 +71,7 @@ class _Combination(torch.autograd.Function):
         kept, needs = list(flat), ctx.needs_input_grad[1:]
         ctx.recover = forget_last and (needs[-3] or needs[-1])
         for k in range(0, len(flat), 3):
-            if (k == len(flat) - 3) if ctx.recover else not (needs[k] or needs[k + 2]):
+            if (k == len(flat) - 3) if ctx.recover else not (needs[k] or needs[k + 2]):  # unneeded
                 kept[k + 1] = None
         ctx.numbers = [None if isinstance(value, Tensor) else value for value in kept]
         tensors = [value if isinstance(value, Tensor) else None for value in kept]
@@ -81,9 +84,9 @@ class _Combination(torch.autograd.Function):
         terms = _terms([n if t is None else t for t, n in zip(tensors, ctx.numbers, strict=True)])
         if ctx.recover:
             factor, _, diagonal = terms[-1]
-            undo = None if diagonal is None else 1 / torch.where(diagonal != 0, diagonal, torch.inf)
-            others = [(-c / factor, t, _product(d, undo)) for c, t, d in terms[:-1]]
-            terms[-1] = Term(factor, combine((1 / factor, total, undo), *others), diagonal)
+            shrink, undo = _reciprocal(factor), _reciprocal(diagonal)
+            others = [(-c * shrink, t, _product(d, undo)) for c, t, d in terms[:-1]]
+            terms[-1] = Term(factor, combine((shrink, total, undo), *others), diagonal)
         gradients = _pull(terms, grads[0], ctx.needs_input_grad[1:])
         for k, term in enumerate(terms):
             if (g := gradients[3 * k]) is not None:
@@ -203,6 +206,12 @@ def _terms(flat: Sequence[Any]) -> list[Term]:
 
 def _product(a: Any, b: Any) -> Any:
     return b if a is None else a if b is None else a * b
+
+
+def _reciprocal(t: Any) -> Any:
+    if isinstance(t, Tensor):
+        return torch.where(t != 0, t, torch.inf).reciprocal()
+    return 1 / t if t else t
 
 
 def _dense(t: Tensor) -> Tensor:

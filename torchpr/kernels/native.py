@@ -118,7 +118,7 @@ def _new_image(optics: Optics, like: Tensor, shape: Sequence[int]) -> Tensor:
 
 def _constants(weighting: Weighting, b: Tensor) -> Tensor:
     if not any(isinstance(constant, Tensor) for constant in weighting):
-        return b.new_tensor([[weighting[:5]]])
+        return torch.tensor([[weighting[:5]]], dtype=b.dtype, device=b.device)
     table = b.new_empty(len(b), 1, 5)
     for k, constant in enumerate(weighting[:5]):
         table[:, 0, k] = constant.reshape(-1) if isinstance(constant, Tensor) else constant

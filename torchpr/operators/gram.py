@@ -19,7 +19,7 @@ class Metric(NamedTuple):
     energy: Map  # x ↦ ⟨x, Mx⟩
     solve: Map  # z ↦ M⁻¹z, with 0 for what the operator cannot see
     mean: Tensor  # trace(M)/d
-    diagonal: Tensor | None = None  # of M, and of M⁻¹, if M is diagonal and has the signal's axes
+    diagonal: Tensor | None = None  # of M, and of M⁻¹, if M is diagonal and the same for all items
     inverse: Tensor | None = None
 
 
@@ -45,7 +45,7 @@ class DiagonalGram(Gram):
             lambda x: inner(x, diagonal * x, ndim),
             lambda z: inverse * z,
             diagonal.mean(axes, keepdim=True),
-            *((diagonal, inverse) if diagonal.ndim == ndim else ()),
+            *((diagonal, inverse) if diagonal.ndim <= ndim else ()),
         )
 
 

@@ -142,7 +142,7 @@ class Problem:
     def move(self, *terms: tuple[Any, Tensor], length: Any, gradient: Tensor) -> Tensor:
         """Σ share·x − length·(AᴴA)⁻¹gradient for pairs (share, x), in one pass over memory.
 
-        Shares and the length are numbers, or one for each item. The length must not be 0.
+        Shares and the length are numbers, or one for each item.
         """
         inverse = self.metric.inverse
         slope = self.precondition(gradient) if inverse is None else gradient
