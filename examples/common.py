@@ -9,6 +9,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms import v2
 from tqdm import trange
 
+import torchpr as pr
+from torchpr.monitor import TensorBoard
 from torchpr.commands.output import add_output_options, tensorboard_command
 from torchpr.io.atomic import prepare_output
 from torchpr.io.images import SAMPLE, read_image
@@ -18,7 +20,11 @@ SIZE = 32
 
 def set_up(name: str, description: str | None) -> tuple[bool, SummaryWriter]:
     """Read the command line. Returns whether the run is to be quick, and its writer."""
-    parser = argparse.ArgumentParser(description=description)
+    args, writer = _start(name, argparse.ArgumentParser(description=description))
+    return args.quick, writer
+
+
+def _start(name: str, parser: argparse.ArgumentParser) -> tuple[argparse.Namespace, SummaryWriter]:
     parser.add_argument("--quick", action="store_true", help="train for a few seconds only")
     parser.add_argument("--seed", type=int, default=0, help="of the masks, data and noise")
     add_output_options(parser)
@@ -29,7 +35,7 @@ def set_up(name: str, description: str | None) -> tuple[bool, SummaryWriter]:
         parser.error(str(error))
     print(f"Watch with: {tensorboard_command(out)}")
     torch.manual_seed(args.seed)
-    return args.quick, SummaryWriter(str(out))
+    return args, SummaryWriter(str(out))
 
 
 def photograph_patches() -> tuple[Callable[[int], Tensor], Tensor]:
@@ -76,3 +82,33 @@ def train(
             after = watch(iteration)
     writer.close()
     return before, after
+
+
+def train_solver(
+    name: str, description: str | None, make: Callable[..., pr.Solver], lr: float, implicit: bool = True
+) -> None:
+    """Train your own solver on noisy patches, then watch it solve the held-out ones."""
+    parser = argparse.ArgumentParser(description=description)
+    modes = ["unrolled", "checkpoint", "implicit"][: 2 + implicit]
+    parser.add_argument("--gradient", choices=modes, default="unrolled")
+    args, writer = _start(name, parser)
+    draw, held_out = photograph_patches()
+    op = pr.CodedDiffraction.random((SIZE, SIZE), num_masks=4, kind="phase")
+    camera = pr.noise.Poisson(photons=100)
+    steps = 40 if args.gradient == "implicit" else 8  # that mode needs a converged solution
+    layer = make(op, steps=steps, real=True, start="flat", gradient=args.gradient)
+
+    def batch_loss() -> Tensor:
+        x = draw(8)
+        return pr.losses.mse(layer(camera(op(x))), x)
+
+    def score(iteration: int) -> float:
+        return pr.psnr(layer(camera(op(held_out))), held_out).mean().item()
+
+    optimizer = torch.optim.Adam(layer.parameters(), lr=lr)
+    before, after = train(optimizer, batch_loss, score, 15 if args.quick else 200, writer)
+    print(f"Held-out PSNR: before {before:.2f}, after {after:.2f}")
+    board = TensorBoard(writer, truth=held_out)
+    result = layer.solve(camera(op(held_out)), tol=1e-3, max_steps=200, callback=board)
+    print(f"solve: {int(result.converged.sum())} of {len(held_out)} converged")
+    writer.close()

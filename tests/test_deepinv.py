@@ -41,6 +41,18 @@ def test_the_layer_inverts_deepinvs_own_phase_retrieval():
     assert pr.relative_error(pr.AlternatingGradient(op).solve(physics(x)).x, x).max() < 1e-4
 
 
+@pytest.mark.parametrize("name", [*PHYSICS, "phase retrieval"])
+def test_a_physics_follows_a_change_of_precision(name):
+    physics = PHYSICS.get(name, lambda: dinv.physics.RandomPhaseRetrieval(400, SHAPE))()
+    op, x = pr.DeepinvPhysics(physics, SHAPE), torch.randn(2, *SHAPE, dtype=torch.cdouble)
+    single = op(x.cfloat())
+    assert_close(op.double()(x), single.double(), atol=1e-4, rtol=1e-4)
+    u = op.field(x)
+    assert_close((x.conj() * op.adjoint(u)).sum().real, u.norm() ** 2, atol=0, rtol=1e-7)
+    assert pr.AlternatingGradient(op, 1, start="flat")(op(x)).dtype == torch.cdouble
+    assert_close(op.float()(x.cfloat()), single)
+
+
 def test_a_wrong_physics_or_shape_is_refused():
     with pytest.raises(TypeError, match="LinearPhysics"):
         pr.DeepinvPhysics(dinv.physics.Haze(), SHAPE)

@@ -47,6 +47,15 @@ def test_learned_steps_beat_the_tuned_ones(example):
     assert after < 0.95 * before
 
 
+@pytest.mark.parametrize(
+    ("name", "gradient"),
+    [("wirtinger_steps", "checkpoint"), ("data_step_and_cnn", "unrolled"), ("admm", "unrolled")],
+)
+def test_your_own_solver_learns(example, name, gradient):
+    before, after = scores(name, example(name, "--quick", "--gradient", gradient)[1])
+    assert after > before + 0.3
+
+
 def test_learned_masks_beat_random_ones_with_the_same_light(example):
     variables, text = example("learned_masks", "--quick")
     before, after = scores("learned_masks", text)

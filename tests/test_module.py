@@ -162,10 +162,7 @@ def test_func_grad_equals_backward(options):
 @pytest.mark.parametrize("options", [{}, {"check": False, "start_steps": 12}])
 def test_vmap_equals_a_batch(options):
     model = pipeline(**options)
-    tolerance = 1e-4 if options else 0.1  # vmap cannot stop the start early, item by item
-    torch.testing.assert_close(
-        torch.vmap(model)(signals()), model(signals()), atol=tolerance, rtol=tolerance
-    )
+    torch.testing.assert_close(torch.vmap(model)(signals()), model(signals()), atol=1e-4, rtol=1e-4)
 
 
 def test_per_sample_gradients():

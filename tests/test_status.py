@@ -1,0 +1,101 @@
+"""`converged` means at rest, with b explained as well as its noise allows."""
+
+import pytest
+import torch
+from cases import coded, seeded
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from optics_cases import scan, speckle
+
+import torchpr as pr
+
+LIGHT = {"wavelength": 500e-9, "pixel": 2e-6}
+X_RAYS = {"wavelength": 1e-10, "shape": (28, 28), "dtype": torch.float32}
+
+
+def holography(wrong, **options):
+    distances = torch.tensor([10e-6, 40e-6, 90e-6, 150e-6]) * (1.5 if wrong else 1)
+    return pr.Propagation((24, 24), distance=distances, **LIGHT, **options)
+
+
+def far_field(wrong, **options):
+    r2 = (torch.arange(12) - 6.0)[:, None] ** 2 + (torch.arange(12) - 6.0) ** 2
+    positions = 1e-7 * scan(6, 3).flip([1] if wrong else [])
+    geometry = {"distance": 1.2, "pixel": 1e-4, **X_RAYS, **options}
+    return pr.Ptychography(torch.exp(-r2 / 18 + 0.1j * r2), positions, **geometry)
+
+
+def near_field(wrong, **options):
+    positions = 1e-7 * scan(6, 3).flip([1] if wrong else [])
+    geometry = {"distance": 1e-3, "pixel": 1e-7, "regime": "near", **X_RAYS, **options}
+    return pr.Ptychography(speckle((12, 12)), positions, **geometry)
+
+
+def microscope(wrong, **options):
+    leds = pr.FourierPtychography.led_grid((5, 5), 3.1e-3).flip([1] if wrong else [])
+    return pr.FourierPtychography((12, 12), leds, height=0.1, na=0.1, **LIGHT, **options)
+
+
+def masks(wrong):
+    return pr.CodedDiffraction(coded((16, 16), 6, torch.complex64).masks().roll(int(wrong), 0))
+
+
+def sample(op, generator):
+    noise = torch.randn(2, *op.signal_shape, generator=generator)
+    loss, phase = torch.nn.functional.avg_pool2d(noise, 3, 1, 1)
+    return torch.exp(0.3 * loss + 1.2j * phase)
+
+
+NOISES = {
+    "none": lambda b, generator: b,
+    "shot": lambda b, generator: pr.noise.Poisson(1000 / b.mean(), generator=generator)(b),
+    "read": lambda b, generator: pr.noise.Gaussian(0.003 * b.mean(), generator=generator)(b),
+}
+SOLVERS = [pr.AlternatingGradient, pr.GerchbergSaxton, pr.ReweightedAmplitudeFlow]
+PRIORS = [None, pr.priors.MagnitudeBound(10.0)]
+
+
+@pytest.mark.parametrize("instrument", [holography, far_field, near_field, microscope, masks])
+@settings(max_examples=4)
+@given(*map(st.sampled_from, (SOLVERS, sorted(NOISES), PRIORS)), st.integers(0, 99))
+def test_only_the_right_geometry_converges(instrument, solver, noise, prior, seed):
+    right, generator = instrument(wrong=False), seeded(seed)
+    x = sample(right, generator)
+    b = NOISES[noise](right(x), generator)
+    # A loose tolerance brings both to rest soon, so that it is the verdict which tells them apart.
+    good, bad = (
+        solver(op, prior=prior).solve(b, x, tol=5e-3, max_steps=250)
+        for op in (right, instrument(wrong=True))
+    )
+    assert good.status == "converged"
+    assert not bad.converged and bad.residual > 1.5 * good.residual
+
+
+@pytest.mark.parametrize("instrument", [holography, near_field, masks])
+def test_the_noise_floor_is_the_residual_of_the_truth(instrument):
+    op = instrument(wrong=False)
+    x = sample(op, seeded())
+    b = pr.noise.Poisson(200)(op(x))
+    of_truth = (op(x).sqrt() - b.sqrt()).norm() / b.sqrt().norm()
+    result = pr.AlternatingGradient(op).solve(b, x, tol=1e-2)
+    assert result.noise_floor == pytest.approx(of_truth, rel=0.1)
+
+
+@pytest.mark.parametrize("instrument", [holography, masks])
+def test_a_prior_that_contradicts_the_data_is_a_misfit(instrument):
+    op = instrument(wrong=False)
+    b = op(sample(op, seeded()))
+    result = pr.AlternatingGradient(op, prior=lambda x: 0.9 * x).solve(b, tol=1e-2)
+    assert result.status == "misfit" and result.noise_floor < result.residual / 3
+
+
+def test_refine_gives_the_same_verdicts():
+    right = near_field(wrong=False)
+    b = pr.noise.Poisson(1000)(right(sample(right, seeded())))
+
+    def status(wrong, **options):
+        return pr.refine(near_field(wrong, learn="probe"), b, tol=0.02, **options).status
+
+    assert status(wrong=False) == "converged"
+    assert status(wrong=True) == "misfit"
+    assert status(wrong=False, prior=torch.zeros_like) == "stalled"

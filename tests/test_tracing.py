@@ -1,0 +1,110 @@
+"""The layer reads no value that it need not: it exports, and never waits for a GPU."""
+
+import io
+
+import pytest
+import torch
+from cases import OPERATORS, RANDOM, SOLVERS, coded, signals
+from torch._subclasses import FakeTensorMode
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchpr as pr
+
+
+def exported(layer, b):
+    file = io.BytesIO()
+    torch.export.save(torch.export.export(layer, (b,)), file)
+    file.seek(0)
+    return torch.export.load(file).module()
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_export_gives_the_eager_result_for_other_data(name):
+    op = OPERATORS[name](torch.complex64)
+    # The adaptive spectral start is a large graph, and the same for all: one operator covers it.
+    options = {"start_steps": 2} if name in RANDOM and name != "octanary" else {}
+    layer = pr.AlternatingGradient(op, 2, **options)
+    b, other = (op(signals(op, 2, dtype=torch.complex64, seed=seed)) for seed in (1, 2))
+    program = exported(layer, b)
+    assert_close(program(other), layer(other), atol=1e-4, rtol=1e-3)
+    with pytest.raises(RuntimeError, match="b holds NaN"):
+        program(other / 0)
+
+
+@pytest.mark.parametrize("gradient", ["checkpoint", "implicit"])
+def test_export_ignores_the_gradient_mode(gradient):
+    op = coded((4, 4), 6, torch.complex64)
+    b = op(signals(op, dtype=torch.complex64))
+    layer = pr.AlternatingGradient(op, 2, start="flat", gradient=gradient)
+    assert_close(exported(layer, b)(b), layer(b), atol=1e-4, rtol=1e-3)
+
+
+class HostReads(TorchDispatchMode):
+    """Lists the calls that would make the host wait for a device."""
+
+    WAITING = ("_local_scalar_dense", "equal", "nonzero", "lift_fresh", "masked_select")
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.overloadpacket.__name__ in self.WAITING:
+            self.calls.append(function)
+        return function(*args, **kwargs or {})
+
+
+def reads(layer, b):
+    with HostReads() as seen:
+        layer(b).real.sum().backward()
+        with torch.no_grad():
+            layer(b)
+    return len(seen.calls)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_no_operator_reads_a_value_in_a_step(name):
+    op = OPERATORS[name](torch.complex64)
+    b = op(signals(op, dtype=torch.complex64)).detach().requires_grad_()
+    counts = [reads(pr.AlternatingGradient(op, n, check=False, start_steps=2), b) for n in (1, 3)]
+    assert counts[0] == counts[1]
+    assert counts[0] == 0 or name.startswith("own_")  # which are probed once a call
+    assert reads(pr.AlternatingGradient(op, 1, start_steps=2), b) > counts[0]
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_every_operator_runs_on_a_fake_gpu(name):
+    """A fake tensor has no values to read, and refuses to mix with one on the CPU."""
+    op = OPERATORS[name](torch.complex64)
+    with FakeTensorMode(), torch.no_grad():
+        for module in op.modules():
+            for key, t in module._buffers.items():
+                module._buffers[key] = torch.empty(t.shape, dtype=t.dtype, device="cuda")
+        b = torch.empty(2, *op.measurement_shape, device="cuda")
+        x = pr.AlternatingGradient(op, 2, start_steps=2)(b)
+    assert (x.shape, x.device.type) == ((2, *op.signal_shape), "cuda")
+
+
+@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+@pytest.mark.parametrize("batch", [(0,), (2, 0)])
+def test_an_empty_batch_gives_an_empty_result(solver, batch):
+    op = coded((4, 4), 6, learn=True)
+    layer, x = solver(op, 2, start_steps=2), torch.ones(*batch, 4, 4, dtype=torch.complex128)
+    b = op(x)
+    found = layer(b, valid=b > 0)
+    assert (found.shape, found.dtype) == (x.shape, x.dtype)
+    found.real.sum().backward()
+    assert not op.masks.values.grad.any()
+    result = layer.solve(b, x, history=True, callback=pytest.fail)
+    assert result.x.shape == x.shape and result.status == torch.empty(batch).tolist()
+    assert result.residual.shape == result.steps.shape == result.history.shape[1:] == batch
+    assert pr.losses.measurement(op, x, b, reduction="none").shape == batch
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_every_operator_takes_an_empty_batch(name):
+    op = OPERATORS[name](torch.complex64)
+    x = torch.ones(0, *op.signal_shape, dtype=torch.complex64)
+    found = pr.AlternatingGradient(op, 1, start_steps=2, prior=pr.priors.MagnitudeBound())(op(x))
+    assert found.shape == x.shape and pr.relative_error(found, x).shape == (0,)
