@@ -36,4 +36,4 @@ def with_a_filter(op, **options):
 
 
 if __name__ == "__main__":
-    train_solver("admm", __doc__, with_a_filter, lr=2e-3)
+    train_solver("admm", __doc__, with_a_filter, lr=5e-3)

@@ -10,10 +10,10 @@ from torchvision.transforms import v2
 from tqdm import trange
 
 import torchpr as pr
-from torchpr.monitor import TensorBoard
 from torchpr.commands.output import add_output_options, tensorboard_command
 from torchpr.io.atomic import prepare_output
 from torchpr.io.images import SAMPLE, read_image
+from torchpr.monitor import TensorBoard
 
 SIZE = 32
 
@@ -85,7 +85,11 @@ def train(
 
 
 def train_solver(
-    name: str, description: str | None, make: Callable[..., pr.Solver], lr: float, implicit: bool = True
+    name: str,
+    description: str | None,
+    make: Callable[..., pr.Solver],
+    lr: float,
+    implicit: bool = True,
 ) -> None:
     """Train your own solver on noisy patches, then watch it solve the held-out ones."""
     parser = argparse.ArgumentParser(description=description)

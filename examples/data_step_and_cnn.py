@@ -19,7 +19,7 @@ class DataStepAndCNN(pr.Solver):
         return True
 
     def step(self, problem: pr.Problem, state: pr.State, index: int) -> pr.State:
-        x = state.x - problem.precondition(problem.gradient(state.x))
+        x = state.x - 0.7 * problem.precondition(problem.gradient(state.x))
         return pr.State(x + problem.in_user_terms(self.correction, x), state.x)
 
 

@@ -66,11 +66,14 @@ def test_a_guess_does_not_slow_a_random_operator(declared):
     assert torch.equal(plain.steps, guessed.steps) and error(op, guessed.x, x).max() < 1e-5
 
 
-@pytest.mark.parametrize("name", ["angular_spectrum", "fourier_ptychography", "oversampled_fourier"])
+@pytest.mark.parametrize(
+    "name", ["angular_spectrum", "fourier_ptychography", "oversampled_fourier"]
+)
 def test_an_instrument_that_only_has_a_guess_is_found_to_be_structured(name):
     op = OPTICS[name](torch.complex128)
     b = op(signals(op))
-    assert_close(pr.AlternatingGradient(Guessing(op), 4)(b), pr.AlternatingGradient(op, 4)(b))
+    assert pr.AlternatingGradient(Guessing(op)).prepare(b)[0].structured
+    assert not pr.AlternatingGradient(Plain(op), start="flat").prepare(b)[0].structured
 
 
 class TwoModes(pr.Operator):

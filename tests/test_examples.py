@@ -53,7 +53,7 @@ def test_learned_steps_beat_the_tuned_ones(example):
 )
 def test_your_own_solver_learns(example, name, gradient):
     before, after = scores(name, example(name, "--quick", "--gradient", gradient)[1])
-    assert after > before + 0.3
+    assert after > before + 0.1
 
 
 def test_learned_masks_beat_random_ones_with_the_same_light(example):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from cases import coded, error, signals
+from cases import coded, error, randn, signals
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
@@ -15,7 +15,11 @@ from torchpr import functional as F
 from torchpr.monitor import TensorBoard
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-BLOCKS = {"wirtinger_steps": "LearnedWirtinger", "data_step_and_cnn": "DataStepAndCNN", "admm": "ADMM"}
+BLOCKS = {
+    "wirtinger_steps": "LearnedWirtinger",
+    "data_step_and_cnn": "DataStepAndCNN",
+    "admm": "ADMM",
+}
 
 
 @pytest.fixture
@@ -33,8 +37,8 @@ def gradient_to_b(layer, b, x):
 def test_solve_goes_past_the_last_layer_and_is_seen_in_tensorboard(block, name, tmp_path):
     op = coded((6, 6), 10, torch.complex64)
     x = signals(op, dtype=torch.complex64)
-    board = TensorBoard(tmp_path, truth=x)
-    result = block(name)(op, steps=3).solve(op(x), tol=1e-4, callback=board)
+    board = TensorBoard(tmp_path, truth=x, every=1000)
+    result = block(name)(op, steps=3).solve(op(x), tol=1e-4, max_steps=600, callback=board)
     assert result.converged.all() and error(op, result.x, x).max() < 1e-3
     run = EventAccumulator(str(tmp_path)).Reload()
     assert len(run.Scalars("solve/residual")) == result.steps.max() + 1 > 4
@@ -45,7 +49,7 @@ def test_solve_goes_past_the_last_layer_and_is_seen_in_tensorboard(block, name, 
 def test_every_gradient_mode_agrees_with_unrolling(block, name, gradient):
     op = coded((3, 4), 12)
     x = signals(op, 2)
-    b, steps = pr.noise.Poisson(300)(op(x)), 250 if gradient == "implicit" else 6
+    b, steps = op(x) * (1 + 0.05 * randn(12, 3, 4).real), 150 if gradient == "implicit" else 6
     wanted = gradient_to_b(block(name)(op, steps).double(), b, x)
     got = gradient_to_b(block(name)(op, steps, gradient=gradient).double(), b, x)
     assert (got - wanted).norm() < 1e-3 * wanted.norm()

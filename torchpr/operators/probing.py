@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram, Gram, Map, Metric
-from torchpr.tensors import complex_dtype, divide, readable, real_dtype, scramble
+from torchpr.tensors import complex_dtype, readable, real_dtype, scramble
 
 _MAX_UNKNOWNS = 2048  # of an operator that is written out as a matrix: its QR takes a second
 _MAX_ENTRIES = 2**25  # and 256 MB
 _POWER_STEPS, _POWER_MARGIN = 12, 1.1  # so few steps fall short of the top eigenvalue by this
-_SPECKLE = (0.1, 0.9)  # mean(a)²/mean(a²) is ½ for speckle, 1 if even and near 0 for a spot
+_SPECKLE = (0.25, 0.75)  # mean(a)²/mean(a²) is ½ for speckle, 1 if even and near 0 for a spot
+_DARK, _MOST_DARK = 0.01, 0.15  # 1% of speckle is below 1% of its mean; far more of a dark field is
 
 
 def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, like: Tensor) -> Gram:
@@ -54,13 +55,13 @@ def looks_structured(field: Map, shape: torch.Size, batch: torch.Size, like: Ten
     middle = sum(n // 2 * shape[axis + 1 :].numel() for axis, n in enumerate(shape))
     point = flat * (torch.arange(shape.numel(), device=like.device) == middle).view(shape)
 
-    def evenness(x: Tensor) -> Tensor:
-        a = abs2(field(x.expand(*batch, *shape)))
-        a = a / a.amax()
-        return divide(a.mean().square(), a.square().mean())
-
-    of_flat, (low, high) = evenness(flat), _SPECKLE
-    return ~((of_flat > low) & (of_flat < high) & (evenness(point) > low))
+    of_flat, of_point = (abs2(field(x.expand(*batch, *shape))) for x in (flat, point))
+    of_flat, of_point = of_flat / of_flat.mean(), of_point / of_point.mean()
+    evenness, (low, high) = 1 / of_flat.square().mean(), _SPECKLE
+    speckled = (
+        (evenness > low) & (evenness < high) & ((of_flat < _DARK).float().mean() < _MOST_DARK)
+    )
+    return ~(speckled & (1 / of_point.square().mean() > low))
 
 
 def _if_real(ratio: Tensor, form: Callable[[Tensor], Gram], otherwise: Callable[[], Gram]) -> Gram:
