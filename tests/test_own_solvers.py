@@ -49,7 +49,7 @@ def test_solve_goes_past_the_last_layer_and_is_seen_in_tensorboard(block, name, 
 def test_every_gradient_mode_agrees_with_unrolling(block, name, gradient):
     op = coded((3, 4), 12)
     x = signals(op, 2)
-    b, steps = op(x) * (1 + 0.05 * randn(12, 3, 4).real), 150 if gradient == "implicit" else 6
+    b, steps = op(x) * (1 + 0.05 * randn(12, 3, 4).real), 250 if gradient == "implicit" else 6
     wanted = gradient_to_b(block(name)(op, steps).double(), b, x)
     got = gradient_to_b(block(name)(op, steps, gradient=gradient).double(), b, x)
     assert (got - wanted).norm() < 1e-3 * wanted.norm()
