@@ -20,6 +20,7 @@ plugins:
             filters: ["!^_", "!^extra_repr$"]
 nav:
   - index.md
+  - tutorial.md
   - Solving:
       - method.md
       - solvers.md
@@ -29,6 +30,7 @@ nav:
       - commands.md
   - Learning:
       - training.md
+      - own-solver.md
       - examples.md
       - train-command.md
       - pretrained.md

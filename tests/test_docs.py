@@ -34,6 +34,6 @@ def test_every_export_is_in_the_reference():
     listed = set(
         re.findall(r"^::: torchpr\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     )
-    modules = ["priors", "noise", "losses"]
+    modules = ["priors", "noise", "losses", "functional"]
     names = {f"{module}.{name}" for module in modules for name in getattr(pr, module).__all__}
     assert (names | set(pr.__all__)) - set(modules) <= listed

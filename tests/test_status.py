@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from cases import coded, seeded
+from cases import coded, gaussian, seeded, signals
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from optics_cases import scan, speckle
@@ -93,6 +93,24 @@ def test_a_prior_that_contradicts_the_data_is_a_misfit(instrument):
     b = op(sample(op, seeded()))
     result = pr.AlternatingGradient(op, prior=lambda x: 0.9 * x).solve(b, tol=1e-2)
     assert result.status == "misfit" and result.noise_floor < result.residual / 3
+
+
+@pytest.mark.parametrize("photons", [1, 30])
+@pytest.mark.parametrize("read", [0, 3])
+def test_a_known_camera_gives_the_floor_down_to_single_photons(photons, read):
+    op, camera = masks(wrong=False), pr.noise.Camera(photons=photons, read=read)
+    x = sample(op, seeded())
+    b = camera(op(x))
+    of_truth = (op(x).sqrt() - b.clamp_min(0).sqrt()).norm() / b.clamp_min(0).sqrt().norm()
+    result = pr.AlternatingGradient(op, noise=camera).solve(b, x, max_steps=0)
+    assert result.noise_floor.item() == pytest.approx(of_truth.item(), rel=0.2)
+
+
+def test_a_small_noisy_problem_is_not_called_a_misfit():
+    op = gaussian(128, 32)
+    b = op(signals(op, 60))
+    result = pr.AlternatingGradient(op).solve(pr.noise.Poisson(10 / b.mean())(b), max_steps=300)
+    assert "misfit" not in result.status and result.converged.sum() > 30
 
 
 def test_refine_gives_the_same_verdicts():
