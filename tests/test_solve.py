@@ -137,13 +137,14 @@ def test_an_item_with_no_valid_pixel_is_underdetermined():
     assert result.status == ["converged", "underdetermined"]
 
 
-@pytest.mark.parametrize(("photons", "status"), [(1e9, "misfit"), (100, "converged")])
-def test_a_prior_may_cost_only_as_much_fit_as_the_noise_does(photons, status):
+@pytest.mark.parametrize(("limit", "converged"), [(2.0, True), (0.8, False)])
+def test_a_prior_that_decides_x_converges_unless_it_contradicts_b(limit, converged):
     op = pr.Propagation((32, 32), wavelength=633e-9, pixel=5.86e-6, distance=1e-3)
     x = torch.ones(32, 32)
     x[10:20, 10:14] = 0.1
-    layer = pr.AlternatingGradient(op, prior=pr.priors.TotalVariation(0.05))
-    assert layer.solve(pr.noise.Poisson(photons)(op(x)), tol=1e-3).status == status
+    prior = torch.nn.Sequential(pr.priors.TotalVariation(0.05), pr.priors.MagnitudeBound(limit))
+    layer = pr.AlternatingGradient(op, prior=prior)
+    assert layer.solve(op(x), tol=1e-3).converged == converged
 
 
 def test_a_callback_sees_the_whole_batch_at_every_step(capsys):
