@@ -25,9 +25,16 @@ nav:
       - method.md
       - solvers.md
       - optics.md
-      - own-data.md
       - monitoring.md
       - commands.md
+  - Your own data:
+      - own-data.md
+      - frames.md
+      - instruments.md
+      - geometry.md
+      - trials.md
+      - reconstruct.md
+      - measured.md
   - Learning:
       - training.md
       - own-solver.md

@@ -1,6 +1,6 @@
 """Reconstruct the three measured sets from their shipped configs, and tabulate the fits.
 
-docs/own-data.md says where the files are published. The pictures are left in --out.
+docs/measured.md says where the files are published. The pictures are left in --out.
 """
 
 import argparse

@@ -14,6 +14,7 @@ from torchpr.io.frames import FrameStack
 _FRAMES = 30  # enough that the inner ones overlap on every side
 _PATCH = 48  # pixels a side of a microscope's frames
 _STEPS = 8
+_HOLD_OUT = 4  # one in so many of a scan's inner frames is predicted, not fitted
 
 
 class Trials:
@@ -26,7 +27,10 @@ class Trials:
             places = places - places.mean(axis=0)
         else:
             places = instrument.led_positions(files)[frames.numbers]
-        nearest = np.sort(np.argsort(np.hypot(*places.T), kind="stable")[:_FRAMES])
+        nearest = np.argsort(np.hypot(*places.T), kind="stable")[:_FRAMES]
+        # A scan that is drawn too wide overlaps less and so fits better, but it predicts worse.
+        self.held_out = torch.zeros(len(nearest), 1, 1, dtype=torch.bool)
+        self.held_out[1 : len(nearest) * 2 // 3 : _HOLD_OUT] = self.scanning
         self.frames = frames.select(nearest).cached(2**28)
         self.b, self.valid = self.frames.read()
         if not self.scanning:
@@ -47,7 +51,19 @@ class Trials:
                 update={"refine": ["gains"], "pupil": None, "upsampling": None}
             )
             op = trial.operator(self.b.shape[1:], self.files, self.b.dtype, self.frames.numbers)
-        return short_fit(op, self.b, self.valid)
+        with torch.no_grad():
+            predicted = op(short_fit(op, self.b, self.valid & ~self.held_out))
+        return min(self._mean_frame_error(), self._error(predicted))
+
+    def _mean_frame_error(self) -> float:
+        """What is left with no sample at all. Fits that predict no better are all as wrong."""
+        fitted = self.valid & ~self.held_out
+        return self._error((self.b * fitted).sum(0) / fitted.sum(0).clamp(min=1))
+
+    def _error(self, predicted: Tensor) -> float:
+        scored = self.valid & self.held_out if self.held_out.any() else self.valid
+        measured, predicted = (t.clamp(min=0).sqrt() * scored for t in (self.b, predicted))
+        return ((predicted - measured).norm() / measured.norm()).item()
 
 
 def middle(frames: Tensor, size: int) -> Tensor:
@@ -56,12 +72,11 @@ def middle(frames: Tensor, size: int) -> Tensor:
     return frames[..., rows, columns].contiguous()
 
 
-@torch.no_grad()
-def short_fit(op: pr.Operator, b: Tensor, valid: Tensor) -> float:
+def short_fit(op: pr.Operator, b: Tensor, valid: Tensor) -> Tensor:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # most trials are wrong, and all are cut short
         if list(op.parameters()):
             result = pr.refine(op, b, None, valid, max_steps=_STEPS, tol=0)
         else:
             result = pr.AlternatingGradient(op).solve(b, None, valid, max_steps=2 * _STEPS)
-    return result.residual.nan_to_num(torch.inf).item()
+    return result.x

@@ -33,7 +33,7 @@ def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[s
     lengths = {name: trial_lengths(instrument, name, trials) for name in names}
     if "axes" in unknowns:
         open_ = {
-            name: each[1::2] for name, each in lengths.items() if not getattr(instrument, name)
+            name: each[1:-1] for name, each in lengths.items() if not getattr(instrument, name)
         }
         instrument = _find_axes(instrument, trials, open_, signed="defocus" not in unknowns)
     for name, values in lengths.items():
@@ -103,7 +103,9 @@ def _find_axes(
     best, *rivals = (index for index, score in enumerate(scores) if draw(score, least))
     words = [f"[{', '.join(axes)}]" for axes in choices]
     if rivals:
-        undecided("axes", words[best], f"{', '.join(words[i] for i in rivals)} would fit as well")
+        blind = has_twin and signed and instrument.kind == "ptychography"
+        hint = " (a probe that is out of focus needs `defocus`, which may be `auto`)" * blind
+        undecided("axes", words[best], f"{', '.join(words[i] for i in rivals)} would fit as well{hint}")
     else:
         report("axes", words[best], f"residual {least:.3f}, and {next_least:.3f} for the next best")
         if has_twin:
