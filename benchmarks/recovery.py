@@ -1,47 +1,43 @@
-"""How often `solve` recovers a complex signal from few measurements, and what it spends."""
+"""How often each solver recovers a complex signal from few measurements, and what it spends."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import torch
 from measure import machine, options, table
 
-import torchpr as pr
+from torchpr.commands.compare.runs import run
+from torchpr.commands.compare.settings import Comparison
+from torchpr.commands.config import load_config
 
-UNKNOWNS, PER_OPERATOR = 128, 50
+MASKS = 3, 6
+QUICK = ["trials=2", "shape=[8]", "max_steps=20"]
+# The first solver runs as users run it. The baselines keep the config's double precision, and
+# have fewer trials, since their failures are slow.
+DEFAULT, BASELINE = {"precision": "single"}, {"trials": 50}
 
 
-def measure(name: str, draw: Callable[..., Any], operators: int, device: torch.device) -> list[Any]:
-    generator = torch.Generator().manual_seed(1)
-    errors, results = [], []
-    for _ in range(operators):
-        op = draw(generator=generator).to(device)
-        x = torch.randn(
-            PER_OPERATOR, *op.signal_shape, dtype=torch.complex64, generator=generator
-        ).to(device)
-        results.append(pr.AlternatingGradient(op).solve(op(x)))
-        errors.append(pr.relative_error(results[-1].x, x))
-    error, steps = torch.cat(errors), torch.cat([r.steps for r in results])
-    mistaken = torch.cat([r.converged for r in results]) & (error > 1e-3)
-    return [
-        name,
-        f"{int((error < 1e-5).sum())} of {len(error)}",
-        int(steps.median()),
-        int(mistaken.sum()),
-    ]
+def row(config: Comparison, ratio: float) -> list[Any]:
+    cells, mistaken = [], 0
+    for place, entry in enumerate(config.solvers):
+        changes = BASELINE if place else DEFAULT
+        found = run(config.model_copy(update=changes), entry, ratio, None)
+        solved = found.errors < config.success
+        steps = f" ({int(found.steps[solved].median())})" if solved.any() else ""
+        cells.append(f"{100 * found.success(config.success):g}%{steps}")
+        mistaken += found.wrongly_converged(config.success)
+    name = f"{ratio} octanary masks" if config.operator == "masks" else f"Gaussian, N = {ratio:g}d"
+    return [name, *cells, mistaken]
 
 
 def main() -> None:
     args = options(__doc__).parse_args()
-    work = {
-        f"Gaussian, N = {ratio}d": partial(pr.GaussianMatrix, round(ratio * UNKNOWNS), UNKNOWNS)
-        for ratio in ([4] if args.quick else [2.25, 2.5, 2.75, 3, 4])
-    }
-    work["3 octanary masks"] = partial(pr.CodedDiffraction.random, UNKNOWNS, 3)
+    overrides = [f"device='{args.device}'", *(QUICK if args.quick else [])]
+    gaussian = load_config(Comparison, "recovery", overrides, folder="compare")
+    masks = gaussian.model_copy(update={"operator": "masks"})
+    cases = [*((gaussian, ratio) for ratio in gaussian.ratios), *((masks, n) for n in MASKS)]
     print(machine(args.device))
-    rows = (measure(name, draw, 1 if args.quick else 4, args.device) for name, draw in work.items())
-    table(["d = 128", "Error below 1e-5", "Median steps", "Wrongly called converged"], rows)
+    labels = [entry.label for entry in gaussian.solvers]
+    header = ["Recovered (median steps)", *labels, "Wrongly called converged"]
+    table(header, (row(*case) for case in (cases[-1:] if args.quick else cases)))
 
 
 if __name__ == "__main__":
