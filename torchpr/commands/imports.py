@@ -8,7 +8,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import torchpr as pr
 from torchpr.commands.seeds import seed_for
+
+SOLVER_CLASSES = {  # our own, which need no import path
+    name: kind
+    for name, kind in sorted(vars(pr).items())
+    if isinstance(kind, type) and issubclass(kind, pr.Solver) and kind is not pr.Solver
+}
 
 
 def import_object(path: str) -> Any:

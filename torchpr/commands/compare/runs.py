@@ -13,12 +13,9 @@ from torchpr.commands.compare.record import Record, Row
 from torchpr.commands.compare.scores import Answer, Score, score, solved
 from torchpr.commands.compare.settings import Comparison, Entry
 from torchpr.commands.compare.trials import call, draw, named
+from torchpr.commands.imports import SOLVER_CLASSES
 
-SOLVERS: dict[str, Callable[..., Any]] = {
-    name: kind
-    for name, kind in sorted(vars(pr).items())
-    if isinstance(kind, type) and issubclass(kind, pr.Solver) and kind is not pr.Solver
-} | {"paper": pr.AlternatingGradient.paper}
+SOLVERS: dict[str, Callable[..., Any]] = {**SOLVER_CLASSES, "paper": pr.AlternatingGradient.paper}
 
 
 def rehearse(config: Comparison) -> None:

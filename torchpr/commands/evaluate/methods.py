@@ -12,6 +12,7 @@ from torch import Tensor, nn
 import torchpr as pr
 from torchpr.commands.config import suggest
 from torchpr.commands.evaluate.settings import EvaluateConfig
+from torchpr.commands.imports import SOLVER_CLASSES
 from torchpr.commands.seeds import generator_for
 from torchpr.commands.simulation import call
 from torchpr.commands.train.checkpoints import WEIGHTS
@@ -21,11 +22,7 @@ from torchpr.weights.archive import read_archive
 
 Method = Callable[[pr.Operator], Callable[[Tensor], Tensor]]
 
-SOLVERS = {
-    name.lower(): kind
-    for name, kind in vars(pr).items()
-    if isinstance(kind, type) and issubclass(kind, pr.Solver) and kind is not pr.Solver
-}
+SOLVERS = {name.lower(): kind for name, kind in SOLVER_CLASSES.items()}
 TV_WEIGHTS = [0.004 * 2 ** (k / 2) for k in range(15)]  # up to 0.5
 _TV_STEPS = 100
 _HIO_STARTS, _HIO_TRIAL_STEPS, _HIO_STEPS = 50, 50, 1000  # as in Metzler et al., 2018

@@ -73,8 +73,8 @@ class PhaseLift(Solver):
 
     def step(self, problem: Problem, state: Lifted, index: int) -> Lifted:
         v, u = state.factor, state.fields
-        others = _per_pixel(problem, abs2(u[:, 1:]))
-        misfit = problem.masked(problem.intensity(u[:, 0]) + others - problem.b)
+        a = problem.intensity(u[:, 0]) + _per_pixel(problem, abs2(u[:, 1:]))
+        misfit = problem.masked(a - problem.noise.target(problem, a))
         gradient = _each(problem.adjoint, misfit[:, None] * u)
         descent = -_precondition(problem, gradient, u, misfit)
         gradient = gradient.flatten(2)

@@ -56,7 +56,7 @@ class PhaseMax(Solver):
         return Anchored(x, x, anchor, u, multiplier=anchor)
 
     def step(self, problem: Problem, state: Anchored, index: int) -> Anchored:
-        z = _within_bounds(problem, state.u + state.multiplier)
+        z = _within_bounds(problem, state)
         multiplier = state.multiplier + state.u - z
         push = problem.adjoint(z - state.u - multiplier + state.anchor)
         x = self.regularize(problem, state.x + problem.precondition(push), index)
@@ -64,13 +64,14 @@ class PhaseMax(Solver):
 
     def may_stop(self, problem: Problem, state: Anchored, tol: float) -> Tensor:
         """x can pause outside the bounds for many steps, while the multipliers build up."""
-        gap = state.u - _within_bounds(problem, state.u + state.multiplier)
+        gap = state.u - _within_bounds(problem, state)
         size = problem.mean(abs2(gap)).sqrt().flatten()
         return size <= max(tol, _ROUNDING * torch.finfo(size.dtype).eps)
 
 
-def _within_bounds(problem: Problem, u: Tensor) -> Tensor:
-    """The field nearest to u that is nowhere brighter than b."""
-    room = problem.b - problem.intensity(torch.zeros_like(u))  # what the background leaves
+def _within_bounds(problem: Problem, state: Anchored) -> Tensor:
+    """The field nearest to Ax plus the multipliers that is nowhere brighter than b."""
+    u = state.u + state.multiplier
+    room = problem.target(state.u) - problem.intensity(torch.zeros_like(u))  # less the background
     power = abs2(u).sum_to_size(room.shape)
     return torch.where(problem.masked(power - room) > 0, divide(sqrt(room), sqrt(power)), 1) * u

@@ -58,7 +58,7 @@ class TruncatedWirtingerFlow(Solver):
     def step(self, problem: Problem, state: State, index: int) -> State:
         u = problem.field(state.x)
         a = problem.intensity(u)
-        misfit = problem.masked(a - problem.b)
+        misfit = problem.masked(a - problem.target(u))
         s = sqrt(divide(a, problem.like_b(problem.mean(a))))
         usual = problem.like_b(problem.mean(misfit.abs()))
         kept = (s >= self.alpha_lb) & (s <= self.alpha_ub)
