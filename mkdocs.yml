@@ -43,6 +43,7 @@ nav:
       - pretrained.md
   - Evidence:
       - speed.md
+      - compare.md
       - paper.md
   - faq.md
   - api.md
