@@ -84,7 +84,7 @@ def call(entry, job):
     library.call(entry, job)
 
 space, checked = library._workspace, library.load(sys.argv[2], pathlib.Path(sys.argv[1]))
-space.grow, library._best, native.call, kernels.combining.call = grow, lambda: checked, call, call
+space.grow, library._best, native.call = grow, lambda: checked, call
 library.threads = lambda: 2
 for form in FORMS:
     for shape in [(2, 3), (20, 18), (75, 50)]:

@@ -98,9 +98,9 @@ def scramble(shape: Sequence[int], dtype: torch.dtype, device: torch.device | No
     """Fixed numbers in [0, 1) that look random: a hash of the index, so no generator is used."""
     bits = torch.arange(1, math.prod(shape) + 1, device=device)
     for factor in (0x2C1B3C6D, 0x297A2D39):
-        bits = (bits * factor) & 0x7FFFFFFF
-        bits = bits ^ (bits >> 15)
-    return ((bits & 0xFFFFFF).to(dtype) / 2**24).reshape(tuple(shape))
+        bits.mul_(factor).bitwise_and_(0x7FFFFFFF)
+        bits ^= bits >> 15
+    return bits.bitwise_and_(0xFFFFFF).to(dtype).div_(2**24).reshape(tuple(shape))
 
 
 def all_finite(t: Tensor) -> bool:

@@ -1,6 +1,6 @@
 """The fused pass to the detector and back: its C source, its PyTorch twin, and the choice."""
 
-from torchpr.kernels.combining import combine, dot, energy, overlap
+from torchpr.kernels.combining import combine, coverage, dot, energy, overlap
 from torchpr.kernels.dispatch import adjoint, field, sweep
 from torchpr.kernels.optics import Optics
 from torchpr.kernels.plain import Sweep
@@ -13,6 +13,7 @@ __all__ = [
     "Weighting",
     "adjoint",
     "combine",
+    "coverage",
     "dot",
     "energy",
     "field",

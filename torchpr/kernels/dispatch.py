@@ -45,9 +45,15 @@ def sweep(
     arguments = (optics, x, b, weighting, valid, background, None, want)
     if not _operator_works():
         return plain.sweep(*arguments)
-    # The dispatcher costs as much as a small frame, so it is left out where it has nothing to do.
-    direct = is_bare(x, b, valid, background, *optics, *(weighting or ()))
-    return (_compute if direct else _call)(*arguments)
+    # The dispatcher costs as much as a frame, so it is left out where it has nothing to do.
+    constants = (0.0, 0.0, 0.0) if weighting is None else weighting[:3]
+    inputs = (x, optics.masks, optics.filter, background, b, *constants)
+    values = (*inputs, valid, optics.rows, optics.columns)
+    if is_bare(*values):
+        return _compute(*arguments)
+    if not is_bare(*values, graph=True):
+        return _call(*arguments)
+    return Sweep(**dict(zip(want, _Direct.apply(arguments, *inputs), strict=True)))
 
 
 def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
@@ -72,14 +78,19 @@ def runs_alone(optics: Optics, t: Tensor, frames: Sequence[int]) -> bool:
     return alone and t.numel() > 0 and native.serves(optics, frames)
 
 
-def is_bare(*values: Any) -> bool:
-    """Whether the tensors among these are plain memory, whose use nothing records or transforms."""
+def is_bare(*values: Any, graph: bool = False) -> bool:
+    """Whether the tensors among these are plain memory, whose use nothing records or transforms.
+
+    With `graph`, autograd may record it.
+    """
     if not is_eager():
         return False
-    graph = torch.is_grad_enabled()
+    recording = not graph and torch.is_grad_enabled()
     for t in values:
         if isinstance(t, Tensor) and (
-            type(t) not in _ORDINARY or (graph and t.requires_grad) or not torch._C._has_storage(t)
+            type(t) not in _ORDINARY
+            or (recording and t.requires_grad)
+            or not torch._C._has_storage(t)
         ):
             return False
     return True
@@ -111,6 +122,11 @@ def _compute(
     want: Collection[str],
 ) -> Sweep:
     check(optics, x.shape, b.shape, x=x, b=b, valid=valid, background=background, tangent=tangent)
+    for constant in weighting or ():
+        if isinstance(constant, Tensor) and (
+            constant.numel() not in (1, x.shape[0]) or constant.device != x.device
+        ):
+            raise ValueError("A weighting takes one number, or one for each item, on x's device.")
     offered = {"x", "masks"} | ({"intensity", "misfit"} if tangent is None else {"b", "constants"})
     optional = {"filter": optics.filter, "background": background}
     offered.update(name for name, t in optional.items() if t is not None)
@@ -119,6 +135,64 @@ def _compute(
     single = x.dtype == torch.complex64 and b.dtype == torch.float32
     path = native if single and native.serves(optics, b.shape) else plain
     return path.sweep(optics, x, b, weighting, valid, background, tangent, want)
+
+
+def _gradients(
+    arguments: Sequence[Any], grads: Sequence[Tensor | None], needed: Sequence[str]
+) -> dict[str, Tensor]:
+    """The backward pass: another sweep, which works the field out again from x."""
+    optics, x, b, weighting, valid, background, _, want = arguments
+    incoming, total = dict(zip(want, grads, strict=True)), {}
+
+    def again(grad: Tensor, *arguments: Any) -> Sweep:
+        if torch.is_grad_enabled() or _functorch.is_legacy_batchedtensor(grad):
+            return plain.sweep(*arguments)  # which can be differentiated once more
+        bare = is_bare(grad, x, b, valid, background, *optics)
+        return (_compute if bare else _call)(*arguments)
+
+    if (grad := incoming.get("x")) is not None:
+        found = again(grad, optics, x, b, weighting, valid, background, grad, needed)
+        total = {name: getattr(found, name) for name in needed}
+    needed = [name for name in needed if name in _INPUTS[:4]]
+    if (grad := incoming.get("intensity")) is not None and needed:
+        found = again(grad, optics, x, grad, None, None, background, None, needed)
+        for name in needed:
+            share = getattr(found, name) * (1 if name == "background" else 2)
+            total[name] = total[name] + share if name in total else share
+    return total
+
+
+class _Direct(torch.autograd.Function):
+    """The operator's forward and backward pass, without the dispatcher."""
+
+    @staticmethod
+    def forward(ctx: Any, arguments: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        optics, _, _, weighting, valid, _, _, want = arguments
+        results = _compute(*arguments)
+        ctx.save_for_backward(valid, *(t if isinstance(t, Tensor) else None for t in inputs))
+        ctx.numbers = [None if isinstance(t, Tensor) else t for t in inputs]
+        ctx.settings = optics._replace(masks=None, filter=None), weighting and weighting[3:], want
+        ctx.set_materialize_grads(False)
+        outputs = {name: getattr(results, name) for name in want}
+        ctx.mark_non_differentiable(*(outputs[n] for n in want if n not in _DIFFERENTIABLE))
+        return tuple(outputs.values())
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> Any:
+        (valid, *saved), (optics, rest, want) = ctx.saved_tensors, ctx.settings
+        inputs = [n if t is None else t for t, n in zip(saved, ctx.numbers, strict=True)]
+        x, masks, filter, background, b, *constants = inputs
+        optics = optics._replace(masks=masks, filter=filter)
+        weighting, needs = rest and Weighting(*constants, *rest), ctx.needs_input_grad[1:]
+        wanted = zip(_INPUTS, (*needs[:5], any(needs[5:])), strict=True)
+        arguments = (optics, x, b, weighting, valid, background, None, want)
+        total = _gradients(arguments, grads, [name for name, need in wanted if need])
+        found = [total.get(name) for name in _INPUTS[:5]] + [None] * 3
+        for k, c in enumerate(constants):
+            if needs[5 + k] and "constants" in total:
+                each = total["constants"][:, k]
+                found[5 + k] = (each if c.numel() > 1 else each.sum()).reshape(c.shape)
+        return None, *found
 
 
 # An operator takes only tensors, numbers and strings, so the arguments are flattened for it.
@@ -196,24 +270,8 @@ def _save(ctx: Any, inputs: Sequence[Any], output: list[Tensor]) -> None:
 
 def _backward(ctx: Any, grads: list[Tensor | None]) -> tuple[Tensor | None, ...]:
     flat = (*ctx.saved_tensors, *ctx.settings)
-    optics, x, b, weighting, valid, background, _, names = _unflatten(flat)
     needed = [name for name, need in zip(_INPUTS, ctx.needs_input_grad, strict=False) if need]
-    incoming, total = dict(zip(names, grads, strict=True)), {}
-
-    def again(grad: Tensor, *arguments: Any) -> Sweep:
-        if torch.is_grad_enabled() or _functorch.is_legacy_batchedtensor(grad):
-            return plain.sweep(*arguments)  # which can be differentiated once more
-        return (_compute if is_bare(grad, *flat) else _call)(*arguments)
-
-    if (grad := incoming.get("x")) is not None:
-        found = again(grad, optics, x, b, weighting, valid, background, grad, needed)
-        total = {name: getattr(found, name) for name in needed}
-    needed = [name for name in needed if name in _INPUTS[:4]]
-    if (grad := incoming.get("intensity")) is not None and needed:
-        found = again(grad, optics, x, grad, None, None, background, None, needed)
-        for name in needed:
-            share = getattr(found, name) * (1 if name == "background" else 2)
-            total[name] = total[name] + share if name in total else share
+    total = _gradients(_unflatten(flat), grads, needed)
     return *(total.get(name) for name in _INPUTS), *[None] * (len(flat) - len(_INPUTS))
 
 

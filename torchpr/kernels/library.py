@@ -6,6 +6,7 @@ import functools
 import mmap
 import os
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,6 +42,14 @@ def call(entry: str, job: bytes) -> None:
         _workspace.grow(needed)
 
 
+def fresh(like: torch.Tensor, shape: Sequence[int], dtype: Any = None) -> torch.Tensor:
+    """An empty tensor for the kernel to fill."""
+    t = like.new_empty(shape, dtype=dtype)
+    if t.nbytes >= 2 * _HUGE_PAGE and (code := library().code):
+        code.prefer_huge_pages(t.data_ptr(), t.nbytes)
+    return t
+
+
 def load(variant: str, folder: Path = build.BUILT) -> Library:
     """One build of the kernel."""
     path, failure = build.library(variant, folder), folder / build.FAILURE
@@ -56,6 +65,7 @@ def load(variant: str, folder: Path = build.BUILT) -> Library:
     address, number = ctypes.c_void_p, ctypes.c_int64
     for entry in (code.sweep, code.combine):
         entry.argtypes, entry.restype = (address, address, number, address, number), number
+    code.prefer_huge_pages.argtypes, code.prefer_huge_pages.restype = (address, number), None
     return Library(code, variant)
 
 

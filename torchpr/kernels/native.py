@@ -1,23 +1,25 @@
-"""The fused pass on the C kernel."""
+"""Calling the C kernel, on tensors whose shapes have been checked."""
 
 import ctypes
 import struct
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchpr.kernels import axes
-from torchpr.kernels.library import call, library
+from torchpr.kernels.library import call, fresh, library
 from torchpr.kernels.optics import Optics
 from torchpr.kernels.plain import Sweep
 from torchpr.kernels.weighting import Weighting
 
 # The tensors of a `Job`, in their order
-_INPUTS = ("x", "tangent", "masks", "filter", "b", "valid", "background", "constants", "field")
+_INPUTS = ("x", "tangent", "masks", "filter", "b", "valid", "background", "field")
 _OUTPUTS = ("x", "masks", "filter", "background", "pixels", "sums", "field")
 _COMPLEX = ("x", "tangent", "masks", "filter", "field")
+_NUMBER = "3qd"
+_JOB = struct.Struct(f"14q{5 * _NUMBER}{4 * len(_INPUTS + _OUTPUTS)}q")
 
 
 def serves(optics: Optics, frames: Sequence[int]) -> bool:
@@ -45,22 +47,21 @@ def sweep(
     if valid is None and b.shape[2:] != optics.shape:
         valid = b.new_ones(1, 1, *b.shape[2:])  # marks off the field beyond the detector
     inputs = {"x": x, "tangent": tangent, "b": b, "valid": valid, "background": background}
-    inputs["constants"] = _constants(weighting or Weighting(), b)
     out = {}
     if "x" in want:
         out["x"] = _new_image(optics, x, x.shape)
     if "masks" in want:
         out["masks"] = x.new_zeros(optics.masks.shape)
     if "filter" in want:
-        out["filter"] = x.new_empty(b.shape)
+        out["filter"] = fresh(x, b.shape)
     if "background" in want:
-        out["background"] = b.new_empty(b.shape)
+        out["background"] = fresh(b, b.shape)
     if "b" in want or "intensity" in want:
-        out["pixels"] = out["b"] = out["intensity"] = b.new_empty(b.shape)
+        out["pixels"] = out["b"] = out["intensity"] = fresh(b, b.shape)
     if "misfit" in want or "constants" in want:
         out["sums"] = b.new_empty(*b.shape[:2], 4, optics.shape[0])  # of each row
 
-    _run(optics, x.shape, b.shape, 0 if weighting is None else 1 + weighting.roots, inputs, out)
+    _run(optics, x.shape, b.shape, weighting, inputs, out)
 
     for name, t in (("filter", optics.filter), ("background", background)):
         if name in want and t is not None:
@@ -74,23 +75,57 @@ def sweep(
 
 def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
     """`plain.field`, without a filter."""
-    u = x.new_empty(len(x), frames[0], optics.masks.shape[2], *frames[1:])
-    _run(optics, x.shape, (len(x), *frames), 0, {"x": x}, {"field": u})
+    u = fresh(x, (len(x), frames[0], optics.masks.shape[2], *frames[1:]))
+    _run(optics, x.shape, (len(x), *frames), None, {"x": x}, {"field": u})
     return u
 
 
 def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
     """`plain.adjoint`, without a filter."""
     z = _new_image(optics, u, (len(u), *image))
-    _run(optics, z.shape, (*u.shape[:2], *u.shape[3:]), 0, {"x": z, "field": u}, {"x": z})
+    _run(optics, z.shape, (*u.shape[:2], *u.shape[3:]), None, {"x": z, "field": u}, {"x": z})
     return z
+
+
+def combine(terms: Sequence[tuple[Any, Any, Any]]) -> Tensor:
+    """Σ c·d·t over the terms (c, t, d) that `combining` has checked."""
+    total = fresh(terms[0][1], terms[0][1].shape)
+    _run_terms(terms, total, None)
+    return total
+
+
+def pull(terms: Sequence[tuple[Any, Any, Any]], g: Tensor, needs: Sequence[bool]) -> list[Any]:
+    """The transpose of `combine`: those of the gradients of each c, t and d that are needed."""
+    found: list[Any] = [None] * len(needs)
+    shape = g.shape
+    for k, (c, _, _) in enumerate(terms):
+        if needs[3 * k]:
+            paired = c.is_complex() if isinstance(c, Tensor) else isinstance(c, complex)
+            per_item = (shape[0],) + (1,) * (len(shape) - 1)
+            found[3 * k] = g.new_empty(per_item, dtype=None if paired else torch.float32)
+        if needs[3 * k + 1]:
+            found[3 * k + 1] = fresh(g, shape)
+        if needs[3 * k + 2]:
+            found[3 * k + 2] = fresh(g, shape[1:], torch.float32)
+    _run_terms(terms, g, found)
+    return found
+
+
+def _run_terms(terms: Sequence[tuple[Any, Any, Any]], out: Tensor, found: list[Any] | None) -> None:
+    """Pack the `Combination` of combine.h, and call the kernel."""
+    items, alive = out.shape[0], cast(list[Tensor], [])
+    job: list[Any] = [items, out.numel() // items, len(terms), _address(out, alive), bool(found)]
+    for k, (c, t, d) in enumerate(terms):
+        job += (*_number(c, alive), _address(t, alive), _address(d, alive))
+        job += [_address(each, alive) for each in found[3 * k : 3 * k + 3]] if found else (0, 0, 0)
+    call("combine", struct.pack("5q" + f"{_NUMBER}5q" * len(terms), *job))
 
 
 def _run(
     optics: Optics,
     image: Sequence[int],
     frames: Sequence[int],
-    kind: int,
+    weighting: Weighting | None,
     inputs: dict[str, Any],
     outputs: dict[str, Tensor],
 ) -> None:
@@ -102,27 +137,41 @@ def _run(
         axes.plan(optics.shape[k], frames[2 + k], optics.offset[k], optics.inverse) for k in (0, 1)
     ]
     modes, *mask = optics.masks.shape[2:]
+    kind = 0 if weighting is None else 1 + weighting.roots
+    constants = [c.float() if isinstance(c, Tensor) else c for c in (weighting or Weighting())[:5]]
+    alive: list[Tensor] = []
     job = [*map(ctypes.addressof, plans), *frames[:2], modes, kind, *image[1:], *mask, *frames[2:]]
     job += [0 if t is None else t.data_ptr() for t in windows]
+    for constant in constants:
+        job += _number(constant, alive)
     for name in _INPUTS:
         job += _stack(inputs.get(name), by_frame=name == "filter")
     for name in _OUTPUTS:
         job += _stack(outputs.get(name))
-    call("sweep", struct.pack(f"{len(job)}q", *job))
+    call("sweep", _JOB.pack(*job))
 
 
 def _new_image(optics: Optics, like: Tensor, shape: Sequence[int]) -> Tensor:
     """Windows are added to zeros. Without them, the first frame writes every pixel."""
-    return like.new_empty(shape) if optics.rows is None else like.new_zeros(shape)
+    return fresh(like, shape) if optics.rows is None else fresh(like, shape).zero_()
 
 
-def _constants(weighting: Weighting, b: Tensor) -> Tensor:
-    if not any(isinstance(constant, Tensor) for constant in weighting):
-        return torch.tensor([[weighting[:5]]], dtype=b.dtype, device=b.device)
-    table = b.new_empty(len(b), 1, 5)
-    for k, constant in enumerate(weighting[:5]):
-        table[:, 0, k] = constant.reshape(-1) if isinstance(constant, Tensor) else constant
-    return table
+def _number(c: Any, alive: list[Tensor]) -> tuple[int, int, int, float]:
+    """The `Number` of vectors.h."""
+    if not isinstance(c, Tensor):
+        return 0, 0, isinstance(c, complex), c.real
+    paired = c.is_complex()
+    return _address(c, alive), (1 + paired) * (c.numel() > 1), paired, 0
+
+
+def _address(t: Tensor | None, alive: list[Tensor]) -> int:
+    """Where t's values lie in order. If that takes a copy, it is kept `alive`."""
+    if t is None:
+        return 0
+    if not t.is_contiguous() or t.is_conj() or t.is_neg():
+        t = t.resolve_conj().resolve_neg().contiguous()
+        alive.append(t)
+    return t.data_ptr()
 
 
 def _dense(t: Tensor, name: str) -> Tensor:
@@ -133,10 +182,12 @@ def _dense(t: Tensor, name: str) -> Tensor:
     return t if t.stride()[-2:] == (t.shape[-1], 1) else t.contiguous()
 
 
-def _stack(t: Tensor | None, by_frame: bool = False) -> list[int]:
+def _stack(t: Tensor | None, by_frame: bool = False) -> Sequence[int]:
     """The `Stack` of frame.h. The leading axes are items, frames and modes, or only frames."""
     if t is None:
-        return [0, 0, 0, 0]
-    floats, leading = t.element_size() // 4, zip(t.shape[:-2], t.stride(), strict=False)
-    steps = [0] * by_frame + [floats * stride if size > 1 else 0 for size, stride in leading]
-    return [t.data_ptr(), *steps, 0, 0][:4]
+        return 0, 0, 0, 0
+    stack, shape, strides = [t.data_ptr(), 0, 0, 0], t.shape, t.stride()
+    for k in range(len(shape) - 2):
+        if shape[k] > 1:
+            stack[1 + by_frame + k] = strides[k] * t.itemsize // 4
+    return stack

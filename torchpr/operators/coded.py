@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
+from torchpr.kernels import coverage
 from torchpr.limits import require_memory
 from torchpr.operators.chain import Chain
 from torchpr.operators.coefficients import Coefficients, Learn
@@ -103,7 +104,9 @@ class CodedDiffraction(Chain):
         return Repeat(-ndim - 1), Multiply(self.masks()), Fourier(ndim, self.centered)
 
     def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
-        return DiagonalGram(parts[0].adjoint(abs2(cast(Multiply, parts[1]).factor)))
+        masks = cast(Multiply, parts[1]).factor
+        diagonal = None if self.batch_shape else coverage(masks)
+        return DiagonalGram(parts[0].adjoint(abs2(masks)) if diagonal is None else diagonal)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", centered=True" if self.centered else "")

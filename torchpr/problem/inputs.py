@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
+from torchpr.kernels.dispatch import is_bare
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import Gram
@@ -155,10 +156,12 @@ def _normalize(
     peak = b.detach().flatten(1).amax(1)
     peak = torch.where(peak > 0, peak, 1)
     b = b / peak.view(column)
-    light = b.clamp_min(0)
+    spare = is_bare(b)  # then this copy is written over: fresh pages cost more than the arithmetic
+    light = b.clamp_min_(0) if spare and not signed else b.clamp_min(0)
     b = b if signed else light
     mean = level(light, valid, count, robust)
-    b = b / torch.where(mean > 0, mean, torch.inf).view(column)
+    divisor = torch.where(mean > 0, mean, torch.inf).view(column)
+    b = b.div_(divisor) if spare else b / divisor
     return b.clamp_max(1e12) if robust else b, peak.sqrt() * sqrt(mean)
 
 

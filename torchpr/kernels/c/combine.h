@@ -4,13 +4,9 @@
 #define CHUNK 1024 /* pixels at a time. Sums are made chunk by chunk, whoever takes them */
 
 typedef struct {
-    const float *t;              /* null if the transpose has no need of it */
-    const float *diagonal;       /* or null */
-    const float *c;              /* or null, for `number` */
-    idx c_step, c_is_complex;
-    double number;
-    float *to_t, *to_diagonal;   /* gradients, or null */
-    float *to_c;                 /* (items, 2): Σ conj(t)·d·g */
+    Number c;
+    const float *t, *diagonal;        /* t is null if the transpose has no need of it */
+    float *to_c, *to_t, *to_diagonal; /* gradients, or null; that of c is Σ conj(t)·d·g */
 } Term;
 
 typedef struct {
@@ -19,12 +15,6 @@ typedef struct {
     idx transposed;
     Term terms[];
 } Combination;
-
-INLINE cvec coefficient(const Term *term, idx item) {
-    if (!term->c) return (cvec){splat(term->number), ZERO};
-    const float *c = term->c + item * term->c_step;
-    return (cvec){splat(c[0]), term->c_is_complex ? splat(c[1]) : ZERO};
-}
 
 /* Pixels i to `end` of an image; `whole` promises that a full vector is left. */
 INLINE cvec read_pixels(const float *p, idx i, idx end, int whole) {
@@ -45,7 +35,7 @@ INLINE void add_terms(const Combination *job, idx item, idx first, idx end, int 
     for (idx k = 0; k < job->count; k++) {
         const Term term = job->terms[k];
         const float *t = term.t + 2 * item * job->size;
-        const cvec c = coefficient(&term, item);
+        const cvec c = number(term.c, item);
         for (idx i = first; i < end; i += LANES) {
             cvec a = times(c, read_pixels(t, i, end, whole));
             if (term.diagonal) a = scale(read_reals(term.diagonal, i, end, whole), a);
@@ -59,7 +49,7 @@ INLINE void pull_terms(const Combination *job, idx item, idx first, idx end, int
     for (idx k = 0; k < job->count; k++) {
         const Term term = job->terms[k];
         const float *t = term.t ? term.t + 2 * item * job->size : 0;
-        const cvec c = coefficient(&term, item);
+        const cvec c = number(term.c, item);
         cvec sum = {ZERO, ZERO};
         for (idx i = first; i < end; i += LANES) {
             cvec g = read_pixels(out, i, end, whole);
@@ -97,10 +87,13 @@ static void combine_chunks(const Combination *job, float *sums, idx rank, idx si
 
 static void finish_sums(const Combination *job, const float *sums) {
     const idx chunks = (job->size + CHUNK - 1) / CHUNK;
-    for (idx k = 0; k < job->count; k++)
-        for (idx i = 0; job->terms[k].to_c && i < 2 * job->items; i++) {
+    for (idx k = 0; k < job->count; k++) {
+        const idx parts = 1 + job->terms[k].c.is_complex;
+        for (idx i = 0; job->terms[k].to_c && i < parts * job->items; i++) {
+            const float *first = sums + 2 * (job->count * chunks * (i / parts) + k) + i % parts;
             double sum = 0;
-            for (idx n = 0; n < chunks; n++) sum += sums[2 * (job->count * (i / 2 * chunks + n) + k) + i % 2];
+            for (idx n = 0; n < chunks; n++) sum += first[2 * job->count * n];
             job->terms[k].to_c[i] = sum;
         }
+    }
 }

@@ -13,7 +13,8 @@ typedef struct {
     idx items, frames, modes, kind;
     idx image_height, image_width, mask_height, mask_width, height, width; /* the last two of b */
     const idx *rows, *columns; /* of each frame's window, or null */
-    Stack x, tangent, masks, filter, b, valid, background, constants, field;
+    Number constants[HIGH + 1];
+    Stack x, tangent, masks, filter, b, valid, background, field;
     struct { Stack x, masks, filter, background, pixels, sums, field; } out; /* null unless wanted */
 } Job;
 
@@ -171,10 +172,12 @@ static void write_strip(const Frame *f, Stack s, vec *strip, idx first) {
 static Pixels detect(const Frame *f, cvec *field, idx layer, idx count) {
     const Job *job = f->job;
     double area = (double)job->down->size * job->across->size;
+    vec constants[HIGH + 1];
+    for (int k = 0; k <= HIGH; k++) constants[k] = number(job->constants[k], f->item).re;
     Pixels run = {field, layer, count, f->b, job->valid.data ? f->valid : 0,
                   job->background.data ? f->background : 0, {ZERO}};
     weigh(job->kind, job->tangent.data != 0, job->out.sums.data || job->out.pixels.data, job->modes,
-          at(f, job->constants), 1 / (job->filter.data ? area : __builtin_sqrt(area)), &run);
+          constants, 1 / (job->filter.data ? area : __builtin_sqrt(area)), &run);
     return run;
 }
 

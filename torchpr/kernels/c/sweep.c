@@ -6,6 +6,7 @@
 
 #include <sched.h>
 #include <stdatomic.h>
+#include <sys/mman.h>
 
 #include "vectors.h"
 #include "fourier.h"
@@ -143,6 +144,15 @@ idx combine(const Combination *job, const OpenMP *omp, idx threads, char *memory
     else combine_chunks(job, team.sums, 0, 1);
     finish_sums(job, team.sums);
     return 0;
+}
+
+/* Ask for huge pages for a result that is about to be written, as NumPy does for large arrays.
+ * Faulting in ordinary pages takes several times as long as filling them. */
+void prefer_huge_pages(uintptr_t start, idx bytes) {
+#ifdef MADV_HUGEPAGE
+    const uintptr_t page = 1 << 21, first = (start + page - 1) & -page, end = (start + bytes) & -page;
+    if (first < end) madvise((void *)first, end - first, MADV_HUGEPAGE);
+#endif
 }
 
 /* Whether this processor can run the build for AVX2. */

@@ -80,6 +80,15 @@ INLINE vec root(vec a) {
 #endif
 }
 
+/* A constant of a call: `value`, unless there is `data` with one for each item, `step` apart. */
+typedef struct { const float *data; idx step, is_complex; double value; } Number;
+
+INLINE cvec number(Number n, idx item) {
+    if (!n.data) return (cvec){splat(n.value), ZERO};
+    const float *p = n.data + item * n.step;
+    return (cvec){splat(p[0]), n.is_complex ? splat(p[1]) : ZERO};
+}
+
 INLINE cvec add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
 INLINE cvec sub(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }
 INLINE cvec scale(vec s, cvec a) { return (cvec){s * a.re, s * a.im}; }

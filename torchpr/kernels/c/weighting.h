@@ -14,10 +14,10 @@ typedef struct {
     vec sums[SUMS];
 } Pixels;
 
-INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const float *constants,
+INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *constants,
                      float norm, Pixels *run) {
-    const vec p = splat(constants[PREDICTED]), q = splat(constants[MEASURED]);
-    const vec c = splat(constants[FLOOR]), low = splat(constants[LOW]), high = splat(constants[HIGH]);
+    const vec p = constants[PREDICTED], q = constants[MEASURED];
+    const vec c = constants[FLOOR], low = constants[LOW], high = constants[HIGH];
     const vec norm2 = splat(norm * norm), one = splat(1), huge = splat(__builtin_inff());
     const idx layer = run->layer, count = run->count;
     vec *const bs = run->b, *const valid = run->valid, *const background = run->background;
@@ -77,7 +77,7 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const float *
 }
 
 /* The usual cases get loops of their own. `extras` asks for the misfit and the intensity. */
-static void weigh(int kind, int tangent, int extras, idx modes, const float *constants, float norm,
+static void weigh(int kind, int tangent, int extras, idx modes, const vec *constants, float norm,
                   Pixels *run) {
 #define KIND(k)                                                                \
     case k:                                                                    \
