@@ -49,6 +49,7 @@ def test_a_table_as_people_save_it(read, content, names):
         ("1,2\n3,#VALUE!\n3,4", 2),
         ("1,2,#N/A\n3,4,#N/A", 1),
         ("1,5 2,5", 1),
+        ("a,1,2\nb,3,4\nTotal,4,6", 3),
         ("1,2\n3", 2),
         ("1,2\nnone,none", 2),
         ("1,2\nx,y\n3,4", 2),

@@ -34,6 +34,13 @@ def test_the_axes_of_a_near_field_scan(tmp_path):
     assert (config.instrument.positions.axes, config.find) == (["column", "row", "skip"], [])
 
 
+def test_the_regime_where_the_geometry_allows_both(tmp_path):
+    pixel = lab.PITCH / MAGNIFICATION
+    lengths = [f"instrument.pixel={pixel}", f"instrument.distance={lab.DISTANCE / MAGNIFICATION}"]
+    config, _ = load(cone_beam(tmp_path / "a.cxi"), *lengths, "instrument.kind=Ptychography")
+    assert (config.instrument.regime, config.instrument.centered) == ("near", None)
+
+
 def test_the_distance_from_the_focus(tmp_path):
     config, _ = load(cone_beam(tmp_path / "a.cxi"), "instrument.focus_distance=auto")
     assert config.instrument.focus_distance == pytest.approx(2e-3, rel=0.05)

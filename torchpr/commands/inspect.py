@@ -40,6 +40,8 @@ def run(args: argparse.Namespace) -> None:
     with open_catalog(path, key) as catalog:
         lines = [f"{path} holds:", *_contents(catalog, path)]
         print(*lines, sep="\n")
+        if any(stored.header for stored in catalog.values()):
+            return  # a table, of positions rather than frames
         guesses = _guesses(catalog, path, key)
         values = gather_settings(
             path, None, [f"frames.{k}={v!r}" for k, v in guesses.items() if k == "key"] + overrides

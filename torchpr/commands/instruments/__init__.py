@@ -2,9 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from torchpr.commands.instruments.base import Experiment, Instrument
+from torchpr.commands.instruments.base import Experiment, Instrument, kind_in_any_case
 from torchpr.commands.instruments.diffraction import DiffractionSettings
 from torchpr.commands.instruments.fourier_ptychography import FourierPtychographySettings
 from torchpr.commands.instruments.holography import HolographySettings
@@ -16,4 +16,5 @@ __all__ = ["AnyInstrument", "Experiment", "Files", "Instrument"]
 AnyInstrument = Annotated[
     HolographySettings | PtychographySettings | FourierPtychographySettings | DiffractionSettings,
     Field(discriminator="kind"),
+    BeforeValidator(kind_in_any_case),
 ]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -56,3 +56,8 @@ class Instrument(Settings):
         """The model of measured frames. Override it to take from them what the settings omit."""
         op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)
         return Experiment(op, frames, getattr(op, "signal_pixel", None))
+
+
+def kind_in_any_case(values: Any) -> Any:
+    named = isinstance(values, dict) and isinstance(values.get("kind"), str)
+    return values | {"kind": values["kind"].lower()} if named else values

@@ -38,12 +38,22 @@ class PtychographySettings(Instrument):
     refine: list[Literal["probe", "positions", "distance"]] = Field(default_factory=list)
     _binning: int = 1
 
+    @model_validator(mode="before")
+    @classmethod
+    def _nothing_lacking(cls, values: Any) -> Any:
+        """Ask for all of it at once."""
+        if not isinstance(values, dict) or set(values) - set(cls.model_fields):
+            return values
+        scan = values.get("positions")
+        unit = scan.get("unit") if isinstance(scan, dict) else getattr(scan, "unit", None)
+        far = str(values.get("regime")).lower() == "far" and not values.get("defocus")
+        lengths = () if far and str(unit).lower() == "pixel" else _NOMINAL
+        if lacking := [key for key in ("regime", *lengths, "positions") if values.get(key) is None]:
+            raise ValueError(f"required, but not given: {', '.join(lacking)}")
+        return values
+
     @model_validator(mode="after")
     def _complete(self) -> "PtychographySettings":
-        lacking = [name for name in _NOMINAL if getattr(self, name) is None]
-        unscaled = self.regime == "far" and self.positions.unit == "pixel" and not self.defocus
-        if lacking and not unscaled:
-            raise ValueError(f"required, but not given: {', '.join(lacking)}")
         if self.regime == "far" and self.focus_distance:
             raise ValueError("`focus_distance` is for the near field; in the far, set `defocus`")
         if self.regime == "far" and self.centered is None:

@@ -40,7 +40,11 @@ def with_unknown(values: dict[str, Any], name: str) -> dict[str, Any]:
 def with_stand_ins(values: dict[str, Any]) -> dict[str, Any]:
     """Give a value to each required setting that is still to be found. 0 is no distance."""
     find = values.get("find")
-    for name, value in {"regime": "far", "centered": True, "distance": 0.0}.items():
-        if isinstance(find, list) and name in find and setting(values, _PLACES[name][0]) is None:
+    if not isinstance(find, list):
+        return values
+    cone = "focus_distance" in find or setting(values, _PLACES["focus_distance"][0])
+    stand_ins = {"regime": "near" if cone else "far", "centered": True, "distance": 0.0}
+    for name, value in stand_ins.items():
+        if name in find and setting(values, _PLACES[name][0]) is None:
             values = with_setting(values, _PLACES[name][0], value)
     return values

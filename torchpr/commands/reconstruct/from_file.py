@@ -15,7 +15,7 @@ def merged(geometry: Geometry, given: dict[str, Any]) -> tuple[dict[str, Any], d
     """All the settings, and those among them that came from the file, by their dotted names."""
     if not all(isinstance(given.get(name) or {}, dict) for name in ("instrument", "frames")):
         return given, {}
-    kind = setting(given, ["instrument", "kind"]) or _kind(geometry)
+    kind = str(setting(given, ["instrument", "kind"]) or _kind(geometry)).lower()
     values, taken = with_setting(given, ["instrument", "kind"], kind), {}
     for name, value in _offers(geometry, kind, given):
         *group, key = path = name.split(".")

@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from torchpr.commands.reconstruct.auto import setting
 from torchpr.io.formats.stored import Catalog
 from torchpr.io.units import format_length
 from torchpr.io.yaml_files import format_yaml
@@ -81,19 +80,22 @@ def starting_config(
     for name in known.keys() & _LENGTHS:
         if isinstance(known[name], float):
             known[name] = format_length(known[name])
-    others = "holography, ptychography, fourier_ptychography, diffraction, wavefront"
-    instrument = {"kind": _Note(kind, f"a guess, from: {others}"), **blanks} | known
+    if not known.keys() & {"positions", "leds", "support", "box"}:
+        known.pop("kind", None)
+    others = "holography, ptychography, fourier_ptychography, diffraction, …"
+    instrument = {"kind": _Note(kind, f"a guess: {others}"), **blanks} | known
     frames = {
         k: _Note(v, "a guess") if k in guessed else v
         for k, v in (values.get("frames") or {}).items()
     }
     if "bad_pixels" in catalog and catalog["bad_pixels"].shape == tuple(shape[1:]):
         frames.setdefault("bad_pixels", _Note({"key": "bad_pixels"}, "a guess"))
+    if "center" in values.get("find", []):
+        frames["center"] = _Note("auto", "far field only: the direct beam's row and column")
     config = {"version": 1, "frames": frames, "instrument": instrument}
     config |= {name: value for name, value in values.items() if name not in config}
-    config["find"] = [
-        n for n in config.get("find", []) if not isinstance(setting(instrument, [n]), _Note)
-    ]
+    written = {"center", *(name for name, value in instrument.items() if isinstance(value, _Note))}
+    config["find"] = [name for name in values.get("find", []) if name not in written]
     return "\n".join(_lines({name: value for name, value in config.items() if value})) + "\n"
 
 

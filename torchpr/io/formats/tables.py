@@ -21,7 +21,7 @@ _CELL_ERROR = r"#(?:N/[AD]|NV|[A-Z¡¿][A-Z/0]+[!?])(?!\w)"
 _COMMENT = re.compile(rf"(?!{_CELL_ERROR})(?:(?<![^\s,;])#|(?<=\d)#(?!\d))(.*)")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
 _SPOILED = re.compile(  # neither a number nor a name
-    rf"{_CELL_ERROR}|(?i:n/?a|null|none|-|[-+(]?[\d.,][\d.,'’\s]*(?:e[-+]?\d+)?\)?\s*(?:[cmuµμnp]?m|px|%)?)"
+    rf"{_CELL_ERROR}|(?i:n/?a|null|none|total|sum|-|[-+(]?[\d.,][\d.,'’\s]*(?:e[-+]?\d+)?\)?\s*(?:[cmuµμnp]?m|px|%)?)"
 )
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 

@@ -1,6 +1,5 @@
 """What the mean frame shows: the regime, and where the direct beam falls."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.signal
 from torchpr.commands.instruments import Files
 from torchpr.commands.reconstruct.frame_settings import FrameSettings
 from torchpr.commands.reconstruct.settings import ReconstructConfig
-from torchpr.commands.reconstruct.trials.lengths import typical_step
+from torchpr.commands.reconstruct.trials.regime import find_regime
 from torchpr.commands.reconstruct.trials.search import report, undecided
 from torchpr.io.frames import FrameStack
 
@@ -17,8 +16,6 @@ _SAMPLE = 64  # frames in the mean
 _PEAKED = 2.0  # a far-field pattern is at least this much brighter near the beam than overall
 _LEAST_OVERLAP = 0.3  # of the pattern's energy, which must meet valid pixels of its mirror image
 _WORST_MISMATCH = 0.25  # of a pattern with its mirror image; unrelated ones give 0.5 or more
-_LONGEST_STEP = {"far": 0.5, "near": 0.9}  # the widest probe that a frame can sample, in frames
-_CONE_BEAM = "add --set instrument.focus_distance=LENGTH (from the focus to the sample), or =auto."
 _OFF_CENTRE = 1.0  # pixels; less is left to the probe or to the object's phase
 
 
@@ -29,18 +26,19 @@ def find_beam(
     mean = mean.astype(float).clip(min=0)
     middle, corners = _brightness(mean, valid), _brightness(*map(np.fft.fftshift, (mean, valid)))
     instrument: Any = config.instrument
-    if "regime" in unknowns:
-        regime = _regime(instrument, frames, files, peaked=max(middle, corners) > _PEAKED)
-        flags = {"centered": None} if regime == "near" else {}
-        instrument = instrument.model_copy(update={"regime": regime, **flags})
+    in_corners = corners > _PEAKED and not (config.frames.region or config.frames.center)
+    if "centered" in unknowns:
+        instrument = instrument.model_copy(update={"centered": not in_corners})
+    if "regime" in unknowns and "focus_distance" not in unknowns:
+        peaked = max(middle, corners) > _PEAKED
+        instrument = find_regime(
+            instrument, frames, files, any_axes="axes" in unknowns, peaked=peaked
+        )
     if getattr(instrument, "regime", "far") == "near":
-        if "regime" not in unknowns:
-            raise ValueError("`centered` and `frames.center` are for far-field patterns")
+        instrument = instrument.model_copy(update={"centered": None})
         return config.model_copy(update={"instrument": instrument})
 
     if "centered" in unknowns:
-        in_corners = corners > _PEAKED and not (config.frames.region or config.frames.center)
-        instrument = instrument.model_copy(update={"centered": not in_corners})
         if in_corners:
             report("centered", "false", "the light is in the corners")
         elif middle > _PEAKED * corners:
@@ -118,35 +116,3 @@ def _brightness(mean: np.ndarray, valid: np.ndarray) -> float:
     """That of the middle quarter of the frame, relative to the whole."""
     middle = tuple(slice(n // 4, n - n // 4) for n in mean.shape)
     return float(mean[middle].sum() / max(valid[middle].sum(), 1) / mean[valid].mean())
-
-
-def _regime(instrument: Any, frames: FrameStack, files: Files, *, peaked: bool) -> str:
-    """A regime is possible if its scan moves by whole pixels, in steps that overlap."""
-
-    def possible(regime: str) -> bool:
-        trial = instrument.model_copy(update={"regime": regime}).binned(frames.binning)
-        scan = trial.scan(frames.frame_shape, files, frames.numbers).numpy()
-        scan = scan / trial.signal_pixel(frames.frame_shape)
-        return bool(
-            scan.max() > 2 and typical_step(scan) < _LONGEST_STEP[regime] * max(frames.frame_shape)
-        )
-
-    if not instrument.distance:
-        raise ValueError("with no distance to go by, set instrument.regime to far or near")
-    far, near = possible("far"), possible("near")
-    if not (far or near):
-        raise ValueError(
-            "the scan's steps suit neither the far field nor a parallel beam in the near field. "
-            f"If this is a cone beam, {_CONE_BEAM} Otherwise check the positions' unit, the "
-            "distance and the pixel, or set instrument.regime"
-        )
-    if far == near:
-        regime = "far" if peaked else "near"
-        report("regime", regime, f"the light {'has a peak' if peaked else 'fills the frames'}")
-        return regime
-    report("regime", "far" if far else "near", "only then do the scan's steps suit the pixel")
-    if far and not peaked:
-        warnings.warn(
-            f"The light fills the frames. If this is a cone beam, {_CONE_BEAM}", stacklevel=1
-        )
-    return "far" if far else "near"

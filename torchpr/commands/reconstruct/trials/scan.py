@@ -25,9 +25,8 @@ _ROTATIONS = np.arange(-12.0, 13, 4)  # degrees from the start
 def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[str]) -> Any:
     """The orientation comes first, as nothing fits without it; then each length, then the turn."""
     group = _group(instrument)
-    if "axes" in unknowns and group != "grid":
-        axes = getattr(instrument, group).starting_axes(files, f"instrument.{group}")
-        instrument = _oriented(instrument, axes=axes)
+    if "axes" in unknowns:
+        instrument = with_listed_axes(instrument, files)
     trials = Trials(instrument, frames, files)
     names = [name for name in ("distance", "focus_distance", "defocus") if name in unknowns]
     lengths = {name: trial_lengths(instrument, name, trials) for name in names}
@@ -51,6 +50,21 @@ def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[s
         degrees = report_minimum("rotation", found, start, "{:g}°".format)
         instrument = _oriented(instrument, rotation=degrees)
     return instrument
+
+
+def best_residual(instrument: Any, frames: FrameStack, files: Files, *, any_axes: bool) -> float:
+    """That of a short fit, in the given orientation or in the best."""
+    trials, axes = Trials(instrument, frames, files), instrument.positions.axes
+    choices = _orientations(axes) if any_axes else [axes]
+    return min(trials.residual(_oriented(instrument, axes=axes)) for axes in choices)
+
+
+def with_listed_axes(instrument: Any, files: Files) -> Any:
+    """With one direction for each column of its table, to permute."""
+    if (group := _group(instrument)) == "grid":
+        return instrument
+    axes = getattr(instrument, group).starting_axes(files, f"instrument.{group}")
+    return _oriented(instrument, axes=axes)
 
 
 def _group(instrument: Any) -> str:
@@ -105,7 +119,9 @@ def _find_axes(
     if rivals:
         blind = has_twin and signed and instrument.kind == "ptychography"
         hint = " (a probe that is out of focus needs `defocus`, which may be `auto`)" * blind
-        undecided("axes", words[best], f"{', '.join(words[i] for i in rivals)} would fit as well{hint}")
+        undecided(
+            "axes", words[best], f"{', '.join(words[i] for i in rivals)} would fit as well{hint}"
+        )
     else:
         report("axes", words[best], f"residual {least:.3f}, and {next_least:.3f} for the next best")
         if has_twin:
