@@ -31,7 +31,7 @@ def one_channel(stored: Stored, channel: Channel | None, path: object) -> Stored
 
     def coverage() -> Coverage | None:
         found = moved.coverage()
-        return found and Coverage(found.cells[:-1], found.held.all(axis=-1))
+        return found and Coverage(found.cells[:-1], found.held.min(axis=-1))
 
     return replace(
         moved,

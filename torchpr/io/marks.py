@@ -33,7 +33,7 @@ def find_marks(sample: np.ndarray, *, counting: bool) -> Marks:
         values = (top,)
     elif sample.itemsize > 1:  # a camera's full scale is a reading, unless it never changes
         full = [top, _FULL[0]] if top else [_FULL[0], _FULL[0] + 1]  # as single precision rounds it
-        steady = np.isin(sample, full).all(axis=0)
+        steady = np.asarray(np.isin(sample, full).all(axis=0))
         pixels |= steady if len(sample) > 2 else _lines(steady)
     if kind == "u":
         return Marks(values, pixels)
@@ -50,4 +50,4 @@ def find_marks(sample: np.ndarray, *, counting: bool) -> Marks:
 
 def _lines(flags: np.ndarray) -> np.ndarray:
     """The whole rows and columns among `flags`."""
-    return flags.all(axis=0) | flags.all(axis=1, keepdims=True)
+    return np.logical_or(flags.all(axis=0), flags.all(axis=1, keepdims=True))

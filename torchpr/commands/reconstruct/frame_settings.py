@@ -46,7 +46,9 @@ class FrameSettings(Settings):
         dark: Any = self.dark
         if isinstance(dark, Source):
             dark = dark.read(files, "frames.dark", channel=self.channel)
-        bad = self.bad_pixels and self.bad_pixels.read(files, "frames.bad_pixels", sparse=True)
+        bad = None
+        if self.bad_pixels:
+            bad = self.bad_pixels.read(files, "frames.bad_pixels", sparse=True)
         stack = open_frames(
             files.frames, **options, dark=dark, bad_pixels=bad, count=count, dtype=dtype
         )

@@ -180,7 +180,7 @@ def joined(parts: Sequence[Stored]) -> Stored:
         if not any(found):
             return None
         complete = [
-            each.held.all(axis=(1, 2))[each.cells[0]] if each else np.ones(part.shape[0], bool)
+            each.held[each.cells[0]].all(axis=(1, 2)) if each else np.ones(part.shape[0], bool)
             for part, each in zip(parts, found, strict=True)
         ]
         return Coverage.of_blocks(np.concatenate(complete)[:, None, None], (1, *shape[1:]), shape)

@@ -91,14 +91,14 @@ def _pages(series: Any, count: int) -> Stored:
     pages = [each if each is not None and all(each.databytecounts) else None for each in series]
 
     def page(number: int) -> np.ndarray:
-        if pages[number] is None:
+        if (stored := pages[number]) is None:
             return np.zeros(shape[-axes:], series.dtype)
-        file = pages[number].parent.filehandle
+        file = stored.parent.filehandle
         with ExitStack() as stack:
             if file.closed:  # another file of the set
                 file.open()
                 stack.callback(file.close)
-            pixels = pages[number].asarray().reshape(shape[-axes:])
+            pixels = stored.asarray().reshape(shape[-axes:])
         return series.transform(pixels) if series.transform else pixels
 
     held = np.array([each is not None for each in pages]).reshape(shape[:-axes] + (1,) * axes)

@@ -17,7 +17,7 @@ _STEPS = 8
 _HOLD_OUT = 4  # one in so many of a scan's inner frames is predicted, not fitted
 
 
-class Trials:
+class ShortFits:
     """Scores versions of an instrument by their residual on the same small part of the data."""
 
     def __init__(self, instrument: Any, frames: FrameStack, files: Files) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.spatial
 
-from torchpr.commands.reconstruct.trials.fits import Trials
+from torchpr.commands.reconstruct.trials.fits import ShortFits
 from torchpr.commands.reconstruct.trials.search import series
 
 _AROUND = np.geomspace(0.5, 2, 9)  # times a rough length
@@ -14,7 +14,7 @@ _WIDTHS = np.array([0.1, 0.25, 0.45, 0.7, 1.0])  # of a defocused probe, as a sh
 _DEPTHS = np.array([1.0, 2, 3.5, 5.5, 8])  # of a microscope's defocus, in units of λ/(2·na²)
 
 
-def trial_lengths(instrument: Any, name: str, trials: Trials) -> list[float]:
+def trial_lengths(instrument: Any, name: str, fits: ShortFits) -> list[float]:
     regime, start = getattr(instrument, "regime", None), getattr(instrument, name)
     if instrument.kind == "fourier_ptychography":
         values = start + instrument.wavelength / (2 * instrument.na**2) * _both_ways(_DEPTHS)
@@ -25,11 +25,11 @@ def trial_lengths(instrument: Any, name: str, trials: Trials) -> list[float]:
     elif name == "defocus":
         if instrument.probe is not None:
             raise ValueError("defocus starts an unknown probe: set instrument.probe=null for it")
-        values = _filling_defocus(instrument, trials) * _both_ways(_WIDTHS)
+        values = _filling_defocus(instrument, fits) * _both_ways(_WIDTHS)
     elif start:
         values = np.sort(start * _AROUND)
     else:
-        values = _possible(instrument, name, trials)
+        values = _possible(instrument, name, fits)
     return [float(f"{value:.4g}") for value in values]
 
 
@@ -43,29 +43,29 @@ def _both_ways(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([-sizes[::-1], [0], sizes])
 
 
-def _filling_defocus(instrument: Any, trials: Trials) -> float:
+def _filling_defocus(instrument: Any, fits: ShortFits) -> float:
     """The defocus at which the probe's cone of light is as wide as a frame."""
     if not instrument.distance:
         raise ValueError("defocus cannot be found without a rough distance")
-    shape, mean = trials.frames.frame_shape, trials.b.clamp(min=0).mean(0).numpy()
+    shape, mean = fits.frames.frame_shape, fits.b.clamp(min=0).mean(0).numpy()
     mean = np.fft.ifftshift(mean) if instrument.centered else mean
     radius = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1])).ravel()
     light = np.cumsum(mean.ravel()[np.argsort(radius)])
     edge = 2**0.5 * np.sort(radius)[max(np.searchsorted(light, light[-1] / 2), 1)]  # as of a disc
-    pixel = instrument.binned(trials.frames.binning).signal_pixel(shape).mean()
+    pixel = instrument.binned(fits.frames.binning).signal_pixel(shape).mean()
     return min(shape) * pixel**2 / (2 * edge * instrument.wavelength)
 
 
-def _possible(instrument: Any, name: str, trials: Trials) -> np.ndarray:
-    shape, size = trials.frames.frame_shape, min(trials.frames.frame_shape)
-    pitch = np.mean(instrument.pixel) * trials.frames.binning
+def _possible(instrument: Any, name: str, fits: ShortFits) -> np.ndarray:
+    shape, size = fits.frames.frame_shape, min(fits.frames.frame_shape)
+    pitch = np.mean(instrument.pixel) * fits.frames.binning
     if name == "distance" and instrument.regime == "near":
         if instrument.focus_distance:
             raise ValueError("give a rough `distance` for a cone beam, and `find: [distance]`")
         return pitch**2 / instrument.wavelength * series(0.5, 4 * size, _RATIO)
     if instrument.positions.unit == "pixel" or not (instrument.distance or name == "distance"):
         raise ValueError(f"finding {name} needs the other lengths, and positions that are lengths")
-    scan = instrument.scan(shape, trials.files, trials.frames.numbers).numpy()
+    scan = instrument.scan(shape, fits.files, fits.frames.numbers).numpy()
     step = typical_step(scan)
     if not 0 < step < np.inf:
         raise ValueError(f"finding {name} needs a scan that moves")

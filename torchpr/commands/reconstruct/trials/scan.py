@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpr.commands.instruments import Files
-from torchpr.commands.reconstruct.trials.fits import Trials
+from torchpr.commands.reconstruct.trials.fits import ShortFits
 from torchpr.commands.reconstruct.trials.lengths import trial_lengths
 from torchpr.commands.reconstruct.trials.search import (
     draw,
@@ -27,22 +27,24 @@ def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[s
     group = _group(instrument)
     if "axes" in unknowns:
         instrument = with_listed_axes(instrument, files)
-    trials = Trials(instrument, frames, files)
-    names = [name for name in ("distance", "focus_distance", "defocus") if name in unknowns]
-    lengths = {name: trial_lengths(instrument, name, trials) for name in names}
+    fits = ShortFits(instrument, frames, files)
+    names: list[str] = [
+        name for name in ("distance", "focus_distance", "defocus") if name in unknowns
+    ]
+    lengths = {name: trial_lengths(instrument, name, fits) for name in names}
     if "axes" in unknowns:
         open_ = {
             name: each[1:-1] for name, each in lengths.items() if not getattr(instrument, name)
         }
-        instrument = _find_axes(instrument, trials, open_, signed="defocus" not in unknowns)
+        instrument = _find_axes(instrument, fits, open_, signed="defocus" not in unknowns)
     for name, values in lengths.items():
-        found = minimum(partial(_with_length, trials, instrument, name), values)
+        found = minimum(partial(_with_length, fits, instrument, name), values)
         value = report_minimum(name, found, getattr(instrument, name), format_length)
         instrument = instrument.model_copy(update={name: value})
     if "rotation" in unknowns:
         start = getattr(instrument, group).rotation
         found = minimum(
-            lambda degrees: trials.residual(_oriented(instrument, rotation=degrees)),
+            lambda degrees: fits.residual(_oriented(instrument, rotation=degrees)),
             (start + _ROTATIONS).tolist(),
         )
         if found.low <= start <= found.high:
@@ -54,9 +56,9 @@ def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[s
 
 def best_residual(instrument: Any, frames: FrameStack, files: Files, *, any_axes: bool) -> float:
     """That of a short fit, in the given orientation or in the best."""
-    trials, axes = Trials(instrument, frames, files), instrument.positions.axes
+    fits, axes = ShortFits(instrument, frames, files), instrument.positions.axes
     choices = _orientations(axes) if any_axes else [axes]
-    return min(trials.residual(_oriented(instrument, axes=axes)) for axes in choices)
+    return min(fits.residual(_oriented(instrument, axes=axes)) for axes in choices)
 
 
 def with_listed_axes(instrument: Any, files: Files) -> Any:
@@ -78,8 +80,8 @@ def _oriented(instrument: Any, **changes: Any) -> Any:
     )
 
 
-def _with_length(trials: Trials, instrument: Any, name: str, value: float) -> float:
-    return trials.residual(instrument.model_copy(update={name: value}))
+def _with_length(fits: ShortFits, instrument: Any, name: str, value: float) -> float:
+    return fits.residual(instrument.model_copy(update={name: value}))
 
 
 def _orientations(axes: list[str]) -> list[list[str]]:
@@ -96,7 +98,7 @@ def _reversed(axes: list[str], names: tuple[str, ...]) -> list[str]:
 
 
 def _find_axes(
-    instrument: Any, trials: Trials, lengths: dict[str, list[float]], *, signed: bool
+    instrument: Any, fits: ShortFits, lengths: dict[str, list[float]], *, signed: bool
 ) -> Any:
     """Each orientation is scored at its best among `lengths`, which are still unknown."""
     choices = _orientations(getattr(instrument, _group(instrument)).axes)
@@ -108,7 +110,7 @@ def _find_axes(
     ]
     scores = [
         min(
-            trials.residual(_oriented(instrument, axes=axes).model_copy(update=each))
+            fits.residual(_oriented(instrument, axes=axes).model_copy(update=each))
             for each in settings
         )
         for axes in choices[: 4 if has_twin else 8]
