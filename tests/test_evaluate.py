@@ -5,12 +5,10 @@ import pytest
 import torch
 from training_runs import make_images, train
 
-import torchpr as pr
 from torchpr.cli import main
+from torchpr.commands.evaluate.methods import SOLVERS
 from torchpr.commands.protocol import fresh_masks, trial
 from torchpr.io import read_image
-
-SOLVERS = [name for name in pr.__all__ if getattr(getattr(pr, name), "step", None)]
 
 
 @pytest.fixture
@@ -58,7 +56,7 @@ def test_a_score_depends_on_the_seed_and_not_on_other_images(folder):
     assert evaluate(folder, "--seed", 1)["images"]["1.png"] != both["1.png"]
 
 
-@pytest.mark.parametrize("name", sorted(set(SOLVERS) - {"Solver"}))
+@pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver(folder, name):
     start, end = (evaluate(folder, "--method", name, "--steps", n, "--alpha", 1) for n in (0, 60))
     assert end["mean"][0] > start["mean"][0] + 3
