@@ -66,7 +66,7 @@ def compare(name: str, args: argparse.Namespace, work: Path) -> list[float]:
     (work / "frames").mkdir()
     for k, x in enumerate(crops[-1]):
         np.save(work / f"frames/{k}.npy", config.expose(op(x), None, generator_for("frames", k)))
-    measured = [*shared, f"data.frames={json.dumps(str(work / 'frames'))}", "camera=null"]
+    measured = [*shared, f"data.frames={json.dumps(str(work / 'frames'))}"]
     weights = train(work / "supervised", known), train(work / "self-supervised", measured)
 
     crops.training = sorted(set(range(len(crops.images.names))) - set(crops.training))

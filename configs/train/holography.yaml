@@ -1,5 +1,5 @@
 # A network for complex objects in three noisy holograms: torchpr train holography
-# With --set data.frames=FOLDER --set camera=null it learns from measured holograms alone.
+# With --set data.frames=FOLDER it learns from measured holograms alone.
 version: 1
 
 instrument:

@@ -86,6 +86,8 @@ def _task(
     if getattr(config.instrument, "refine", None):
         say("The instrument stays as it is given: `refine` is for `torchpr reconstruct`.")
     if config.data.frames:
+        if config.camera:
+            say("`camera` is for simulation. Measured frames take `frames.dark` and `saturation`.")
         recordings = Recordings(config, places)
         _require_room(config, len(places), process, recordings.op)
         return SelfSupervised(config, places, recordings.op), recordings

@@ -51,7 +51,8 @@ class Recordings(Dataset[Frames]):
         assert instrument is not None
         try:
             frames = self.config.frames.open(files, instrument.count(files), torch.float32)
-            experiment = instrument.experiment(frames, files)
+            binned = instrument.binned(frames.binning)
+            experiment = binned.experiment(self.config.frames.centred(frames), files)
         except ValueError as error:
             raise ValueError(f"data.frames: {self.paths[position].name}: {error}") from None
         if frames.frame_shape != experiment.op.measurement_shape[-2:]:

@@ -23,7 +23,6 @@ class SelfSupervised(Task):
 
     def __init__(self, config: TrainConfig, places: range, op: pr.Operator) -> None:
         super().__init__(config, places, op, generator_for(config.training.seed, "start"))
-        self.camera = config.camera and config.camera.module()
         try:
             inspect.signature(self.network.forward).bind(None, valid=None)
         except TypeError:
@@ -56,11 +55,5 @@ class SelfSupervised(Task):
         draws = [torch.rand(b.shape[1:], generator=generator_for(*each)) for each in purposes]
         held_out = (torch.stack(draws) < self.config.training.held_out).to(b.device)
         return pr.losses.splitting(
-            self.network,
-            self.op,
-            b,
-            valid=valid,
-            held_out=held_out,
-            camera=self.camera,
-            reduction="none",
+            self.network, self.op, b, valid=valid, held_out=held_out, reduction="none"
         )

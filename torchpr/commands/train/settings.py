@@ -134,14 +134,14 @@ class TrainConfig(Simulation):
             "data.frames needs the `instrument` that took them": data.frames
             and not self.instrument,
             "give data.frames or images, not both": data.frames and (data.folder or data.dataset),
-            "camera.mean_photons is for simulation; give `gain` or `photons` for data.frames": (
-                data.frames and self.camera and self.camera.mean_photons
-            ),
         }
         if found := [message for message, fault in faults.items() if fault]:
             raise ValueError(found[0])
         if not data.frames:
             self.require_light()
+        elif "keep_negative" not in self.frames.model_fields_set:  # clipping would bias the loss
+            signed = self.frames.values == "intensity"
+            self.frames = self.frames.model_copy(update={"keep_negative": signed})
         return self
 
 
