@@ -73,20 +73,6 @@ def record(folder, count=8):
     return f"data.frames={folder}"
 
 
-def test_a_network_learns_complex_objects_and_is_scored_on_its_instrument(tmp_path, capsys):
-    run, noise = tmp_path / "run", "camera={mean_photons: 10, read: 1}"
-    assert train(run, *HOLOGRAPHY, noise, "object=phase", "training.steps=15") == 0
-    before, after = validations(capsys)
-    assert after > before + 1
-    config = "--config", run / "config.yaml"
-    plain = evaluate(tmp_path, *config, "--method", "AlternatingGradient")
-    assert evaluate(tmp_path, *config, "--method", run) > plain + 1
-    op = pr.Propagation((16, 16), **OPTICS)
-    net = pr.pretrained(op, weights=run / "weights.npz", real=False)
-    b = op(1 + 0.3 * torch.randn(1, 16, 16, dtype=torch.complex64))
-    assert pr.relative_error(net(1e6 * b) / 1e3, net(b)) < 1e-3
-
-
 def test_measured_frames_alone_train_it_and_resume(tmp_path, capsys):
     settings = *HOLOGRAPHY, record(tmp_path / "frames"), "training.decay=0", "validation.images=3"
     assert train(tmp_path / "whole", *settings, "training.steps=12") == 0

@@ -53,7 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--masks", type=int, help="how many (default: 4)")
     add("--kind", choices=["phase", "octanary"], help="of masks (default: phase)")
     add("--steps", type=int, help="of a solver (default: its own)")
-    add("--noise", choices=get_args(Noise), help="AlternatingGradient's model (default: shot)")
+    add(
+        "--noise",
+        choices=[*get_args(Noise), "camera"],
+        help="a solver's model; camera is fitted to b (default: shot for AlternatingGradient)",
+    )
     add("--views", type=int, help="flips and turns that a network averages, 1 to 8")
     add("--seed", type=int, help="of the draws (default: 0)")
     add("--device", default="cpu", help="such as cuda (default: cpu)")

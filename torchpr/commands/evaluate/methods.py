@@ -22,7 +22,7 @@ from torchpr.weights.archive import read_archive
 
 Method = Callable[[pr.Operator], Callable[[Tensor], Tensor]]
 
-SOLVERS = {name.lower(): kind for name, kind in SOLVER_CLASSES.items()}
+SOLVERS = {name.lower(): kind for name, kind in SOLVER_CLASSES.items() if name != "ZernikeFit"}
 TV_WEIGHTS = [0.004 * 2 ** (k / 2) for k in range(15)]  # up to 0.5
 _TV_STEPS = 100
 _HIO_STARTS, _HIO_TRIAL_STEPS, _HIO_STEPS = 50, 50, 1000  # as in Metzler et al., 2018
@@ -35,6 +35,8 @@ def choose(args: argparse.Namespace, config: EvaluateConfig) -> list[Method]:
     def options(*allowed: str) -> dict[str, Any]:
         keys = ("steps", "noise", "views", "weights")
         given = {key: value for key in keys if (value := getattr(args, key)) is not None}
+        if given.get("noise") == "camera":
+            given["noise"] = pr.noise.Camera()
         if extra := sorted(set(given) - set(allowed)):
             raise ValueError(f"--{extra[0]} does not apply to {args.method}; leave it out")
         return given
@@ -44,8 +46,8 @@ def choose(args: argparse.Namespace, config: EvaluateConfig) -> list[Method]:
         known["start"] = "flat"
     if name in SOLVERS:
         kind: Any = SOLVERS[name]
-        tuned = kind is pr.AlternatingGradient
-        chosen = {"noise": "shot"} | options("steps", "noise") if tuned else options("steps")
+        default = {"noise": "shot"} if kind is pr.AlternatingGradient else {}
+        chosen = default | options("steps", "noise")
         return [partial(kind, **known, **chosen)]
     if name == "tv":
         chosen = known | {"noise": "shot", "steps": _TV_STEPS} | options("steps", "noise")
