@@ -28,10 +28,15 @@ typedef struct {
     cvec *strips, *filter;
     vec *b, *valid, *background;
     idx *starts;             /* the image's column for each vector of a row, or −1 if ragged */
+    idx straight;            /* how many of the first of those follow each other */
 } Frame;
 
 INLINE float *at(const Frame *f, Stack s) {
     return s.data ? s.data + f->item * s.item + f->frame * s.frame : 0;
+}
+
+INLINE cvec *row_of(const Frame *f, idx layer, idx r) {
+    return f->field + layer * f->area + r * f->pitch;
 }
 
 /* ---- Between the image and the layers ---- */
@@ -39,18 +44,20 @@ INLINE float *at(const Frame *f, Stack s) {
 static void find_window(Frame *f) {
     const Job *job = f->job;
     const idx *columns = job->columns ? job->columns + f->frame * job->mask_width : 0;
+    f->straight = 0;
     for (idx i = 0, c = 0; i < f->used; i++, c += LANES) {
         int whole = c + LANES <= job->mask_width;
         for (int l = 1; columns && whole && l < LANES; l++) whole = columns[c + l] == columns[c] + l;
         f->starts[i] = !whole ? -1 : columns ? columns[c] : c;
+        f->straight += whole && f->straight == i && f->starts[i] == f->starts[0] + c;
     }
 }
 
 /* Row r of a layer: mask·window. On the way back, add its shares of the gradients. */
 INLINE void mask_row(const Frame *f, idx layer, idx r, int back) {
     const Job *job = f->job;
-    const idx width = job->mask_width, used = f->used, *starts = f->starts;
-    cvec *row = f->field + layer * f->area + r * f->pitch;
+    const idx width = job->mask_width, used = f->used, straight = f->straight, *starts = f->starts;
+    cvec *row = row_of(f, layer, r);
     if (r >= job->mask_height) {
         if (!back) memset(row, 0, used * sizeof(cvec));
         return;
@@ -60,10 +67,11 @@ INLINE void mask_row(const Frame *f, idx layer, idx r, int back) {
     const idx mode = layer < job->modes ? layer : layer - job->modes;
     const float *x = at(f, layer < job->modes ? job->x : job->tangent) + in_image;
     const float *mask = at(f, job->masks) + mode * job->masks.mode + 2 * width * r;
-#define EACH_VECTOR(whole, ragged)                                          \
-    for (idx i = 0, c = 0; i < used; i++, c += LANES) {                     \
-        idx start = starts[i];                                              \
-        if (__builtin_expect(start >= 0, 1)) whole; else ragged;            \
+#define EACH_VECTOR(whole, ragged)                                               \
+    idx i = 0, c = 0, start = starts[0];                                         \
+    for (; i < straight; i++, c += LANES, start += LANES) whole;                 \
+    for (; i < used; i++, c += LANES) {                                          \
+        if ((start = starts[i]) >= 0) whole; else ragged;                        \
     }
     if (!back) {
         EACH_VECTOR(row[i] = times(load_pairs(mask + 2 * c), load_pairs(x + 2 * start)),
@@ -88,14 +96,14 @@ static void enter(const Frame *f, idx j) {
     const Axis *down = f->job->down;
     for (idx layer = 0; layer < f->going; layer++) {
         for (idx r = j; r < down->size; r += down->span[1]) mask_row(f, layer, r, 0);
-        column_stage(down, 0, 0, f->field + layer * f->area, f->pitch, f->used, j, 1);
+        column_stage(down, 0, 0, row_of(f, layer, 0), f->pitch, f->used, j, 1);
     }
 }
 
 static void leave(const Frame *f, idx j) {
     const Axis *down = f->job->down;
     for (idx layer = 0; layer < f->returning; layer++) {
-        column_stage(down, 0, 1, f->field + layer * f->area, f->pitch, f->used, j, 1);
+        column_stage(down, 0, 1, row_of(f, layer, 0), f->pitch, f->used, j, 1);
         for (idx r = j; r < down->size; r += down->span[1]) mask_row(f, layer, r, 1);
     }
 }
@@ -222,7 +230,7 @@ static void detect_rows(const Frame *f, idx j) {
     const Job *job = f->job;
     const Axis *down = job->down;
     for (idx layer = 0; layer < f->going; layer++)
-        column_stage(down, 0, 1, f->field + layer * f->area, f->pitch, f->used, j, 1);
+        column_stage(down, 0, 1, row_of(f, layer, 0), f->pitch, f->used, j, 1);
     for (idx r = j; r < down->size; r += down->span[1]) {
         copy_row(f, job->b, f->b, r, 0);
         copy_row(f, job->valid, f->valid, r, 0);
@@ -234,7 +242,7 @@ static void detect_rows(const Frame *f, idx j) {
             at(f, job->out.sums)[k * down->size + r] = total(run.sums[k]);
     }
     for (idx layer = 0; layer < f->returning; layer++)
-        column_stage(down, 0, 0, f->field + layer * f->area, f->pitch, f->used, j, 1);
+        column_stage(down, 0, 0, row_of(f, layer, 0), f->pitch, f->used, j, 1);
 }
 
 /* Multiply the strips by the filter, or on the way back by its conjugate. */
@@ -280,9 +288,9 @@ static void visit(const Frame *f, idx s, idx first, int back) {
     const idx end = least(first + band_height(down, s), down->size), count = down->span[s + 1];
     for (idx layer = 0; layer < in; layer++)
         for (idx r = first; r < end; r += down->span[s])
-            column_stage(down, s, 0, f->field + layer * f->area + r * f->pitch, f->pitch, f->used, 0, count);
+            column_stage(down, s, 0, row_of(f, layer, r), f->pitch, f->used, 0, count);
     for (idx r = first; r < end; r += band_height(down, s + 1)) visit(f, s + 1, r, back);
     for (idx layer = 0; layer < out; layer++)
         for (idx r = first; r < end; r += down->span[s])
-            column_stage(down, s, 1, f->field + layer * f->area + r * f->pitch, f->pitch, f->used, 0, count);
+            column_stage(down, s, 1, row_of(f, layer, r), f->pitch, f->used, 0, count);
 }

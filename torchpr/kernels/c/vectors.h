@@ -47,6 +47,7 @@ INLINE idx least(idx a, idx b) { return a < b ? a : b; }
 INLINE idx vectors_for(idx n) { return (n + LANES - 1) / LANES; }
 INLINE vec splat(float a) { return a - ZERO; }
 INLINE vec choose(flags f, vec a, vec b) { return (vec)((f & (flags)a) | (~f & (flags)b)); }
+INLINE vec unless(flags f, vec a) { return (vec)(~f & (flags)a); }
 INLINE vec load(const float *p) { vec a; memcpy(&a, p, sizeof a); return a; }
 INLINE void store(float *p, vec a) { memcpy(p, &a, sizeof a); }
 
@@ -71,7 +72,7 @@ INLINE void store_some(float *p, vec a, idx n) {
 
 /* As functional.sqrt: 0 below the least normal number, and NaN stays NaN. */
 INLINE vec root(vec a) {
-    a = choose(a <= __FLT_MIN__, ZERO, a);
+    a = unless(a <= __FLT_MIN__, a);
 #ifdef __AVX2__
     return __builtin_ia32_sqrtps256(a);
 #else

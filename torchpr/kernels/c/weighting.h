@@ -19,8 +19,9 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *co
     const vec p = constants[PREDICTED], q = constants[MEASURED];
     const vec c = constants[FLOOR], low = constants[LOW], high = constants[HIGH];
     const vec norm2 = splat(norm * norm), one = splat(1), huge = splat(__builtin_inff());
+    const int clamped = low[0] > -huge[0] || high[0] < huge[0];
     const idx layer = run->layer, count = run->count;
-    vec *const bs = run->b, *const valid = run->valid, *const background = run->background;
+    vec *const bs = run->b, *const valid = run->valid, *const background = extras ? run->background : 0;
     cvec *const field = run->field;
     vec sums[SUMS] = {ZERO};
     for (idx i = 0; i < count; i++) {
@@ -38,12 +39,15 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *co
         if (valid) t *= valid[i];
         if (kind != GIVEN) {
             vec bottom = p * A + q * B + c;
-            bottom = choose(bottom > 0x1p-63f, bottom, huge); /* as tensors.divide */
-            vec ratio = (A - B) / bottom;
-            flags under = ratio < low, over = ratio > high;
-            w = choose(under, low, choose(over, high, ratio));
+            flags vanishes = bottom <= 0x1p-63f;
+            vec slope = tangent ? unless(vanishes, one / bottom) : ZERO;
+            w = tangent ? (A - B) * slope : unless(vanishes, (A - B) / bottom);
+            if (clamped) {
+                slope = unless((w < low) | (w > high), slope);
+                w = choose(w < low, low, choose(w > high, high, w));
+            }
             if (tangent) {
-                vec slope = choose(under | over, ZERO, one / bottom), by_c = -w * slope;
+                vec by_c = -w * slope;
                 by_a = slope + p * by_c, by_b = q * by_c - slope, by_c *= t;
                 sums[PREDICTED] += by_c * A, sums[MEASURED] += by_c * B, sums[FLOOR] += by_c;
                 if (kind == ROOTS) {
@@ -79,11 +83,12 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *co
 /* The usual cases get loops of their own. `extras` asks for the misfit and the intensity. */
 static void weigh(int kind, int tangent, int extras, idx modes, const vec *constants, float norm,
                   Pixels *run) {
+    const int usual = modes == 1 && !run->background;
 #define KIND(k)                                                                \
     case k:                                                                    \
-        if (tangent && modes == 1) weigh_as(k, 1, 0, 1, constants, norm, run); \
-        else if (tangent) weigh_as(k, 1, 0, modes, constants, norm, run);      \
-        else if (!extras && modes == 1) weigh_as(k, 0, 0, 1, constants, norm, run); \
+        if (usual && tangent) weigh_as(k, 1, 0, 1, constants, norm, run); \
+        else if (tangent) weigh_as(k, 1, 1, modes, constants, norm, run);      \
+        else if (usual && !extras) weigh_as(k, 0, 0, 1, constants, norm, run); \
         else weigh_as(k, 0, 1, modes, constants, norm, run);                   \
         break;
     switch (kind) { KIND(GIVEN) KIND(INTENSITIES) KIND(ROOTS) }
