@@ -205,3 +205,11 @@ def test_an_ome_tiff_that_lacks_planes(tmp_path):
     (tmp_path / "a.ome.tif").rename(tmp_path / "renamed.tif")
     with pytest.warns(UserWarning, match="missing frames 4, 5 "):
         assert_holds(read_frames(tmp_path / "renamed.tif"), first(4))
+
+
+@pytest.mark.parametrize("header", ["ImageJ=1.54\nimages=6\nframes=6\n", '{"shape": [6, 10, 12]}'])
+def test_a_tiff_with_fewer_pages_than_it_announces(tmp_path, header):
+    options = {"description": header, "metadata": None, "photometric": "minisblack"}
+    tifffile.imwrite(tmp_path / "a.tif", STACK[:4].astype("u2"), compression="zlib", **options)
+    with pytest.raises(ValueError, match="truncated"):
+        read_frames(tmp_path / "a.tif")

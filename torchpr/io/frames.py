@@ -154,7 +154,8 @@ def open_frames(
         if not any(chunk.intensity.max() > 0 for chunk in stack.chunks()):
             raise ValueError(
                 f"No light is left in the frames of {path}. Check `dark`, `saturation` and "
-                "`bad_pixels`, which is nonzero at the pixels to ignore."
+                "`bad_pixels`, which is nonzero at the pixels to ignore, as is the file's own mask "
+                "unless `file_mask` is false."
             )
         on_error.pop_all()
     return stack

@@ -1,6 +1,7 @@
 """TIFF: pages, ImageJ stacks, and OME sets that span several files."""
 
 import math
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -114,6 +115,15 @@ def _bayer(page: Any) -> str | None:
     return "".join("rgb"[colour] for colour in pattern)
 
 
+def _promised(tiff: tifffile.TiffFile) -> int:
+    """The pixels that ImageJ's or tifffile's own header announces."""
+    first = tiff.pages.first
+    if first.is_imagej and not tiff.is_ome:
+        return (tiff.imagej_metadata or {}).get("images", 1) * first.size
+    shape = re.search(r'"shape": \[([\d, ]+)\]', first.shaped_description or "")
+    return math.prod(map(int, shape[1].split(","))) if shape else 0
+
+
 def _require_all_pages(tiff: tifffile.TiffFile, path: Path) -> None:
     """Refuse a TIFF that was cut short, of which tifffile would return the pages that are left."""
     pages, layout, file = len(tiff.pages), tiff.tiff, tiff.filehandle
@@ -121,6 +131,7 @@ def _require_all_pages(tiff: tifffile.TiffFile, path: Path) -> None:
     (next_page,) = struct.unpack(layout.offsetformat, file.read(layout.offsetsize))
     last = tiff.pages[pages - 1]
     ends = [start + size for start, size in zip(last.dataoffsets, last.databytecounts, strict=True)]
-    promised = 1 if tiff.is_ome else (tiff.imagej_metadata or {}).get("images", 1)
-    if next_page or max(ends) > file.size or (promised > 1 and len(tiff.series[0].shape) == 2):
+    series = tiff.series[0]  # a "truncated" one lists only its first page, on purpose
+    held = series.size if series.is_truncated else pages * tiff.pages.first.size
+    if next_page or max(ends) > file.size or _promised(tiff) > held:
         raise Refusal(f"{path} is truncated: it ends before its last page. Copy it again.")
