@@ -38,13 +38,26 @@ def test_an_unknown_probe_is_found_from_the_frames_and_a_rough_defocus():
     )
 
 
-def test_errors_in_the_scan_are_corrected():
-    true, x, _, geometry = scanner()
-    b = true(x.sqrt())  # with the full phase, the dim border can stay in a local minimum
+@pytest.mark.parametrize("solve", [pr.refine, lambda op, b, **k: pr.MinibatchPIE(op).solve(b, **k)])
+def test_errors_in_the_scan_are_corrected(solve):
+    """With this sample and these errors, the first descent leaves the dim border wrong."""
+    true, _, b, geometry = scanner()
     reported = true.positions() + 3e-8 * torch.randn(36, 2)
     op = pr.Ptychography(true.probe(), reported, **geometry, learn="positions")
-    pr.refine(op, b, max_steps=120)
+    assert solve(op, b, max_steps=170).residual < 1e-3
     assert (op.positions() - true.positions()).std(0).max() < 1e-9
+
+
+def test_a_second_start_that_ends_worse_is_undone(monkeypatch):
+    true, _, b, geometry = scanner()
+    b, ends = torch.poisson(100 * b), []
+    for second in (None, torch.randn(1, 35, 35, dtype=torch.complex64)):
+        monkeypatch.setattr(pr.MinibatchPIE, "second_start", lambda *_, x=second: x)
+        op = pr.Ptychography(true.probe(), true.positions(), **geometry, learn="positions")
+        result = pr.MinibatchPIE(op).solve(b, max_steps=30)
+        ends.append((result.x, op.positions(), result.steps))
+    assert_close(ends[0][:2], ends[1][:2], rtol=0, atol=0)
+    assert ends[1][2] > ends[0][2]
 
 
 def test_gains_and_pupil_are_found_and_predict_frames_left_out():

@@ -14,11 +14,13 @@ from torchpr.operators.point_spread import PointSpread
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
 from torchpr.problem.problem import Problem
+from torchpr.resolution import fourier_ring_correlation
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
 from torchpr.solvers.methods.amplitude_flow import ReweightedAmplitudeFlow
 from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.methods.hybrid_input_output import HybridInputOutput
+from torchpr.solvers.methods.minibatch import MinibatchPIE
 from torchpr.solvers.methods.minimization import AlternatingMinimization
 from torchpr.solvers.methods.phase_lift import PhaseLift
 from torchpr.solvers.methods.phase_max import PhaseMax
@@ -48,6 +50,7 @@ __all__ = [
     "GaussianMatrix",
     "GerchbergSaxton",
     "HybridInputOutput",
+    "MinibatchPIE",
     "Operator",
     "OversampledFourier",
     "PhaseLift",
@@ -66,6 +69,7 @@ __all__ = [
     "ZernikeFit",
     "align",
     "dot_test",
+    "fourier_ring_correlation",
     "functional",
     "losses",
     "noise",

@@ -181,12 +181,16 @@ def _measurements(step: Step) -> Tensor:
     op: Any = step.solver.op
     rank = len(op.measurement_shape)
     first = (0,) * step.residual.ndim
-    shape = (*step.residual.shape, *op.measurement_shape)
-    b = as_tensor(step.b, "b").expand(shape)[first].cpu().double()
-    if step.valid is not None:
-        b = b.where(as_tensor(step.valid, "valid").expand(shape)[first].cpu().bool(), 0)
     frame_rank = min(rank, len(op.signal_shape))
-    frames = b.reshape(-1, *b.shape[-frame_rank:])[:_MAX_FRAMES]
+    b = as_tensor(step.b, "b")
+    shape = (*step.residual.shape, *b.shape[-rank:])
+
+    def shown(t: Tensor) -> Tensor:
+        return t.expand(shape)[first].reshape(-1, *shape[-frame_rank:])[:_MAX_FRAMES].cpu()
+
+    frames = shown(b).double()
+    if step.valid is not None:
+        frames = frames.where(shown(as_tensor(step.valid, "valid")).bool(), 0)
     if getattr(op, "centered", None) is False:
         frames = torch.fft.fftshift(frames, tuple(range(-frame_rank, 0)))
     return log_picture(_planes(frames))

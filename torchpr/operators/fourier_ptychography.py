@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Literal, cast
+from typing import ClassVar, Literal, cast
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.chain import Chain
+from torchpr.operators.coefficients import Coefficients
 from torchpr.operators.gram import FourierGram
 from torchpr.operators.optics import (
     Quantities,
@@ -20,11 +20,15 @@ from torchpr.operators.optics import (
     per_axis,
     transfer_function,
 )
-from torchpr.operators.parts import Adjoint, Fourier, Multiply, Part, Windows
+from torchpr.operators.parts import Adjoint, Fourier, Multiply, Pad, Part, Windows
+from torchpr.operators.scanning import Geometry, Scan, Scanning
+from torchpr.operators.shifts import LinearShift
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
+_FEW = 16  # frames whose apertures are laid out at once
 
-class FourierPtychography(Chain):
+
+class FourierPtychography(Scanning):
     """(Ax)ⱼ = gⱼ F⁻¹(P · (Fx)[window j]) and Aᴴu = F⁻¹ Σⱼ (gⱼ P̄ · Fuⱼ) added into window j.
 
     An LED in the direction sin θ centres its window on the frequency sin θ/λ. A window starts at a
@@ -44,6 +48,7 @@ class FourierPtychography(Chain):
         defocus: From the sample to the plane in focus, along the light's path.
         pupil: The aberrations, of the shape of a frame with the zero frequency in the centre.
         gains: gⱼ, the square root of each frame's brightness and exposure.
+        background: An intensity that is added to every frame: a number, or a frame.
         slide_thickness: Of the glass between the LEDs and the sample.
         slide_index: The refractive index of that glass.
         upsampling: Signal pixels per camera pixel. By default, the fewest that hold every window.
@@ -59,6 +64,9 @@ class FourierPtychography(Chain):
         (torch.Size([64, 64]), torch.Size([25, 32, 32]))
     """
 
+    scan_names: ClassVar = {"pupil": "probe", "gains": "gains", "background": "background"}
+    gains: Coefficients
+
     def __init__(
         self,
         shape: Sequence[int],
@@ -71,6 +79,7 @@ class FourierPtychography(Chain):
         defocus: Quantity = 0.0,
         pupil: Tensor | None = None,
         gains: Quantity | None = None,
+        background: Quantity | None = None,
         slide_thickness: Quantity = 0.0,
         slide_index: Quantity = 1.5,
         upsampling: int | None = None,
@@ -81,12 +90,12 @@ class FourierPtychography(Chain):
         values = {"leds": leds, "height": height, "wavelength": wavelength, "pixel": pixel}
         values |= {"na": na, "defocus": defocus, "slide_thickness": slide_thickness}
         values |= {"slide_index": slide_index, "pupil": pupil, "gains": gains}  # type: ignore[dict-item]
-        given = Quantities(values, learn, dtype)
+        given = Quantities(values | {"background": background}, learn, dtype)
         lamps = given.real("leds", (-1, 2))
         count = len(lamps())
         super().__init__(frame, (count, *frame))
-        values["pupil"] = torch.ones(frame) if pupil is None else pupil
-        values["gains"] = torch.ones(count) if gains is None else gains
+        given.values["pupil"] = torch.ones(frame) if pupil is None else pupil
+        given.values["gains"] = torch.ones(count) if gains is None else gains
         self.leds = lamps
         self.height = given.real("height", (), (count,), positive=True)
         self.wavelength = given.wavelength()
@@ -97,6 +106,7 @@ class FourierPtychography(Chain):
         self.gains = given.real("gains", (count,))
         self.slide_thickness = given.real("slide_thickness")
         self.slide_index = given.real("slide_index", positive=True)
+        self._add_background(given)
         self.upsampling = self._upsampling(upsampling)
         self.signal_shape = torch.Size([self.upsampling * n for n in frame])
         require_memory(
@@ -138,12 +148,40 @@ class FourierPtychography(Chain):
         whole = shifts.detach().round()
         windows = self._windows(whole.long())
         band = self._synthetic_aperture(windows, (shifts - whole).detach())
-        pupils = _moved(self.transfer(), shifts - whole, self.gains() / self.upsampling)
+        pupils = LinearShift(shifts - whole, self.gains() / self.upsampling).apply(self.transfer())
+        pupils = torch.fft.ifftshift(pupils, (-2, -1))
         return Fourier(), Multiply(band), windows, Multiply(pupils), Adjoint(Fourier())
 
     def gram_of(self, parts: Sequence[Part]) -> FourierGram:
         band, windows, pupils = parts[1:4]
         return FourierGram(band.apply(windows.adjoint(abs2(cast(Multiply, pupils).factor))))
+
+    def scan(self) -> Scan:
+        """The pupil is the probe. The canvas is the centred spectrum, padded by half a frame."""
+        middle = [n // 2 for n in self.signal_shape]
+        return self._scan(
+            self.transfer()[None] / self.upsampling,
+            self.shifts() + self.shifts().new_tensor(middle),
+        )
+
+    @torch.no_grad()
+    def geometry(self) -> Geometry:
+        frame, band = self.measurement_shape[1:], torch.tensor(False)
+        for shifts in self.shifts().split(_FEW):
+            whole = shifts.round()
+            band = band | self._synthetic_aperture(self._windows(whole.long()), shifts - whole)
+        margin = Pad([n // 2 for n in frame], [n - n // 2 for n in frame])
+        band = margin.apply(torch.fft.fftshift(band))
+        canvas = (Fourier(centered=True), margin, Multiply(band))
+        return Geometry(canvas, band.shape, aperture=self._lens().abs(), band=band)
+
+    def set_scan(self, scan: Scan) -> None:
+        lens = self._lens().detach() / self.upsampling
+        pupil = torch.where(lens != 0, scan.probe[0] / lens, self.pupil())
+        self._write(pupil=pupil, gains=scan.gains, background=scan.background)
+
+    def per_frame(self) -> tuple[str, ...]:
+        return ("leds", "gains", "height") if self.height().ndim else ("leds", "gains")
 
     def guess(self, b: Tensor) -> Tensor:
         """The picture under all the LEDs at once, enlarged, with no phase."""
@@ -168,10 +206,13 @@ class FourierPtychography(Chain):
 
     def transfer(self) -> Tensor:
         """P, with the zero frequency in the centre. The aperture's rim is one step wide."""
+        return self._lens() * self.pupil()
+
+    def _lens(self) -> Tensor:
         sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
         aperture = (0.5 + (self.na() - sqrt(sines)) * self._steps_per_sine().mean()).clamp(0, 1)
         focus = transfer_function(sines, self.defocus() / self.wavelength(), fresnel=False)
-        return torch.fft.fftshift(aperture * focus) * self.pupil()
+        return torch.fft.fftshift(aperture * focus)
 
     @torch.no_grad()
     def _synthetic_aperture(self, windows: Windows, offsets: Tensor) -> Tensor:
@@ -215,19 +256,6 @@ class FourierPtychography(Chain):
         if chosen is not None and as_count(chosen, "upsampling") < needed:
             raise ValueError(f"upsampling must be at least {needed} for these LEDs, not {chosen}")
         return chosen or needed
-
-
-def _moved(pupil: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
-    """A centred pupil moved by each of `offsets` (under one step), weighted, in the FFT's order."""
-    rows, columns = pupil.shape
-    padded = torch.nn.functional.pad(pupil, (1, 1, 1, 1))
-    moved = [padded[r : r + rows, c : c + columns] for r in range(3) for c in range(3)]
-    copies = torch.view_as_real(torch.fft.ifftshift(torch.stack(moved), (-2, -1)))
-    size = offsets.abs()  # its slope at 0 is 0, which leaves the central difference
-    taps = torch.stack([(size + offsets) / 2, 1 - size, (size - offsets) / 2], dim=-1)
-    shares = weights[:, None] * (taps[:, 0, :, None] * taps[:, 1, None, :]).flatten(1)
-    with torch.autocast(pupil.device.type if readable(pupil) else "cpu", enabled=False):
-        return torch.view_as_complex(torch.tensordot(shares, copies, dims=1))
 
 
 def _place_in_spiral(cell: tuple[float, float]) -> tuple[float, float]:

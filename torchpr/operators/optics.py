@@ -48,9 +48,9 @@ class Quantities:
             raise ValueError(f"{name} must be positive, not {tensor.min().item():g}")
         return Coefficients(tensor.to(self.dtype).to(self.device), name in self.learn, name=name)
 
-    def complex(self, name: str, shape: tuple[int, ...]) -> Coefficients:
-        """A complex array of `shape`."""
-        tensor = self._tensor(name, (shape,)).to(complex_dtype(self.dtype))
+    def complex(self, name: str, *shapes: tuple[int, ...]) -> Coefficients:
+        """A complex array with one of `shapes`."""
+        tensor = self._tensor(name, shapes).to(complex_dtype(self.dtype))
         return Coefficients(tensor.to(self.device), name in self.learn, name=name)
 
     def wavelength(self) -> Coefficients:

@@ -1,14 +1,14 @@
 """Ptychography: a probe scanned across the sample, seen in the far or the near field."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, Literal, cast
+from typing import Any, ClassVar, Literal, cast
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.chain import Chain
+from torchpr.operators.coefficients import Coefficients
 from torchpr.operators.gram import DiagonalGram
 from torchpr.operators.optics import (
     Quantities,
@@ -19,19 +19,22 @@ from torchpr.operators.optics import (
     transfer_function,
     translation,
 )
-from torchpr.operators.parts import Adjoint, Fourier, Multiply, Part, Windows
-from torchpr.tensors import as_choice, as_tensor, complex_dtype, readable, real_dtype
+from torchpr.operators.parts import Adjoint, Fourier, Multiply, Part, Repeat, Windows
+from torchpr.operators.probes import MOST_MODES, grown, orthogonal
+from torchpr.operators.scanning import Geometry, Scan, Scanning
+from torchpr.tensors import as_choice, as_count, as_tensor, complex_dtype, readable, real_dtype
 
 
-class Ptychography(Chain):
-    """(Ax)ⱼ = D(P · x[window j]) and Aᴴu = Σⱼ (P̄ · Dᴴuⱼ) added into window j.
+class Ptychography(Scanning):
+    """(Ax)ⱼ = gⱼ D(P · x[window j]) and Aᴴu = Σⱼ (gⱼ P̄ · Dᴴuⱼ) added into window j.
 
     D is the unitary FFT in the far field, and Fresnel propagation in the near field. A window
     starts at a whole pixel; the rest of its position moves the probe, by Fourier interpolation.
     Lengths are in metres.
 
     Args:
-        probe: P, the illumination at the sample, of the shape of a frame.
+        probe: P, the illumination at the sample, of the shape of a frame. A partly coherent beam
+            is a stack of modes, (modes, rows, columns), whose intensities add.
         positions: (frames, 2): the row and column of the probe's top-left corner, measured from
             the signal's top-left corner. A stage that moves the sample has the opposite sign.
         wavelength: λ.
@@ -41,6 +44,9 @@ class Ptychography(Chain):
             divide `pixel` and `distance` by the magnification.
         regime: "far" or "near".
         centered: Far-field frames have the direct beam in the centre, as a detector records it.
+        modes: Grow an unknown probe of one mode into this many, by adding weak ones.
+        gains: gⱼ, the square root of each frame's brightness.
+        background: An intensity that is added to every frame: a number, or a frame.
         shape: The signal's rows and columns. By default, the fewest that hold every window.
         learn: The names of the arguments that become parameters, such as `("probe", "positions")`.
         dtype: The precision, if not that of the tensors given.
@@ -55,6 +61,8 @@ class Ptychography(Chain):
         (torch.Size([44, 44]), torch.Size([16, 32, 32]))
     """
 
+    scan_names: ClassVar = {name: name for name in Scan._fields}
+
     def __init__(
         self,
         probe: Tensor,
@@ -65,14 +73,20 @@ class Ptychography(Chain):
         pixel: Quantity,
         regime: Literal["far", "near"] = "far",
         centered: bool = False,
+        modes: int | None = None,
+        gains: Quantity | None = None,
+        background: Quantity | None = None,
         shape: Sequence[int] | None = None,
         learn: str | Collection[str] = (),
         dtype: torch.dtype | None = None,
     ) -> None:
         lengths = {"wavelength": wavelength, "distance": distance, "pixel": pixel}
-        given = Quantities({"probe": probe, "positions": positions, **lengths}, learn, dtype)
-        beam, scan = given.complex("probe", (-1, -1)), given.real("positions", (-1, 2))
-        super().__init__(beam().shape, (len(scan()), *beam().shape))
+        values = {"probe": probe, "positions": positions, "gains": gains, "background": background}
+        given = Quantities(values | lengths, learn, dtype)
+        beam, scan = _beam(given, modes), given.real("positions", (-1, 2))
+        *stacked, rows, columns = beam().shape
+        frames = (len(scan()), rows, columns)
+        super().__init__((rows, columns), frames, modes=stacked[0] if stacked else None)
         self.regime = as_choice(regime, "regime", ("far", "near"))
         if centered and regime == "near":
             raise ValueError("centered applies to the far field: near-field frames are images.")
@@ -82,6 +96,10 @@ class Ptychography(Chain):
         self.distance = given.real("distance", positive=regime == "far")
         self.pixel = given.real("pixel", (), (2,), positive=True)
         self.signal_shape = self._canvas(shape)
+        if gains is None and "gains" in given.learn:
+            given.values["gains"] = gains = torch.ones(len(scan()))
+        self.gains = None if gains is None else given.real("gains", (len(scan()),))
+        self._add_background(given)
 
     @classmethod
     def from_frames(
@@ -109,7 +127,9 @@ class Ptychography(Chain):
         mean = torch.where(count > 0, total / count, nearby[0] / nearby[1]).nan_to_num()
 
         options = {"learn": "probe", **options}
-        blank = cls(torch.ones_like(mean), positions, **options)
+        blank = cls(torch.ones_like(mean), positions, **options | {"modes": None})
+        if (stray := blank.detector_background()) is not None:
+            mean = (mean - stray.detach()).clamp_min(0)
         with torch.no_grad():
             probe = sqrt(mean).to(complex_dtype(b.dtype))
             for part in reversed(blank._to_detector(blank.positions().new_zeros(1, 2))):
@@ -125,21 +145,41 @@ class Ptychography(Chain):
         return cls(probe.reshape(mean.shape), positions, **options)
 
     def build(self) -> Sequence[Part]:
-        frame = self.probe().shape
+        frame = self.measurement_shape[1:]
         positions = self.positions() / self.signal_pixel()
         rows, columns = (
             positions[:, axis].detach().round().long().clamp(0, self.signal_shape[axis] - size)
             for axis, size in enumerate(frame)
         )
         offsets = positions - torch.stack([rows, columns], dim=1)
-        probes = torch.fft.ifft2(torch.fft.fft2(self.probe()) * translation(frame, offsets))
+        moves = translation(frame, offsets)
+        moves = moves if self.gains is None else moves * self.gains()[:, None, None]
+        probes = torch.fft.ifft2(torch.fft.fft2(self.probe()).unsqueeze(-3) * moves)
         down, across = (torch.arange(size, device=rows.device) for size in frame)
         windows = Windows(rows[:, None] + down, columns[:, None] + across, self.signal_shape)
-        return windows, Multiply(probes), *self._to_detector(offsets)
+        modes = [Repeat(-4)] if self._mode_axis else []
+        return windows, *modes, Multiply(probes), *self._to_detector(offsets)
 
     def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
-        windows, probes = parts[:2]
-        return DiagonalGram(windows.adjoint(abs2(cast(Multiply, probes).factor)))
+        light = abs2(cast(Multiply, parts[1 + len(self._mode_axis)]).factor)
+        return DiagonalGram(parts[0].adjoint(light.sum(0) if self._mode_axis else light))
+
+    def scan(self) -> Scan:
+        probe = self.probe().reshape(-1, *self.measurement_shape[1:])
+        return self._scan(probe, self.positions() / self.signal_pixel())
+
+    def geometry(self) -> Geometry:
+        transfer = self._transfer().detach() if self.regime == "near" else None
+        return Geometry((), self.signal_shape, transfer, self.centered)
+
+    def set_scan(self, scan: Scan) -> None:
+        """Write these values into those that are learned. Modes are made orthogonal."""
+        probe = orthogonal(scan.probe) if len(scan.probe) > 1 else scan.probe
+        positions = scan.positions * self.signal_pixel()
+        self._write(**scan._replace(probe=probe, positions=positions)._asdict())
+
+    def per_frame(self) -> tuple[str, ...]:
+        return ("positions",) if self.gains is None else ("positions", "gains")
 
     def guess(self, b: Tensor) -> Tensor:
         """An empty sample."""
@@ -155,11 +195,13 @@ class Ptychography(Chain):
     def _to_detector(self, offsets: Tensor) -> Sequence[Part]:
         if self.regime == "far":
             return (Fourier(centered=self.centered),)
-        frame = self.probe().shape
-        sines = direction_sines(frame, self.wavelength(), self.pixel())
-        transfer = transfer_function(sines, self.distance() / self.wavelength(), fresnel=True)
         # The detector stays with the probe, so the probe's move within its window is undone.
-        return Fourier(), Multiply(transfer * translation(frame, -offsets)), Adjoint(Fourier())
+        undo = translation(self.measurement_shape[1:], -offsets)
+        return Fourier(), Multiply(self._transfer() * undo), Adjoint(Fourier())
+
+    def _transfer(self) -> Tensor:
+        sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
+        return transfer_function(sines, self.distance() / self.wavelength(), fresnel=True)
 
     def _canvas(self, shape: Sequence[int] | None) -> torch.Size:
         """The signal's shape, checked to hold every window."""
@@ -171,7 +213,7 @@ class Ptychography(Chain):
                 "positions are measured from the signal's top-left corner and cannot be negative. "
                 "Subtract the least of each column."
             )
-        sizes = zip(corners.amax(0).tolist(), self.probe().shape, strict=True)
+        sizes = zip(corners.amax(0).tolist(), self.measurement_shape[1:], strict=True)
         needed = [int(corner) + size for corner, size in sizes]
         pitch = f"They are in metres, and the signal's pixel is {self.signal_pixel()[0]:.3g} m."
         require_memory(
@@ -186,4 +228,22 @@ class Ptychography(Chain):
 
     def extra_repr(self) -> str:
         centered = ", centered=True" if self.centered else ""
-        return f"{super().extra_repr()}, regime={self.regime!r}{centered}"
+        modes = f", modes={self._mode_axis[0]}" if self._mode_axis else ""
+        return f"{super().extra_repr()}, regime={self.regime!r}{centered}{modes}"
+
+
+def _beam(given: Quantities, modes: int | None) -> Coefficients:
+    """The probe, with the number of modes asked for."""
+    beam = given.complex("probe", (-1, -1), (-1, -1, -1))
+    have = beam().shape[:-2].numel()
+    if modes is None or as_count(modes, "modes") == have:
+        return beam
+    if modes > MOST_MODES:
+        raise ValueError(f"modes must be at most {MOST_MODES}, not {modes}")
+    if have > 1 or "probe" not in given.learn:
+        raise ValueError(
+            f"modes is {modes}, but the probe has {have}. Give a stack of {modes}, or a single "
+            "mode that is learned."
+        )
+    given.values["probe"] = grown(beam().detach().reshape(beam().shape[-2:]), modes)
+    return given.complex("probe", (-1, -1, -1))

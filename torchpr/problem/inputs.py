@@ -16,6 +16,7 @@ from torchpr.operators.probing import looks_structured
 from torchpr.problem.noise_models import MODELS, NoiseSource
 from torchpr.problem.problem import Problem
 from torchpr.problem.statistics import level
+from torchpr.problem.validation import Unseen, choose_pixels, leave_out
 from torchpr.tensors import (
     all_finite,
     as_tensor,
@@ -39,6 +40,7 @@ class Inputs:
     count: Tensor
     scale: Tensor
     batch: torch.Size  # the user's; an empty axis of it is given one dark item here
+    unseen: Unseen | None = None
 
 
 def read(
@@ -97,6 +99,20 @@ def read(
     return Inputs(b, x, valid, count, scale, batch)
 
 
+def for_validation(data: Inputs, share: float, *, robust: bool) -> Inputs:
+    """The same, with a share of the pixels taken out, and the rest scaled to a mean of 1 again."""
+    b = data.b.clone(memory_format=torch.contiguous_format)
+    valid = torch.ones_like(b) if data.valid is None else torch.empty_like(b).copy_(data.valid)
+    unseen = leave_out(b, valid, choose_pixels(b[0].numel(), share, b.device).expand(len(b), -1))
+    count = valid.flatten(1).sum(1).view_as(data.count).clamp_min(1)
+    mean = level(b.clamp_min(0), valid, count, robust)
+    mean = torch.where(mean > 0, mean, 1)
+    root = mean.sqrt().view_as(data.scale)
+    b, x = b / mean.view(-1, *[1] * (b.ndim - 1)), None if data.x is None else data.x / root
+    unseen = unseen._replace(b=unseen.b / mean[:, None])
+    return Inputs(b, x, valid, count, data.scale * root, data.batch, unseen)
+
+
 def pose(
     op: Operator, data: Inputs, noise: NoiseSource, *, real: bool, regularized: bool
 ) -> Problem:
@@ -126,6 +142,7 @@ def pose(
         regularized=regularized,
         structured=structured,
         batch_shape=data.batch,
+        unseen=data.unseen,
     )
     problem.background = problem.scaled(op.detector_background())
     problem.noise = noise.likelihood(problem)
@@ -166,6 +183,7 @@ def _normalize(
 
 
 def as_mask(valid: Tensor, shape: torch.Size, device: torch.device) -> Tensor:
+    """`valid`, checked, as booleans of this shape."""
     valid = as_tensor(valid, "valid", device)
     if valid.device != device:
         raise ValueError(f"valid is on {valid.device} and b on {device}. Move it with .to().")

@@ -14,18 +14,19 @@ from torchpr.kernels import Weighting
 from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.gram import Map, Metric
 from torchpr.problem import fused
-from torchpr.problem.statistics import median
+from torchpr.problem.statistics import MEDIAN_CHI2, median
+from torchpr.problem.validation import Unseen
 from torchpr.tensors import complex_dtype, cut_to, divide, inner
 
 Pointwise = Callable[[Tensor, Tensor], Tensor]
 
 EPSILON = 1e-3  # of the mean intensity: keeps the weights of dark pixels finite
-_MEDIAN_CHI2 = 0.455  # the median of a squared standard normal
 
 
 class Likelihood(Protocol):
     """What a problem asks of its noise model; `NoiseModel` describes each member."""
 
+    signed: bool
     robust: bool
     plain: bool
     condition: float
@@ -85,6 +86,7 @@ class Problem:
     batch_shape: torch.Size  # the user's batch axes; an empty one holds a dark item here
     ids: Tensor | None = None  # where our items are in the user's batch, if some are left out
     parameters: int | None = None  # that the method fits, if it does not fit all of x
+    unseen: Unseen | None = None  # the pixels that are kept out of b, for validation
 
     @property
     def ndim(self) -> int:
@@ -111,6 +113,11 @@ class Problem:
         """The operator's background plus the noise model's, or None if neither has one."""
         ours, theirs = self.background, self.noise.background
         return theirs if ours is None else ours if theirs is None else ours + theirs
+
+    @property
+    def validates(self) -> bool:
+        """Whether some pixels are kept out of the fit, to judge it by."""
+        return self.unseen is not None
 
     def field(self, x: Tensor) -> Tensor:
         """Ax."""
@@ -241,11 +248,28 @@ class Problem:
     @torch.no_grad()
     def residual_of(self, u: Tensor) -> Tensor:
         """The same, given the field u = Ax."""
-        a = self.noise.expected(self, self.intensity(u))
+        return self.residual_of_intensity(self.intensity(u))
+
+    @torch.no_grad()
+    def residual_of_intensity(self, a: Tensor) -> Tensor:
+        """The same, given the predicted intensities."""
+        a = self.noise.expected(self, a)
         misfit = (a.sqrt() - self.b.clamp_min(0).sqrt()).square()
         if self.noise.robust:
-            return (median(misfit, self.valid).view_as(self.count) / _MEDIAN_CHI2).sqrt()
+            return (median(misfit, self.valid).view_as(self.count) / MEDIAN_CHI2).sqrt()
         return self.mean(misfit).sqrt()
+
+    @torch.no_grad()
+    def validation_residual(self, x: Tensor) -> Tensor | None:
+        """The residual of the pixels that were left out of the fit, if any were."""
+        if self.unseen is None:
+            return None
+        a = self.noise.expected(self, self.predict(x))
+        return self.unseen.residual(a, robust=self.noise.robust)
+
+    def sample(self) -> "Problem":
+        """As much of the problem as is held in memory: all, unless it is a scan in batches."""
+        return self
 
     def fix_phase(self, x: Tensor) -> Tensor:
         """Turn each item so that its sum, weighted by `gauge`, is real and positive."""
@@ -285,6 +309,7 @@ class Problem:
             scale=self.scale[keep],
             background=None if self.background is None else self.background[keep],
             noise=self.noise.take(keep),
+            unseen=None if self.unseen is None else self.unseen.take(keep),
             ids=keep if self.ids is None else self.ids[keep],
         )
 

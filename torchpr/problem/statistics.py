@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+MEDIAN_CHI2 = 0.455  # the median of a squared standard normal
+
 
 def level(t: Tensor, valid: Tensor | None, count: Tensor, robust: bool) -> Tensor:
     """Each item's mean intensity. With `robust` it is that of speckle with the same median."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.operators.base import Operator
-from torchpr.problem.inputs import pose, read, warn_if_too_few
+from torchpr.problem.inputs import for_validation, pose, read, warn_if_too_few
 from torchpr.problem.noise_models import Noise, NoiseSource, noise_source
 from torchpr.problem.problem import Problem
 from torchpr.solvers.loop import gradients
@@ -125,16 +125,26 @@ class Solver(Module, ABC):
         """Ways out of a stall, which `solve` tries in turn; None to accept the stall."""
         return None
 
+    def second_start(self, problem: Problem, x: Tensor) -> Tensor | None:
+        """A start for all the items, made from where they came to rest, if it may end better."""
+        return None
+
     def regularize(self, problem: Problem, x: Tensor, index: int) -> Tensor:
         """x after the prior of step `index`. A `step` that takes `prior=` ends with this."""
         return apply_prior(self.prior, problem, x, index)
 
     def prepare(
-        self, b: Tensor, x0: Tensor | None = None, valid: Tensor | None = None
+        self,
+        b: Tensor,
+        x0: Tensor | None = None,
+        valid: Tensor | None = None,
+        *,
+        validation: float = 0.0,
     ) -> tuple[Problem, Tensor]:
         """The checked and scaled problem, and the start."""
         op, (noise,) = self.op, self._noise_source
         data = read(op, b, x0, valid, robust=noise.robust, signed=noise.signed, check=self.check)
+        data = for_validation(data, validation, robust=noise.robust) if validation else data
         problem = pose(op, data, noise, real=self.real, regularized=self.has_prior())
         problem.parameters = self.unknowns
         if self.check and not problem.regularized:
@@ -195,6 +205,7 @@ class Solver(Module, ABC):
         *,
         tol: float = 1e-6,
         max_steps: int = 5000,
+        validation: float = 0.0,
         history: bool = False,
         progress: bool = False,
         callback: Callback | None = None,
@@ -208,6 +219,8 @@ class Solver(Module, ABC):
             tol: Stop an item when its estimated relative distance from where it is heading is
                 below this, or when rounding keeps it from getting nearer.
             max_steps: The most steps that any item may take.
+            validation: Keep this share of the pixels, such as 0.02, out of the fit, and also stop
+                an item when they are predicted no better.
             history: Keep the residual of every step, at one more application of A a step.
             progress: Show a progress bar.
             callback: Called with a `Step` at the start and after each step.
@@ -215,7 +228,7 @@ class Solver(Module, ABC):
         if not 0 <= tol < 1:
             raise ValueError(f"tol is a relative error, so it must be in [0, 1), not {tol}")
         rule = StoppingRule(tol, as_count(max_steps, "max_steps", least=0))
-        problem, x = self.prepare(b, x0, valid)
+        problem, x = self.prepare(b, x0, valid, validation=validation)
         return solve(
             self, problem, x, rule, Reporter(self, problem, b, valid, callback, history, progress)
         )

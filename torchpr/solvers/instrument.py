@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.autograd import grad
 
+from torchpr.functional import sqrt
 from torchpr.operators.base import Operator
-from torchpr.problem.problem import Problem
+from torchpr.problem.problem import EPSILON, Problem
 
 _DAMPING = 1e-3  # of a parameter's mean curvature, so that what is barely seen stays put
 _LONGEST = 2.0  # step, relative to Gauss–Newton's: beyond it a quadratic rises again
@@ -43,11 +44,11 @@ class Instrument:
         """
         with torch.enable_grad():
             u = problem.field(x)
+            outputs, misfit = _linearized(problem, u)
             if measure:
-                self._measure_curvatures(problem, u)
+                self._measure_curvatures(problem, outputs)
         weight = 1 / problem.like_b(problem.count)
-        misfit = problem.masked(u - problem.project(u))
-        slopes = grad(u, self.parameters, weight * misfit, materialize_grads=True)
+        slopes = grad(outputs, self.parameters, weight * misfit, materialize_grads=True)
         moves = [
             -torch.where(c.mean() > 0, g / (c + _DAMPING * c.mean()), 0)
             for g, c in zip(slopes, self.curvatures, strict=True)
@@ -76,6 +77,8 @@ class Instrument:
         otherwise the size of each row. Jv comes from differentiating the linear map Jᴴ.
         """
         weight = problem.masked(1 / problem.like_b(problem.count))
+        if weight.shape[1] not in (1, u.shape[1]):  # a background has joined the frames
+            weight = torch.cat([weight, weight], 1)
         dummy = torch.zeros_like(u, requires_grad=True)
         pulled = grad(u, self.parameters, dummy, create_graph=True, materialize_grads=True)
         draws = 1 if self.curvatures else 2
@@ -100,3 +103,18 @@ class Instrument:
     def _place(self, start: list[Tensor], moves: list[Tensor], length: float) -> None:
         for p, value, move in zip(self.parameters, start, moves, strict=True):
             p.copy_(value + length * move if length else value)
+
+
+def _linearized(problem: Problem, u: Tensor) -> tuple[Tensor, Tensor]:
+    """What depends on the parameters, and its misfit.
+
+    That is the field. A background that is learned joins it, as the amplitude that it adds.
+    """
+    misfit = problem.masked(u - problem.project(u)).detach()
+    if problem.background is None or not problem.background.requires_grad:
+        return u, misfit
+    a = problem.intensity(u).detach()
+    root = (a + EPSILON).sqrt()
+    pull = problem.masked(a.sqrt() - sqrt(problem.b)) * root / a.sqrt().clamp_min(EPSILON)
+    added = problem.background / (2 * root)
+    return torch.cat([u, added.to(u.dtype)], 1), torch.cat([misfit, pull.to(u.dtype)], 1)

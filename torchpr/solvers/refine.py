@@ -14,6 +14,7 @@ from torchpr.solvers.instrument import Instrument
 from torchpr.solvers.loop.reporting import Reporter
 from torchpr.solvers.loop.solving import solve
 from torchpr.solvers.loop.stopping import REVIEW, StoppingRule
+from torchpr.solvers.methods.border import mended
 from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.regularizing import Prior
 from torchpr.solvers.results import Callback, Result, State
@@ -37,6 +38,7 @@ def refine(
     prior: Prior | None = None,
     tol: float = 1e-3,
     max_steps: int = 500,
+    validation: float = 0.0,
     history: bool = False,
     progress: bool = False,
     callback: Callback | None = None,
@@ -58,6 +60,7 @@ def refine(
         prior: A module or function applied to x after each step.
         tol: Stop when twenty steps lower the residual by less than this fraction of it.
         max_steps: The most steps to take.
+        validation: A share of the pixels to keep out of the fit, and to stop by, as for `solve`.
         history: Keep the residual of every step.
         progress: Show a progress bar.
         callback: Called with a `Step` at the start and after each step.
@@ -75,7 +78,7 @@ def refine(
         raise ValueError(f"tol is a fraction of the residual, so it must be in [0, 1), not {tol}")
     max_steps = as_count(max_steps, "max_steps", least=0)
     solver = Refinement(op, max_steps, noise=noise, real=real, prior=prior)
-    problem, x = solver.prepare(b, x0, valid)
+    problem, x = solver.prepare(b, x0, valid, validation=validation)
     rule = StoppingRule(_AT_REST, max_steps, plateau=tol * REVIEW / _WINDOW)
     return solve(
         solver, problem, x, rule, Reporter(solver, problem, b, valid, callback, history, progress)
@@ -118,6 +121,9 @@ class Refinement(GerchbergSaxton):
             residual = problem.residual(x).square().mean().sqrt().item()
         run = state.run + 1 if residual <= state.residual else 0
         return Momentum(x, state.x, self.instrument.length, residual, run)
+
+    def second_start(self, problem: Problem, x: Tensor) -> Tensor | None:
+        return mended(problem, x)
 
 
 def _as_amplitude_fit(problem: Problem, x: Tensor) -> Problem:

@@ -45,7 +45,7 @@ class Step:
         residual: ‖|Ax| − √b‖/‖√b‖ for each item.
         length: The step length that each item used.
         gap: ‖x − y‖/‖x‖ for each item, with y the other factor or the previous estimate.
-        b: The intensities as they were passed.
+        b: The intensities as they were passed; of a stack that is read on demand, its first few.
         valid: The valid pixels as they were passed, or None.
         solver: The solver itself.
     """
@@ -78,6 +78,7 @@ class Result:
         history: The residual at the start and after each step, (steps + 1, *batch), on request.
         noise_floor: The residual that noise alone would leave: known from the noise model, or
             else the most that the white part of the misfit allows. NaN for an item that diverged.
+        validation_residual: That of the pixels which `validation` kept out of the fit, or None.
     """
 
     x: Tensor
@@ -87,6 +88,7 @@ class Result:
     status: Any
     history: Tensor | None = None
     noise_floor: Tensor | None = None
+    validation_residual: Tensor | None = None
 
 
 def status_names(codes: Any) -> Any:

@@ -1,13 +1,14 @@
 """Running a method until each item of the batch has come to rest."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchpr.problem.problem import Problem
+from torchpr.problem.validation import Fit
 from torchpr.solvers.loop.method import Method, advance, first_state, take_items
-from torchpr.solvers.loop.reporting import Reporter
+from torchpr.solvers.loop.reporting import Reporter, Snapshot
 from torchpr.solvers.loop.stopping import REVIEW, Progress, StoppingRule, status_at_end
 
 
@@ -42,21 +43,31 @@ def descend(
     budget = torch.full((len(x),), rule.max_steps, device=x.device)
     budget = budget if spent is None else budget - spent
     state, progress = first_state(method, problem, x), Progress.begin(problem, x)
+    first = 0
     if spent is None:
+        first, state, progress = reporter.resumed(problem, Snapshot(0, state, progress))
         reporter.see(problem, state)
+        budget = budget.clamp_min(first)
     outcome = Outcome(*(torch.empty_like(t) for t in (x, progress.moved, budget, budget)))
     places = torch.arange(len(x), device=x.device)  # of the running items, in the outcome
     stops = set(budget.tolist())  # steps between checks at which some item ends
+    stops |= set(progress.due[progress.due.isfinite()].long().tolist()) if first else set()
 
-    for count in range(max(stops) + 1):
-        if count:
+    for count in range(first, max(stops) + 1):
+        if count > first:
             state = advance(method, problem, state, first_step + count - 1)
             reporter.see(problem, state)
+            if spent is None:
+                reporter.keep(Snapshot(count, state, progress))
         if count % stride and count not in stops:
             continue
         x = method.estimate(problem, state)
         if count and count % stride == 0:
             progress = progress.check(problem, x, count, stride, rule.tol)
+            if problem.validates:
+                fit = getattr(state, "fit", None)
+                unseen = fit.validation if isinstance(fit, Fit) else problem.validation_residual(x)
+                progress = progress.validate(cast(Tensor, unseen), count)
             due = progress.due[progress.due.isfinite()]
             x, stops = progress.x, stops | set(due.long().tolist())
         if count and count % REVIEW == 0:

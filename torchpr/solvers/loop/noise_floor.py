@@ -18,7 +18,7 @@ from torchpr.solvers.loop.stopping import MINIMA
 from torchpr.solvers.loop.whiteness import DEVIATIONS, fine_variance, white_variance
 from torchpr.tensors import divide, scramble
 
-_SLACK = 1.4  # a residual this far above the floor has as much misfit in it as noise
+SLACK = 1.4  # a residual this far above the floor has as much misfit in it as noise
 _LEAST_WHITE = 0.8  # share of white noise in what no x could explain; a right model gives over 0.9
 _FIT_STEPS = 8  # of conjugate gradients: enough to take out what a change in x could explain
 _RANDOM_FIT_STEPS = 3  # the same for a random operator, which is well conditioned
@@ -40,12 +40,14 @@ class NoiseFloor(NamedTuple):
 @torch.no_grad()
 def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     """Hold the residual of each item's x against its noise."""
+    if (sample := problem.sample()) is not problem:
+        return _from_sample(noise_floor(sample, x), sample.residual(x), problem.residual(x))
     u = problem.field(x)
     a = problem.noise.expected(problem, problem.intensity(u))
     residual = problem.residual_of(u).flatten()
     if (variance := problem.noise.variance(problem, a)) is not None:
         floor = problem.mean(_amplitude_variance(a, variance)).sqrt().flatten()
-        return NoiseFloor(floor, residual <= _SLACK * floor, torch.zeros_like(floor).bool(), True)
+        return NoiseFloor(floor, residual <= SLACK * floor, torch.zeros_like(floor).bool(), True)
 
     spare, count = surplus(problem), problem.count.flatten()
     misfit, white, degrees = _beside_white_noise(problem, u, a, residual)
@@ -63,7 +65,7 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
         # the coarse part, so only the fine detail of the misfit is left to tell.
         fine = fine_variance(problem, misfit, white)
         variance = torch.where(spare > 0, variance, torch.where(fine.isfinite(), fine, if_white))
-    slack = _SLACK * (DEVIATIONS / degrees.clamp_min(1).sqrt()).exp()
+    slack = SLACK * (DEVIATIONS / degrees.clamp_min(1).sqrt()).exp()
     explains = white_enough & (residual <= slack * variance.sqrt())
 
     # A wrong model can leave a white residual as large as a local minimum's. Noise that strong
@@ -73,6 +75,13 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     if unproven.any():
         unproven &= ~_are_counts(problem, variance)
     return NoiseFloor(variance.sqrt(), explains, unproven, known=False)
+
+
+def _from_sample(noise: NoiseFloor, theirs: Tensor, residual: Tensor) -> NoiseFloor:
+    """Carry the noise of some frames over to all: the others may be dimmer, but fit no worse."""
+    floor = noise.floor * divide(residual, theirs).flatten().clamp_max(1)
+    explains = noise.explains & (residual.flatten() <= SLACK * floor)
+    return noise._replace(floor=floor, explains=explains)
 
 
 def _amplitude_variance(a: Tensor, variance: Tensor) -> Tensor:

@@ -1,14 +1,25 @@
 """Reporting a solver's progress to a callback, a history and a progress bar."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchpr.problem.problem import Problem
+from torchpr.problem.validation import Fit
 from torchpr.solvers.loop.method import Method
 from torchpr.solvers.results import Callback, Step
 from torchpr.tensors import as_tensor
+
+_SHOWN = 8  # frames of a stack that a callback is shown
+
+
+class Snapshot(NamedTuple):
+    """All that a solve needs in order to go on, besides the operator."""
+
+    steps: int
+    state: Any
+    progress: Any
 
 
 class Reporter:
@@ -27,12 +38,14 @@ class Reporter:
         history: bool = False,
         progress: bool = False,
     ) -> None:
+        if callback is not None and hasattr(b, "read"):
+            b, valid = b.read(torch.arange(min(b.shape[0], _SHOWN), device="cpu"))
         self.solver, self.whole, self.b, self.valid = solver, problem, b, valid
         self.callback = None if 0 in problem.batch_shape else callback
         self.residuals: list[Tensor] | None = [] if history else None
         self.view: list[Tensor] = []
         self.last: Step | None = None
-        self.bar, self.begun = None, False
+        self.bar, self.begun, self.first = None, False, 0
         if progress:
             from tqdm.auto import tqdm
 
@@ -43,6 +56,20 @@ class Reporter:
 
     def __exit__(self, *exception: Any) -> None:
         self.finish()
+
+    def resumed(self, problem: Problem, fresh: Snapshot) -> Snapshot:
+        """Where a callback with a `restore` says that a solve of one item has got to."""
+        restore = getattr(self.callback, "restore", None)
+        snapshot = restore(fresh) if restore and len(problem.scale) == 1 else fresh
+        if snapshot.steps:
+            self.first = snapshot.steps
+            problem.refresh()
+        return snapshot
+
+    def keep(self, snapshot: Snapshot) -> None:
+        """Offer a callback with a `keep` the means to resume from this step."""
+        if (keep := getattr(self.callback, "keep", None)) and len(self.whole.scale) == 1:
+            keep(snapshot)
 
     def see(self, problem: Problem, state: Any, x: Tensor | None = None) -> None:
         """Report the state of the items in `problem`; the others stay as they were.
@@ -64,13 +91,15 @@ class Reporter:
                 before = before if problem.ids is None else before[problem.ids]
             length = length.flatten(1).mean(1)
             gap = problem.distance(state.x if state.x.shape == x.shape else x, before).flatten()
-            view = [x, problem.residual(x).flatten(), length, gap]
+            fit = getattr(state, "fit", None)
+            residual = fit.residual if isinstance(fit, Fit) else problem.residual(x).flatten()
+            view = [x, residual, length, gap]
             if problem.ids is not None:
                 pairs = zip(self.view, view, strict=True)
                 view = [old.index_copy(0, problem.ids, new) for old, new in pairs]
             self.view = view
             residual, length, gap = map(self.whole.unflatten, view[1:])
-            index = 0 if self.last is None else self.last.index + 1
+            index = self.first if self.last is None else self.last.index + 1
             b = as_tensor(self.b, "b", x.device).detach()
             valid = None if self.valid is None else as_tensor(self.valid, "valid", x.device)
             self.b, self.valid = b, valid

@@ -73,3 +73,22 @@ def restart(
         meaningless = torch.full_like(spare, _UNRELATED_IF_STRUCTURED)
     unexplained = (returns >= proof) & (best.residual > meaningless)
     return best._replace(status=torch.where(unexplained, STALLED, best.status))
+
+
+def try_again(
+    method: Method, problem: Problem, first: Outcome, rule: StoppingRule, reporter: Reporter
+) -> Outcome:
+    """Descend from the method's second start, if it has one. A worse end is undone."""
+    if (first.status == DIVERGED).any() or (first.steps >= rule.max_steps).any():
+        return first
+    if (x := method.second_start(problem, first.x)) is None:
+        return first
+    before = [p.clone() for p in method.parameters()]
+    second = descend(method, problem, x, rule, reporter, spent=first.steps)
+    steps = first.steps + second.steps
+    if second.residual.norm() < first.residual.norm():
+        return second._replace(steps=steps)
+    for p, value in zip(method.parameters(), before, strict=True):
+        p.copy_(value)
+    problem.refresh()
+    return first._replace(steps=steps)

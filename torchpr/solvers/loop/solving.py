@@ -7,7 +7,7 @@ from torchpr.problem.problem import Problem
 from torchpr.solvers.loop.driver import descend
 from torchpr.solvers.loop.method import Method
 from torchpr.solvers.loop.reporting import Reporter
-from torchpr.solvers.loop.restarts import restart
+from torchpr.solvers.loop.restarts import restart, try_again
 from torchpr.solvers.loop.stopping import StoppingRule
 from torchpr.solvers.loop.verdict import judge
 from torchpr.solvers.results import CONVERGED, STALLED, Result, status_names
@@ -25,7 +25,9 @@ def solve(
         outcome = descend(method, problem, x, rule, reporter, impatient=escapes is not None)
         if escapes is not None and (outcome.status == STALLED).any():
             outcome = restart(method, problem, outcome, escapes, rule, reporter)
+        outcome = try_again(method, problem, outcome, rule, reporter)
     status, floor = map(problem.unflatten, judge(problem, outcome, rule.tol))
+    unseen = problem.validation_residual(outcome.x)
     return Result(
         x=problem.export(outcome.x),
         residual=problem.unflatten(outcome.residual),
@@ -34,4 +36,5 @@ def solve(
         status=status_names(status.tolist()),
         history=reporter.history(),
         noise_floor=floor,
+        validation_residual=None if unseen is None else problem.unflatten(unseen),
     )

@@ -16,6 +16,8 @@ _MARGIN = 2.2  # on the estimated error, since the rate is only that of the last
 _LEVEL = 1e-4  # a relative gain between reviews that is no progress
 _CREEPING = 0.02  # and one that is too little to wait for, if there is an escape to try
 MINIMA = 0.3  # times the squared surplus: half of the lowest residual seen in local minima
+_BETTER = 2e-3  # the least relative gain in the pixels left out that is worth more steps
+_PATIENCE = 6, 0.1  # steps, plus a share of those taken, to wait for that gain
 _PRICE_OF_A_PRIOR = 0.3  # the highest residual that is not taken for a stall where a prior decides
 
 
@@ -39,13 +41,15 @@ class Progress(NamedTuple):
     residual_at_review: Tensor
     lowest: Tensor  # of the residuals at the reviews before that one
     rate: Tensor  # at which its moves shrank, a step, up to the last review
+    record: Tensor  # the last residual of the pixels left out that was a gain
+    record_at: Tensor  # and its step
 
     @classmethod
     def begin(cls, problem: Problem, x: Tensor) -> "Progress":
         dark = (problem.scale == 0).flatten()
         unknown = torch.full_like(problem.scale, torch.inf).flatten()
         due = torch.where(dark, 0, unknown)
-        return cls(x, unknown, unknown, due, torch.zeros_like(dark), *[unknown] * 4)
+        return cls(x, unknown, unknown, due, torch.zeros_like(dark), *[unknown] * 6)
 
     def check(self, problem: Problem, x: Tensor, count: int, stride: int, tol: float) -> "Progress":
         """Judge by how far x has moved in the last `stride` steps. It needs no application of A."""
@@ -67,6 +71,17 @@ class Progress(NamedTuple):
             ratio=ratio,
             due=torch.where(only_rounding, count, due),
             diverged=diverged,
+        )
+
+    def validate(self, unseen: Tensor, count: int) -> "Progress":
+        """Judge by the residual of the pixels left out: stop when they are predicted no better."""
+        better = (unseen < (1 - _BETTER) * self.record) & (unseen > 0)
+        record_at = torch.where(better, count, self.record_at)
+        idle = count - record_at >= _PATIENCE[0] + int(_PATIENCE[1] * count)
+        return self._replace(
+            due=torch.where(idle, count, self.due),
+            record=torch.where(better, unseen, self.record),
+            record_at=record_at,
         )
 
     def review(

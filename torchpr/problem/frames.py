@@ -1,0 +1,77 @@
+"""Where a scan's frames come from, a few at a time: a tensor, or a stack that reads them."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, distributed
+
+from torchpr.operators.scanning import Scanning
+from torchpr.problem.inputs import as_mask
+from torchpr.tensors import as_tensor, real_dtype
+
+_CHUNK = 2**19  # pixels of frames that are worked on at once: their fields stay in cache
+
+
+class Stack(Protocol):
+    """Frames that are read on demand, such as those of `torchpr.io.frames.open_frames`."""
+
+    @property
+    def shape(self) -> torch.Size: ...
+
+    def read(self, index: Any) -> tuple[Tensor, Tensor]:
+        """Fresh intensities and flags, both (len(index), rows, columns)."""
+
+
+class FrameSource:
+    """The user's b and `valid`, checked, and shared out if there are several processes."""
+
+    def __init__(
+        self, op: Scanning, b: Tensor | Stack, valid: Tensor | None, group: Any = None
+    ) -> None:
+        self.device, self.dtype = op._device(), real_dtype(op._like().dtype)
+        self.b = b if hasattr(b, "read") else as_tensor(b, "b").detach()
+        if isinstance(self.b, Tensor) and self.b.is_complex():
+            raise TypeError("b is complex, but intensities are real. Pass field.abs() ** 2.")
+        if self.b.shape != op.measurement_shape:
+            raise ValueError(
+                f"b has shape {tuple(self.b.shape)}, but must be one scan of "
+                f"{tuple(op.measurement_shape)}. For a batch of scans, use `refine` or a layer."
+            )
+        self.valid, self.used = None, torch.arange(self.b.shape[0], device="cpu")
+        if valid is not None:
+            valid = as_tensor(valid, "valid")
+            self.valid = as_mask(valid, self.b.shape, valid.device)
+            lit = valid.bool().reshape(valid.shape[:-2].numel(), -1).any(1)
+            self.used = self.used[lit.cpu().expand_as(self.used)]
+        self.group = group
+        self.rank = 0 if group is None else distributed.get_rank(group)
+        self.processes = 1 if group is None else distributed.get_world_size(group)
+
+    def read(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Fresh copies of these frames, 0 where they are not valid, and their flags as numbers."""
+        if isinstance(self.b, Tensor):
+            b, valid = self.b[frames.to(self.b.device)], None
+        else:
+            b, valid = self.b.read(frames)
+        b = b.to(self.device, self.dtype)
+        if self.valid is not None:
+            ours = self.valid[frames.to(self.valid.device)].to(self.device)
+            valid = ours if valid is None else ours & valid.to(self.device)
+        if valid is None:
+            return b, torch.ones_like(b)
+        valid = valid.to(self.device).contiguous().view(torch.uint8)  # whose loops are vectorised
+        if valid.min():
+            return b, torch.ones_like(b)
+        return b.masked_fill_(valid.view(torch.bool).logical_not(), 0), valid.to(self.dtype)
+
+    def chunks(self, frames: Tensor) -> Iterator[Tensor]:
+        """This process's share of `frames`, in pieces. It always gets the same frames to read."""
+        ours = frames[frames % self.processes == self.rank]
+        pieces = -(-len(ours) * self.b.shape[1:].numel() // _CHUNK)
+        return iter(ours.tensor_split(min(pieces, len(ours))) if len(ours) else ())
+
+    def add_up(self, *sums: Tensor) -> None:
+        """Replace each process's sums with those over all of them."""
+        for t in sums if self.processes > 1 else ():
+            distributed.all_reduce(t, group=self.group)

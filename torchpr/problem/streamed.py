@@ -1,0 +1,50 @@
+"""A problem whose frames are never all in memory."""
+
+from dataclasses import dataclass, fields
+from typing import Any, cast
+
+from torch import Tensor
+
+from torchpr.operators.scanning import Geometry, Scanning
+from torchpr.problem.frames import FrameSource
+from torchpr.problem.problem import Problem
+from torchpr.problem.validation import Unseen, leave_out
+
+_STRIDE = 7919  # a prime, by which the pixels left out move on from one frame to the next
+
+
+@dataclass(kw_only=True)
+class StreamedProblem(Problem):
+    """One item, whose `b` holds no frames: `part` reads a few."""
+
+    source: FrameSource
+    geometry: Geometry
+    left_out: Tensor | None  # the first frame's pixels that are kept for validation
+
+    @property
+    def scanner(self) -> Scanning:
+        return cast(Scanning, self.op)
+
+    @property
+    def validates(self) -> bool:
+        return self.left_out is not None
+
+    def part(self, frames: Tensor) -> Problem:
+        """The data of some frames, in this problem's units, for a noise model to weigh."""
+        b, valid = self.source.read(frames)
+        b *= self.scale.view(()) ** -2
+        if not self.noise.signed:
+            b.clamp_(min=0)
+        unseen: Unseen | None = None
+        if self.left_out is not None:
+            pixels = self.left_out + _STRIDE * frames[:, None].to(b.device)
+            unseen = leave_out(b, valid, pixels % b[0].numel())
+        shape = (*self.b.shape[:-3], *b.shape)
+        count = valid.sum().clamp_min(1).view_as(self.count)
+        data = {"b": b.view(shape), "valid": valid.view(shape), "count": count, "unseen": unseen}
+        return Problem(**fields_of(self) | data)
+
+
+def fields_of(problem: Problem) -> dict[str, Any]:
+    """Those that every problem has, by name."""
+    return {field.name: getattr(problem, field.name) for field in fields(Problem)}
