@@ -21,6 +21,3 @@ instrument:
   slide_index: 1.52
   upsampling: 4
   refine: [pupil, gains]
-
-solver:
-  max_steps: 40

@@ -15,6 +15,3 @@ instrument:
 priors:
   total_variation: 0.07
   magnitude_bound: 1.1     # the target absorbs; 1 is the empty beam
-
-solver:
-  max_steps: 100

@@ -15,6 +15,3 @@ instrument:
   distance: 3.6381436 mm
   positions: {key: positions_rowcol_px, unit: pixel}
   refine: [probe, positions]
-
-solver:
-  max_steps: 80

@@ -39,7 +39,7 @@ class FourierPtychographySettings(Instrument):
     upsampling: int | None = Field(default=None, ge=1, le=1000)
     pupil: Source | None = None
     gains: Source | None = None
-    refine: list[Literal["pupil", "gains", "leds", "height", "defocus"]] = Field(
+    refine: list[Literal["pupil", "gains", "background", "leds", "height", "defocus"]] = Field(
         default_factory=list
     )
 

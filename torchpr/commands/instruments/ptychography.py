@@ -13,6 +13,7 @@ from torchpr.commands.instruments.positions import Positions
 from torchpr.commands.instruments.values import Files, Length, Pitch, Size, Source
 from torchpr.io.counts import listed
 from torchpr.io.frames import FrameStack
+from torchpr.operators.probes import MOST_MODES
 
 # A far-field scan in pixels needs no lengths. Any stand in for them, and the result has no scale.
 _NOMINAL = {"wavelength": 1e-10, "pixel": 1e-4, "distance": 1.0}
@@ -35,7 +36,10 @@ class PtychographySettings(Instrument):
     positions: Positions
     probe: Source | None = None
     defocus: Length = 0.0
-    refine: list[Literal["probe", "positions", "distance"]] = Field(default_factory=list)
+    modes: int | None = Field(default=None, ge=1, le=MOST_MODES)
+    refine: list[Literal["probe", "positions", "gains", "background", "distance"]] = Field(
+        default_factory=list
+    )
     _binning: int = 1
 
     @model_validator(mode="before")
@@ -72,7 +76,7 @@ class PtychographySettings(Instrument):
     ) -> pr.Ptychography:
         if self.probe is None:
             raise ValueError("instrument.probe is required where no measured frames show it")
-        probe = self.probe.read_frame(files, "instrument.probe", shape)
+        probe = self.probe.read_frame(files, "instrument.probe", shape, stack=True)
         return pr.Ptychography(probe, self.scan(shape, files, chosen), **self._options(dtype))
 
     def experiment(self, frames: FrameStack, files: Files) -> Experiment:
@@ -125,4 +129,4 @@ class PtychographySettings(Instrument):
 
     def _options(self, dtype: torch.dtype) -> dict[str, Any]:
         options = self._lengths() | {"regime": self.regime, "centered": bool(self.centered)}
-        return options | {"learn": self.refine, "dtype": dtype}
+        return options | {"modes": self.modes, "learn": self.refine, "dtype": dtype}

@@ -77,10 +77,12 @@ class Source(Settings):
         double = np.complex128 if array.values.dtype.kind == "c" else np.float64
         return array._replace(values=array.values.astype(double))
 
-    def read_frame(self, files: Files, setting: str, shape: tuple[int, int]) -> torch.Tensor:
-        """The array, which must have the shape of a frame."""
+    def read_frame(
+        self, files: Files, setting: str, shape: tuple[int, int], *, stack: bool = False
+    ) -> torch.Tensor:
+        """The array, which must have the shape of a frame, or may be a `stack` of such."""
         values = self.read(files, setting)
-        if values.shape != tuple(shape):
+        if values.shape[stack and values.ndim == 3 :] != tuple(shape):
             raise ValueError(f"{setting} has shape {values.shape}, but the frames have {shape}")
         return torch.from_numpy(values)
 

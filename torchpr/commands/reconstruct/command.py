@@ -1,142 +1,116 @@
-"""The run itself: solve, write, report."""
+"""The run itself: read, check, solve, write, report."""
 
 import argparse
+import contextlib
+import errno
+import os
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
-import torch
-from torch import Tensor
-
-import torchpr as pr
-from torchpr.commands.instruments import Experiment
 from torchpr.commands.output import Output, add_output_options
+from torchpr.commands.processes import interruptible, join
+from torchpr.commands.reconstruct import checkpoint as checkpoints
+from torchpr.commands.reconstruct.checkpoint import Checkpoint
 from torchpr.commands.reconstruct.loading import add_input_options, load
-from torchpr.commands.reconstruct.results import write_results
+from torchpr.commands.reconstruct.report import REPORT, make_report, print_report
+from torchpr.commands.reconstruct.results import OPTIONAL_FILES, write_results
 from torchpr.commands.reconstruct.settings import ReconstructConfig
-from torchpr.io.frames import Frames
-from torchpr.limits import require_memory
+from torchpr.commands.reconstruct.solving import Task
 from torchpr.monitor import TensorBoard
-from torchpr.tensors import divide
 
-REPORT_VERSION = 1
-POOR_FIT = 0.1  # a residual that shot noise alone reaches at 25 photons a pixel
-_COPIES = 24  # of b, in a solve that refines the operator
-_SEARCHES = {"hybrid_input_output": pr.HybridInputOutput, "raar": pr.RAAR}
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
+_FREE_TO_CHANGE = ("solver.max_steps", "solver.tol", "solver.checkpoint_every", "output", "device")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_options(parser)
     add_output_options(parser)
+    parser.add_argument(
+        "--resume", action="store_true", help="go on with the interrupted run in --out"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    config, experiment = load(args)
-    op, (b, valid) = experiment.op, _read(experiment, config.device)
-    held_out = _held_out(b, config.solver.hold_out)
-    out = Output.create(args, "reconstruct")
-    print(f"{args.frames.name}: frames {_size(b.shape)}, signal {_size(op.signal_shape)}")
+    if args.resume and (args.out is None or args.overwrite):
+        raise ValueError("--resume needs the run's folder as --out, and no --overwrite")
+    with contextlib.redirect_stdout(None if int(os.environ.get("RANK", 0)) else sys.stdout):
+        config, experiment = load(args)
+    with join(config.device) as process, interruptible():
+        task = Task(config, experiment, process)
+        identity = _settings(config) | {"the frames": task.checksum}
+        checkpoint = Checkpoint(task.op, identity, config.solver.checkpoint_every)
+        if args.resume and (args.out / checkpoints.NAME).exists():
+            checkpoint.load(args.out / checkpoints.NAME)
+        if not process.leads:
+            result = task.solve(checkpoint, progress=False)
+            task.ring_correlation(result, None)
+            return
 
-    began = time.perf_counter()
-    with out.board({"solve/config": f"# {args.frames.name}\n{config.to_yaml()}"}) as writer:
-        result = _solve(config, op, b, valid & ~held_out, TensorBoard(writer))
-    report: dict[str, Any] = {
-        "version": REPORT_VERSION,
-        "frames": str(args.frames),
-        "residual": result.residual.item(),
-        "held_out_residual": held_out_residual(op, b, result.x, valid & held_out),
-        "steps": result.steps.item(),
-        "converged": result.converged.item(),
-        "status": result.status,
-        "seconds": round(time.perf_counter() - began, 2),
-        "valid_fraction": valid.count_nonzero().item() / valid.numel(),
-        "pixel": experiment.pixel().tolist() if experiment.pixel else None,
-    }
-    out.discard("report.json")  # written last, it vouches for the rest
-    write_results(out.folder, result.x, op, report["pixel"])
-    out.write_config(config.to_yaml())
-    out.write_json("report.json", report)
-    _print(report, config, out)
+        out = _open(args, checkpoint)
+        sizes = ("x".join(map(str, s)) for s in (task.op.measurement_shape, task.op.signal_shape))
+        print("{}: frames {}, signal {}".format(args.frames.name, *sizes), flush=True)
+        with _losing_nothing(checkpoint, out):
+            began, shown = time.perf_counter(), f"# {args.frames.name}\n{config.to_yaml()}"
+            with out.board({"solve/config": shown}, start=checkpoint.steps) as writer:
+                checkpoint.watcher = TensorBoard(writer)
+                result = task.solve(checkpoint, progress=sys.stderr.isatty())
+            seconds = time.perf_counter() - began
+            pixel = experiment.pixel().tolist() if experiment.pixel else None
+            rings = task.ring_correlation(result, pixel)
+            report = make_report(args.frames, task, result, rings, pixel, seconds)
 
-
-def _read(experiment: Experiment, device: str) -> Frames:
-    frames = experiment.frames
-    require_memory(
-        _COPIES * frames.dtype.itemsize * frames.shape.numel(),
-        f"Reconstructing frames of {_size(frames.shape)}",
-        "Set frames.region, or bin the frames.",
-        device,
-    )
-    return experiment.read(device)
-
-
-def _held_out(b: Tensor, every: int | None) -> Tensor:
-    """True at the last frame of every `every`."""
-    mask = torch.zeros((*b.shape[:-2], 1, 1), dtype=torch.bool, device=b.device)
-    if every is not None:
-        if mask.numel() < every:
-            raise ValueError(
-                f"solver.hold_out is {every}, but there are only {mask.numel()} frames"
-            )
-        mask[every - 1 :: every] = True
-    return mask
+            out.discard(REPORT, *OPTIONAL_FILES)  # the report is written last: it vouches for all
+            write_results(out.folder, result.x, task.op, pixel, rings, config.output)
+            out.write_config(config.to_yaml())
+            if result.status == "max_steps" and checkpoint.steps:
+                checkpoint.store(out.folder)
+            out.write_json(REPORT, report)
+        if result.status != "max_steps":
+            out.discard(checkpoints.NAME)
+        print_report(report, config, out)
 
 
-def _solve(
-    config: ReconstructConfig, op: pr.Operator, b: Tensor, valid: Tensor, board: TensorBoard
-) -> pr.Result:
-    settings, prior = config.solver, config.priors.module()
-    known: dict[str, Any] = {"real": settings.real, "prior": prior and prior.to(b.device)}
-    watch: dict[str, Any] = {
-        "tol": settings.tol,
-        "progress": sys.stderr.isatty(),
-        "callback": board,
-    }
-    x0, searched = None, 0
-    if settings.search:
-        search = _SEARCHES[settings.search](op, **known)
-        found = search.solve(b, None, valid, max_steps=settings.search_steps, **watch)
-        x0, searched = found.x, int(found.steps)
-    if list(op.parameters()):
-        result = pr.refine(op, b, x0, valid, max_steps=settings.max_steps, **known, **watch)
+def _open(args: argparse.Namespace, checkpoint: Checkpoint) -> Output:
+    """The folder of a new run, or of the one to go on with."""
+    if checkpoint.steps:
+        out = Output(args.out)
+        print(f"resuming after step {checkpoint.steps}")
     else:
-        layer = pr.AlternatingGradient(op, noise=settings.noise, **known)
-        result = layer.solve(b, x0, valid, max_steps=settings.max_steps, **watch)
-    result.steps.add_(searched)
-    return result
+        if args.resume and (args.out / REPORT).exists():
+            raise ValueError(f"the run in {args.out} has finished; there is nothing to resume")
+        if args.out and (args.out / checkpoints.NAME).exists() and not args.overwrite:
+            raise ValueError(f"{args.out} holds a run; pass --resume, --overwrite or another --out")
+        if args.resume and not any(args.out.glob("events.*")):
+            raise ValueError(f"{args.out} holds no run to resume; leave out --resume to begin one")
+        args.overwrite |= args.resume  # a run that ended before its first checkpoint
+        out = Output.create(args, "reconstruct")
+        out.discard(checkpoints.NAME)
+    out.discard(*(path.name for path in out.folder.glob(".partial-*")))  # of a run that was killed
+    checkpoint.folder = out.folder
+    return out
 
 
-@torch.no_grad()
-def held_out_residual(op: pr.Operator, b: Tensor, x: Tensor, used: Tensor) -> float | None:
-    """The residual of the frames that the fit did not see, each given its best gain."""
-    if not used.any():
-        return None
-    predicted, measured = op(x).sqrt() * used, b.sqrt() * used
-    overlap, power = ((predicted * t).sum((-2, -1), keepdim=True) for t in (measured, predicted))
-    gains = torch.where(power > 0, overlap / power, 0)
-    return divide((gains * predicted - measured).norm(), measured.norm()).item()
+@contextlib.contextmanager
+def _losing_nothing(checkpoint: Checkpoint, out: Output) -> Iterator[None]:
+    """Whatever ends the run early, its last whole step is stored first."""
+    try:
+        yield
+    except BaseException as error:
+        if advice := checkpoint.rescue():
+            print(advice, file=sys.stderr)
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            raise OSError(
+                f"there is no room for the results in {out.folder}: {error.strerror}"
+            ) from error
+        raise
 
 
-def _print(report: dict[str, Any], config: ReconstructConfig, out: Output) -> None:
-    outcomes = {"converged": "converged", "max_steps": "NOT converged: solver.max_steps reached"}
-    lines: dict[str, object] = {"residual": f"{report['residual']:.4f}"}
-    if report["held_out_residual"] is not None:
-        lines["held out"] = f"{report['held_out_residual']:.4f}"
-    status = report["status"]
-    lines["steps"] = f"{report['steps']} ({outcomes.get(status, f'NOT converged: {status}')})"
-    lines |= {"time": f"{report['seconds']:.1f} s", "picture": out / "preview.png"}
-    print(out.summary(lines))
-    if not report["residual"] <= POOR_FIT:
-        print("The fit is poor, unless the frames are very faint. The usual causes:")
-        for fault in (*config.instrument.usual_faults, *_FAULTS_OF_FRAMES):
-            print(f"  - {fault}")
-
-
-_FAULTS_OF_FRAMES = (
-    "`frames.values` mixes up amplitudes and intensities",
-    "a background, hot pixels or saturation needs `frames.dark`, `bad_pixels` or `saturation`",
-)
-
-
-def _size(shape: torch.Size) -> str:
-    return "x".join(map(str, shape))
+def _settings(config: ReconstructConfig) -> dict[str, Any]:
+    """By their dotted names, the settings that a resumed run must share with its beginning."""
+    flat: dict[str, Any] = {}
+    for section, values in config.model_dump(mode="json").items():
+        named = isinstance(values, dict) and section not in _FREE_TO_CHANGE
+        flat |= {f"{section}.{k}": v for k, v in values.items()} if named else {section: values}
+    return {name: value for name, value in flat.items() if name not in _FREE_TO_CHANGE}

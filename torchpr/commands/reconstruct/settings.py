@@ -8,7 +8,7 @@ from torchpr.commands.config import Config
 from torchpr.commands.instruments import AnyInstrument
 from torchpr.commands.reconstruct.auto import Unknown, expand_auto, with_stand_ins
 from torchpr.commands.reconstruct.frame_settings import FrameSettings
-from torchpr.commands.reconstruct.solver_settings import Priors, SolverSettings
+from torchpr.commands.reconstruct.solver_settings import OutputSettings, Priors, SolverSettings
 
 
 class ReconstructConfig(Config):
@@ -17,6 +17,7 @@ class ReconstructConfig(Config):
     priors: Priors = Priors()
     solver: SolverSettings = SolverSettings()
     find: list[Unknown] = Field(default_factory=list)
+    output: OutputSettings = OutputSettings()
     precision: Literal["single", "double"] = "single"
     device: str = "cpu"
 
@@ -27,8 +28,6 @@ class ReconstructConfig(Config):
 
     @model_validator(mode="after")
     def _consistent(self) -> "ReconstructConfig":
-        if getattr(self.instrument, "refine", None) and self.solver.noise != "general":
-            raise ValueError("instrument.refine fits the amplitudes: leave solver.noise out")
         far = getattr(self.instrument, "regime", "far") == "far"
         if self.frames.region and far and getattr(self.instrument, "centered", None) is False:
             raise ValueError("frames.region needs patterns with the direct beam in the centre")

@@ -1,6 +1,6 @@
-"""The `priors:` and `solver:` sections of the config of `torchpr reconstruct`."""
+"""The `priors:`, `solver:` and `output:` sections of the config of `torchpr reconstruct`."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 from torch import nn
@@ -29,7 +29,16 @@ class SolverSettings(Settings):
     noise: Literal["general", "shot", "gaussian", "robust"] = "general"
     real: bool = False
     tol: float = Field(default=1e-3, ge=0, lt=1)
-    max_steps: int = Field(default=200, ge=0, le=10**9)
+    max_steps: int | None = Field(default=None, ge=0, le=10**9)
+    validation: float | None = Field(default=None, ge=0, le=0.5)
+    batch: Annotated[int, Field(ge=1)] | Literal["all"] | None = None
+    checkpoint_every: float = Field(default=60.0, ge=0)
     search: Literal["hybrid_input_output", "raar"] | None = None
     search_steps: int = Field(default=1000, ge=1, le=10**9)
     hold_out: int | None = Field(default=None, ge=2, le=10**9)
+
+
+class OutputSettings(Settings):
+    resolution: bool = True
+    remove_ramp: bool = True
+    unwrap: bool = False

@@ -7,12 +7,12 @@ from pathlib import Path
 from torchpr.commands.config import shipped_configs
 from torchpr.commands.options import add_override_option
 from torchpr.commands.output import CONFIG, Output, add_output_options
+from torchpr.commands.processes import Process, join
 from torchpr.commands.simulation import load
 from torchpr.commands.train import checkpoints
 from torchpr.commands.train.data import Crops
 from torchpr.commands.train.loop import train
 from torchpr.commands.train.optimizers import Optimizers
-from torchpr.commands.train.processes import Process, join
 from torchpr.commands.train.recordings import Recordings
 from torchpr.commands.train.self_supervised import SelfSupervised
 from torchpr.commands.train.settings import TrainConfig

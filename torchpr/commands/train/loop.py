@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchpr.commands.output import Output
+from torchpr.commands.processes import Process, batches, stop_requests
 from torchpr.commands.train import checkpoints
 from torchpr.commands.train.board import Board
 from torchpr.commands.train.data import Crops
 from torchpr.commands.train.models import seeded
 from torchpr.commands.train.optimizers import Optimizers
-from torchpr.commands.train.processes import Process, batches, stop_requests
 from torchpr.commands.train.recordings import Recordings
 from torchpr.commands.train.task import Report, Task
 from torchpr.io.frames import Frames

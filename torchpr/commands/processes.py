@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -72,6 +72,11 @@ def stop_requests() -> Iterator[threading.Event]:
     asked = threading.Event()
     with _handling(("SIGINT", "SIGTERM"), lambda *_: asked.set()):
         yield asked
+
+
+def interruptible() -> AbstractContextManager[None]:
+    """Make SIGTERM, as torchrun and job schedulers send it, end a run as Ctrl-C does."""
+    return _handling(("SIGTERM",), signal.default_int_handler)
 
 
 def batches(
