@@ -25,6 +25,7 @@ nav:
       - method.md
       - solvers.md
       - optics.md
+      - cameras.md
       - monitoring.md
       - commands.md
   - Your own data:
@@ -40,6 +41,8 @@ nav:
       - own-solver.md
       - examples.md
       - train-command.md
+      - own-instrument.md
+      - evaluate.md
       - pretrained.md
   - Evidence:
       - speed.md
