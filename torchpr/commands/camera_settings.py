@@ -6,6 +6,7 @@ from pydantic import Field
 
 import torchpr as pr
 from torchpr.commands.config import Settings
+from torchpr.io.frames import FrameStack
 
 
 class CameraSettings(Settings):
@@ -21,3 +22,12 @@ class CameraSettings(Settings):
         return pr.noise.Camera(
             **self.model_dump(include=set(CameraSettings.model_fields)) | changes
         )
+
+    def for_frames(self, frames: FrameStack) -> pr.noise.Camera:
+        """The camera as it shows in frames that were binned, and divided by a flat field."""
+        photons: Any = self.photons or (self.gain and 1 / self.gain)
+        if photons and frames.divisor is not None:
+            photons = photons * frames.divisor.where(frames.divisor > 0, 1)
+        read = self.read and self.read * frames.binning
+        background = self.background and self.background * frames.binning**2
+        return pr.noise.Camera(photons, read, background)

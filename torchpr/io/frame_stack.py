@@ -168,6 +168,11 @@ class FrameStack:
         """The stack without the frames that were never written."""
         return self.select(np.flatnonzero(~np.isin(self.numbers, self._counts.missing()[0])))
 
+    @property
+    def divisor(self) -> Tensor | None:
+        """What `divided` has divided the frames by, in their shape."""
+        return self._level
+
     def divided(self, level: Tensor) -> "FrameStack":
         """The frames over `level`, such as a flat field; not valid where that is not positive."""
         return replace(self, _level=level.to(self.dtype).expand(self.shape))

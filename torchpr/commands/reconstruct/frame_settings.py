@@ -37,6 +37,12 @@ class FrameSettings(Settings):
             return subset
         raise ValueError("write start:stop:step, as in 0:100 or ::4, or a list of frame numbers")
 
+    def signed(self) -> "FrameSettings":
+        """For a likelihood that uses negative values: with those kept, unless the user says not."""
+        if "keep_negative" in self.model_fields_set:
+            return self
+        return self.model_copy(update={"keep_negative": self.values == "intensity"})
+
     def open(self, files: Files, count: int | None, dtype: torch.dtype) -> FrameStack:
         """The frames, without those that were never written."""
         assert files.frames is not None

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
+from torchpr.commands.camera_settings import CameraSettings
 from torchpr.commands.config import Config
 from torchpr.commands.instruments import AnyInstrument
 from torchpr.commands.reconstruct.auto import Unknown, expand_auto, with_stand_ins
@@ -14,6 +15,7 @@ from torchpr.commands.reconstruct.solver_settings import OutputSettings, Priors,
 class ReconstructConfig(Config):
     frames: FrameSettings = FrameSettings()
     instrument: AnyInstrument
+    camera: CameraSettings | None = None
     priors: Priors = Priors()
     solver: SolverSettings = SolverSettings()
     find: list[Unknown] = Field(default_factory=list)
@@ -33,4 +35,13 @@ class ReconstructConfig(Config):
             raise ValueError("frames.region needs patterns with the direct beam in the centre")
         if self.frames.center and not (far and getattr(self.instrument, "centered", False)):
             raise ValueError("frames.center is for far-field patterns with `centered: true`")
+        if self.camera:
+            if self.solver.noise != "general":
+                raise ValueError("`camera` is a noise model: leave solver.noise out")
+            if self.camera.saturation:
+                raise ValueError("give the camera's saturation as frames.saturation")
+            if self.instrument.kind == "holography" and self.camera.background is None:
+                self.camera.background = 0  # a fit could not tell it from the beam
+            self.camera.module()  # which checks that its values have units
+            self.frames = self.frames.signed()
         return self

@@ -41,6 +41,7 @@ class Task:
     def __init__(self, config: ReconstructConfig, experiment: Experiment, process: Process) -> None:
         self.config, self.process, self.op = config, process, experiment.op.to(process.device)
         settings, frames = config.solver, experiment.frames
+        self.noise = config.camera.for_frames(frames) if config.camera else settings.noise
         reason = pr.MinibatchPIE.cannot_solve(self.op)
         self.in_batches = settings.batch != "all" and reason is None
         if not self.in_batches and (process.total > 1 or isinstance(settings.batch, int)):
@@ -93,7 +94,7 @@ class Task:
             )
             x0, searched = found.x, int(found.steps)
 
-        known["noise"] = settings.noise
+        known["noise"] = self.noise
         watch |= {
             "max_steps": self.max_steps(),
             "validation": self.validation(),
@@ -143,7 +144,7 @@ class Task:
         if not wanted or len(frames) < _FEWEST_FOR_HALVES or not steps:
             return None
         op = copy.deepcopy(self.op).requires_grad_(False)
-        solver = self._batched(op, real=self.config.solver.real, noise=self.config.solver.noise)
+        solver = self._batched(op, real=self.config.solver.real, noise=self.noise)
         lit, halves = well_lit(op), []
         rows, columns = (lit.any(axis).nonzero() for axis in (1, 0))
         box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)

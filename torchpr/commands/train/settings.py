@@ -139,9 +139,8 @@ class TrainConfig(Simulation):
             raise ValueError(found[0])
         if not data.frames:
             self.require_light()
-        elif "keep_negative" not in self.frames.model_fields_set:  # clipping would bias the loss
-            signed = self.frames.values == "intensity"
-            self.frames = self.frames.model_copy(update={"keep_negative": signed})
+        else:
+            self.frames = self.frames.signed()
         return self
 
 
