@@ -26,6 +26,8 @@ nav:
       - solvers.md
       - optics.md
       - cameras.md
+      - transport.md
+      - wavefront.md
       - monitoring.md
       - commands.md
   - Your own data:

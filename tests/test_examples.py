@@ -80,3 +80,14 @@ def test_held_out_patches_share_no_pixel_with_training_patches(example, monkeypa
     with torch.random.fork_rng(devices=[]):
         assert not torch.isin(draw(500), held_out).any()
     assert held_out.unique().numel() == 16 * 32 * 32
+
+
+def test_a_trained_start_beats_a_flat_one(example):
+    before, after = scores("wavefront_start", example("wavefront_start", "--quick")[1])
+    assert after < 0.6 * before
+
+
+def test_close_planes_need_the_transport_of_intensity(example):
+    errors = re.findall(r"relative error (\S+)", example("close_planes", "--quick")[1])
+    _, direct, started, flat = map(float, errors)
+    assert max(direct, started) < 0.15 < 0.4 < flat

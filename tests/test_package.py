@@ -45,9 +45,11 @@ print(torchpr.__file__)
     assert (tmp_path / "site/torchpr/py.typed").exists()
 
 
-@pytest.mark.parametrize("name", ["demo", "gradients", "recovery", "speed", "step", "unfolded"])
+@pytest.mark.parametrize(
+    "name", ["demo", "gradients", "recovery", "speed", "step", "unfolded", "wavefront"]
+)
 def test_benchmarks_run(name, monkeypatch, capsys):
-    if name in ("speed", "unfolded"):
+    if name in ("speed", "unfolded", "wavefront"):
         pytest.importorskip("solvephase")
         pytest.importorskip("deepinv")
     monkeypatch.syspath_prepend(ROOT / "benchmarks")

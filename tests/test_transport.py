@@ -52,6 +52,7 @@ def test_neither_exposures_nor_other_items_matter(decades):
     found = pr.transport_of_intensity(torch.stack([exposed, 0 * b]), **CLOSE, boundary="periodic")
     assert_close(found[0], hills(), atol=0.02, rtol=0)
     assert not found[1].any()
+    assert pr.transport_of_intensity(b[None][:0], **CLOSE).shape == (0, *b.shape[1:])
 
 
 def test_a_bad_pixel_is_named_or_left_out():
@@ -112,6 +113,13 @@ def test_noise_and_fine_detail_start_from_plain_back_propagation(distance):
     fine = op(1 + 0.3 * torch.randn(52, 60, dtype=torch.complex128))
     b = torch.stack([fine, torch.poisson(torch.full_like(fine, 100))])
     assert_close(op.guess(b), op.adjoint(b.sqrt() + 0j))
+
+
+def test_light_that_crosses_the_edges_keeps_the_plain_start():
+    op = pr.Propagation((30, 30), **CLOSE, margin=5, dtype=DOUBLE)
+    waves = torch.sin(2 * math.pi * axis(40, 1 / 20))
+    start = op.guess(op(torch.exp(1j * (waves[:, None] + waves))))
+    assert start.angle().abs().max() < 0.1
 
 
 def test_a_medium_shortens_the_wavelength():

@@ -24,7 +24,7 @@ from torchpr.operators.parts import Adjoint, Fourier, Multiply, Pad, Part, Repea
 from torchpr.operators.transport import rough_phase
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
-_CLOSE = 0.5  # of the plain start's residual: what the transport of intensity must beat to be used
+_CLOSE = 1 / 3  # of the plain start's residual, to be beaten; at 1/2, steps in the phase get by
 
 
 class Propagation(Chain):

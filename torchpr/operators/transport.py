@@ -12,6 +12,7 @@ from torchpr.tensors import divide
 
 _DIMMEST = 0.01  # of the mean intensity; darker pixels would amplify their noise without bound
 _SIGNIFICANT = 20  # times the median power of a spectrum; white noise passes once in a million
+_STILL = 0.05  # of the mean power of ∂I/∂z: the most at the edges of an isolated object's frame
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ def mirrored(t: Tensor) -> Tensor:
 def rough_phase(b: Tensor, reach: Tensor, pixel: Tensor, margin: int) -> Tensor:
     """Teague's phase, from only those frequencies of ∂I/∂z that stand out of its noise.
 
-    It is periodic if there is no `margin`, and otherwise mirrored into the margin.
+    It is periodic if there is no `margin`, and otherwise mirrored into the margin. A mirror holds
+    only if no light crosses the edges, so the phase is 0 unless the edges stay as they are.
     """
     rows, columns = b.shape[-2:]
     b = mirrored(b) if margin else b
@@ -74,6 +76,16 @@ def rough_phase(b: Tensor, reach: Tensor, pixel: Tensor, margin: int) -> Tensor:
     power = abs2(spectrum.detach())
     typical = power.flatten(-2).kthvalue(power.shape[-2:].numel() // 2 or 1).values
     source = torch.fft.ifft2(spectrum * (power > _SIGNIFICANT * typical[..., None, None])).real
+    if margin:
+        change = abs2(source.detach()[..., :rows, :columns])
+        edges = torch.cat(
+            [
+                change[..., :: max(rows - 1, 1), :].flatten(-2),
+                change[..., :: max(columns - 1, 1)].flatten(-2),
+            ],
+            -1,
+        )
+        source = source * (edges.mean(-1) < _STILL * change.mean((-2, -1)))[..., None, None]
     phase = equation.invert(source)
     for axis, size in ((-2, rows), (-1, columns)):
         places = torch.arange(-margin, size + margin, device=b.device)

@@ -10,11 +10,16 @@ from torchpr.commands.instruments.fourier_ptychography import FourierPtychograph
 from torchpr.commands.instruments.holography import HolographySettings
 from torchpr.commands.instruments.ptychography import PtychographySettings
 from torchpr.commands.instruments.values import Files
+from torchpr.commands.instruments.wavefront import WavefrontSettings
 
 __all__ = ["AnyInstrument", "Experiment", "Files", "Instrument"]
 
 AnyInstrument = Annotated[
-    HolographySettings | PtychographySettings | FourierPtychographySettings | DiffractionSettings,
+    HolographySettings
+    | PtychographySettings
+    | FourierPtychographySettings
+    | DiffractionSettings
+    | WavefrontSettings,
     Field(discriminator="kind"),
     BeforeValidator(kind_in_any_case),
 ]

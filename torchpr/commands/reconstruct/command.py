@@ -18,6 +18,7 @@ from torchpr.commands.reconstruct.report import REPORT, make_report, print_repor
 from torchpr.commands.reconstruct.results import OPTIONAL_FILES, write_results
 from torchpr.commands.reconstruct.settings import ReconstructConfig
 from torchpr.commands.reconstruct.solving import Task
+from torchpr.commands.reconstruct.wavefront import sense_wavefront
 from torchpr.monitor import TensorBoard
 
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
@@ -37,6 +38,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--resume needs the run's folder as --out, and no --overwrite")
     with contextlib.redirect_stdout(None if int(os.environ.get("RANK", 0)) else sys.stdout):
         config, experiment = load(args)
+    if config.instrument.kind == "wavefront":
+        sense_wavefront(args, config, experiment)
+        return
     with join(config.device) as process, interruptible():
         task = Task(config, experiment, process)
         identity = _settings(config) | {"the frames": task.checksum}

@@ -43,6 +43,13 @@ _BLANKS: dict[str, dict[str, Any]] = {
         "grid": _required("such as {shape: [9, 9], pitch: 4 mm, order: raster, axes: auto}"),
         "refine": ["pupil", "gains"],
     },
+    "wavefront": _WAVELENGTH | {
+        "pixel": _required("the pitch at the sample"),
+        "na": _required("the numerical aperture"),
+        "medium_index": _Note(1.0, "of the immersion medium"),
+        "planes": _required("the number of frames"),
+        "step": _required("from one plane to the next"),
+    },
     "diffraction": {
         "centered": _Note("auto", "whether the direct beam is mid-frame"),
         "box": _required("[rows, columns] that hold the object, or else a `support` mask"),

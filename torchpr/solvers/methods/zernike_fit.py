@@ -20,7 +20,7 @@ from torchpr.solvers.starts.choice import choose_start, fitted
 from torchpr.solvers.starts.reflections import reflect
 from torchpr.tensors import as_count, divide
 
-_EPSILON = 0.05  # of the mean intensity: the faint tails, where models fail first, count less
+EPSILON = 0.05  # of the mean intensity: the faint tails, where models fail first, count less
 _LENGTHS = 1.5, 0.6  # of the first step in phase and amplitude, whose curvatures reach 1.3 and 2
 _FARTHEST = 0.3  # radians RMS in one step, within which the likelihood is nearly quadratic
 _SEARCH = 20  # reflections, which capture 0.6 waves RMS
@@ -86,7 +86,8 @@ class ZernikeFit(Solver):
     ) -> None:
         if not isinstance(op, PointSpread):
             raise TypeError(f"ZernikeFit needs a PointSpread, not {type(op).__name__}")
-        super().__init__(op, steps, **{"noise": "shot"} | options)
+        options.setdefault("noise", "shot")
+        super().__init__(op, steps, **options)
         if self.real or self.prior is not None:
             raise ValueError("ZernikeFit takes neither real nor prior: its orders limit the pupil.")
         self.order = as_count(order, "order")
@@ -137,7 +138,7 @@ class ZernikeFit(Solver):
         return self._at(Fit(x, x, coefficients, zero, zero, divide(first, energy), unit, basis))
 
     def step(self, problem: Problem, state: Fit, index: int) -> Fit:
-        gradient = problem.gradient(state.x, _EPSILON)
+        gradient = problem.gradient(state.x, EPSILON)
         in_phase = (state.x.conj() * gradient).imag.flatten(1) @ state.basis.phase.T
         in_amplitude = (state.turn.conj() * gradient).real.flatten(1) @ state.basis.amplitude.T
         slope = torch.cat([in_phase[:, None], state.unit * in_amplitude[:, None]], -1)

@@ -72,9 +72,11 @@ def transport_of_intensity(
     if readable(z) and not (z != z[:1]).any():
         raise ValueError("The phase comes from how b changes with z: give two different distances.")
     require_memory(_COPIES * b.nbytes, "Transport of intensity", "Pass fewer items.", b.device)
-    valid = as_mask(True if valid is None else valid, b.shape, b.device)
+    valid = as_mask(b.new_ones((), dtype=torch.bool) if valid is None else valid, b.shape, b.device)
     require_finite(torch.where(valid, b, 0), "b", "Mark such pixels with valid=b.isfinite().")
 
+    if not b.numel():  # the FFT refuses an empty batch
+        return b.sum(-3)
     rows, columns = b.shape[-2:]
     if as_choice(boundary, "boundary", ("mirror", "periodic")) == "mirror":
         b, valid = mirrored(b), mirrored(valid)
