@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from torchpr.kernels.library import library
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -38,9 +40,12 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
 import torchpr, torchpr.cli
 torchpr.pretrained(torchpr.CodedDiffraction.random((16, 16), 4))
 torchpr.cli.main(["demo", "--out", "out", "--set", "picture.max_side=32"])
+torchpr.cli.main(["info"])
 print(torchpr.__file__)
 """
-    assert str(tmp_path.resolve()) in python("-c", script, cwd=tmp_path / "site")
+    printed = python("-c", script, cwd=tmp_path / "site")
+    assert str(tmp_path.resolve()) in printed
+    assert ("Fused kernel: on" in printed) == (library().code is not None)
     assert (tmp_path / "site/out/demo.png").exists()
     assert (tmp_path / "site/torchpr/py.typed").exists()
 

@@ -3,7 +3,7 @@
 import ctypes
 import struct
 from collections.abc import Collection, Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchpr.kernels.weighting import Weighting
 _INPUTS = ("x", "tangent", "masks", "filter", "b", "valid", "background", "field")
 _OUTPUTS = ("x", "masks", "filter", "background", "pixels", "sums", "field")
 _COMPLEX = ("x", "tangent", "masks", "filter", "field")
+_ABSENT = (0, 0, 0, 0)
 _NUMBER = "3qd"
 _JOB = struct.Struct(f"14q{5 * _NUMBER}{4 * len(_INPUTS + _OUTPUTS)}q")
 
@@ -113,11 +114,21 @@ def pull(terms: Sequence[tuple[Any, Any, Any]], g: Tensor, needs: Sequence[bool]
 
 def _run_terms(terms: Sequence[tuple[Any, Any, Any]], out: Tensor, found: list[Any] | None) -> None:
     """Pack the `Combination` of combine.h, and call the kernel."""
-    items, alive = out.shape[0], cast(list[Tensor], [])
-    job: list[Any] = [items, out.numel() // items, len(terms), _address(out, alive), bool(found)]
+    alive: list[Tensor] = []
+    items, pairs = out.shape[0], torch.complex64
+    job: list[Any] = [
+        items,
+        out.numel() // items,
+        len(terms),
+        _address(out, alive, pairs),
+        bool(found),
+    ]
     for k, (c, t, d) in enumerate(terms):
-        job += (*_number(c, alive), _address(t, alive), _address(d, alive))
-        job += [_address(each, alive) for each in found[3 * k : 3 * k + 3]] if found else (0, 0, 0)
+        job += _number(c, alive)
+        job.append(0 if t is None else _address(t, alive, pairs))
+        job.append(0 if d is None else _address(d, alive, torch.float32))
+        for result in found[3 * k : 3 * k + 3] if found else (None,) * 3:
+            job.append(0 if result is None else result.data_ptr())
     call("combine", struct.pack("5q" + f"{_NUMBER}5q" * len(terms), *job))
 
 
@@ -129,25 +140,24 @@ def _run(
     inputs: dict[str, Any],
     outputs: dict[str, Tensor],
 ) -> None:
-    """Pack the `Job` of frame.h, and call the kernel."""
-    inputs |= {"masks": optics.masks, "filter": optics.filter}
-    inputs = {name: _dense(t, name) for name, t in inputs.items() if t is not None}
-    windows = [t if t is None else t.long().contiguous() for t in (optics.rows, optics.columns)]
-    plans = [
-        axes.plan(optics.shape[k], frames[2 + k], optics.offset[k], optics.inverse) for k in (0, 1)
-    ]
-    modes, *mask = optics.masks.shape[2:]
-    kind = 0 if weighting is None else 1 + weighting.roots
-    constants = [c.float() if isinstance(c, Tensor) else c for c in (weighting or Weighting())[:5]]
+    """Pack the `Job` of job.h, and call the kernel."""
     alive: list[Tensor] = []
-    job = [*map(ctypes.addressof, plans), *frames[:2], modes, kind, *image[1:], *mask, *frames[2:]]
-    job += [0 if t is None else t.data_ptr() for t in windows]
-    for constant in constants:
+    inputs.update(masks=optics.masks, filter=optics.filter)
+    down = axes.plan(optics.shape[0], frames[2], optics.offset[0], optics.inverse)
+    across = axes.plan(optics.shape[1], frames[3], optics.offset[1], optics.inverse)
+    _, _, modes, *mask = optics.masks.shape
+    kind = 0 if weighting is None else 1 + weighting.roots
+    job: list[Any] = [ctypes.addressof(down), ctypes.addressof(across), frames[0], frames[1]]
+    job += (modes, kind, image[1], image[2], *mask, frames[2], frames[3])
+    for indices in (optics.rows, optics.columns):
+        job.append(0 if indices is None else _address(indices, alive, torch.int64))
+    for constant in (0,) * 5 if weighting is None else weighting[:5]:
         job += _number(constant, alive)
     for name in _INPUTS:
-        job += _stack(inputs.get(name), by_frame=name == "filter")
+        t = inputs.get(name)
+        job += _ABSENT if t is None else _stack(_dense(t, name, alive), by_frame=name == "filter")
     for name in _OUTPUTS:
-        job += _stack(outputs.get(name))
+        job += _stack(outputs[name]) if name in outputs else _ABSENT
     call("sweep", _JOB.pack(*job))
 
 
@@ -161,31 +171,31 @@ def _number(c: Any, alive: list[Tensor]) -> tuple[int, int, int, float]:
     if not isinstance(c, Tensor):
         return 0, 0, isinstance(c, complex), c.real
     paired = c.is_complex()
-    return _address(c, alive), (1 + paired) * (c.numel() > 1), paired, 0
+    address = _address(c, alive, torch.complex64 if paired else torch.float32)
+    return address, (1 + paired) * (c.numel() > 1), paired, 0
 
 
-def _address(t: Tensor | None, alive: list[Tensor]) -> int:
+def _address(t: Tensor, alive: list[Tensor], dtype: torch.dtype) -> int:
     """Where t's values lie in order. If that takes a copy, it is kept `alive`."""
-    if t is None:
-        return 0
-    if not t.is_contiguous() or t.is_conj() or t.is_neg():
-        t = t.resolve_conj().resolve_neg().contiguous()
+    if t.dtype != dtype or not t.is_contiguous() or t.is_conj() or t.is_neg():
+        t = t.to(dtype).resolve_conj().resolve_neg().contiguous()
         alive.append(t)
     return t.data_ptr()
 
 
-def _dense(t: Tensor, name: str) -> Tensor:
+def _dense(t: Tensor, name: str, alive: list[Tensor]) -> Tensor:
     """t in single precision, with contiguous frames. Its leading axes may have any strides."""
     dtype = torch.complex64 if name in _COMPLEX else torch.float32
     if t.dtype != dtype or t.is_conj() or t.is_neg():
         t = t.to(dtype).resolve_conj().resolve_neg()
-    return t if t.stride()[-2:] == (t.shape[-1], 1) else t.contiguous()
+    if not t.is_contiguous() and t.stride()[-2:] != (t.shape[-1], 1):
+        t = t.contiguous()
+    alive.append(t)
+    return t
 
 
-def _stack(t: Tensor | None, by_frame: bool = False) -> Sequence[int]:
-    """The `Stack` of frame.h. The leading axes are items, frames and modes, or only frames."""
-    if t is None:
-        return 0, 0, 0, 0
+def _stack(t: Tensor, by_frame: bool = False) -> Sequence[int]:
+    """The `Stack` of job.h. The leading axes are items, frames and modes, or only frames."""
     stack, shape, strides = [t.data_ptr(), 0, 0, 0], t.shape, t.stride()
     for k in range(len(shape) - 2):
         if shape[k] > 1:

@@ -1,8 +1,10 @@
 """The family of linear maps that the kernel applies."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -35,34 +37,48 @@ def check(
 
     `image` is the shape of x and `frames` that of b.
     """
-    if len(image) != 3 or len(frames) != 4 or optics.masks.ndim != 5:
+    tensors.update(
+        masks=optics.masks, rows=optics.rows, columns=optics.columns, filter=optics.filter
+    )
+    given = tuple([(name, t.shape, t.device) for name, t in tensors.items() if t is not None])
+    _check_shapes(given, tuple(image), tuple(frames), tuple(optics.shape), optics.inverse)
+
+
+@functools.lru_cache(maxsize=256)
+def _check_shapes(
+    given: tuple[tuple[str, torch.Size, torch.device], ...],
+    image: tuple[int, ...],
+    frames: tuple[int, ...],
+    transform: tuple[int, ...],
+    inverse: bool,
+) -> None:
+    shapes = {name: tuple(shape) for name, shape, _ in given}
+    if len(image) != 3 or len(frames) != 4 or len(shapes["masks"]) != 5:
         raise ValueError("x, b and the masks must have 3, 4 and 5 axes.")
-    if (optics.rows is None) != (optics.columns is None):
+    if ("rows" in shapes) != ("columns" in shapes):
         raise ValueError("Windows need both rows and columns.")
-    if optics.inverse and optics.filter is not None:
+    if inverse and "filter" in shapes:
         raise ValueError("inverse applies only without a filter.")
-    items, count, height, width = frames
-    rows, columns = image[1:] if optics.rows is None else optics.masks.shape[3:]
-    if max(rows, height) > optics.shape[0] or max(columns, width) > optics.shape[1]:
-        raise ValueError(f"The masks and the frames must fit in the transform's {optics.shape}.")
-    modes, device = optics.masks.shape[2], optics.masks.device
+    if len({device for *_, device in given}) > 1:
+        places = ", ".join(f"{name} on {device}" for name, _, device in given)
+        raise ValueError(f"The tensors must be on one device, but there are {places}.")
+    (items, count, height, width), modes = frames, shapes["masks"][2]
+    rows, columns = shapes["masks"][3:] if "rows" in shapes else image[1:]
+    if max(rows, height) > transform[0] or max(columns, width) > transform[1]:
+        raise ValueError(f"The masks and the frames must fit in the transform's {transform}.")
     expected = {  # each one's shape, and how many of its leading axes may instead be 1
         "x": ((items, *image[1:]), 0),
-        "tangent": (tuple(image), 0),
+        "tangent": (image, 0),
         "masks": ((items, count, modes, rows, columns), 2),
         "rows": ((count, rows), 0),
         "columns": ((count, columns), 0),
-        "filter": ((count, *optics.shape), 1),
+        "filter": ((count, *transform), 1),
         "field": ((items, count, modes, height, width), 0),
-        "b": (tuple(frames), 0),
-        "valid": (tuple(frames), 2),
-        "background": (tuple(frames), 2),
+        "b": (frames, 0),
+        "valid": (frames, 2),
+        "background": (frames, 2),
     }
-    for name, t in (tensors | optics._asdict()).items():
-        if not isinstance(t, Tensor):
-            continue
-        if t.device != device:
-            raise ValueError(f"{name} is on {t.device} and the masks on {device}. Move it there.")
-        have, (shape, free) = tuple(t.shape), expected[name]
+    for name, have in shapes.items():
+        shape, free = expected[name]
         if have[free:] != shape[free:] or any(have[k] not in (1, shape[k]) for k in range(free)):
             raise ValueError(f"{name} has shape {have}, but needs {shape}.")

@@ -35,14 +35,15 @@ def sweep(
     """One of the results of `kernels.sweep`, for a problem whose operator has a fused form."""
     form = problem.linear.fused
     assert form is not None
+    shape = (b.shape[0], *form.frames)
 
     def framed(t: Tensor | None) -> Tensor | None:
-        return None if t is None else t.expand_as(b).reshape(len(b), *form.frames)
+        return t if t is None or t.shape == shape else t.expand_as(b).reshape(shape)
 
     results = kernels.sweep(
         _optics(problem, form),
-        apply_all(form.before, x.to(complex_dtype(x.dtype))),
-        b.reshape(len(b), *form.frames),
+        apply_all(form.before, x if x.is_complex() else x.to(complex_dtype(x.dtype))),
+        b if b.shape == shape else b.reshape(shape),
         weighting,
         valid=framed(problem.valid),
         background=framed(problem.stray_light),
@@ -88,8 +89,10 @@ def _alone(problem: Posed, t: Tensor) -> Fused | None:
 
 def _optics(problem: Posed, form: Fused) -> kernels.Optics:
     """The optics, with a set of masks for each of the problem's items if they differ."""
+    if not problem.op.batch_shape:
+        return form.optics
     masks, batch = form.optics.masks, [size or 1 for size in problem.batch_shape]
-    if len(masks) == 1 or (len(masks) == math.prod(batch) and problem.ids is None):
+    if len(masks) == math.prod(batch) and problem.ids is None:
         return form.optics
     owners = torch.arange(len(masks), device=masks.device).view(problem.op.batch_shape)
     owners = owners.expand(batch).flatten()

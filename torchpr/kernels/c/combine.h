@@ -11,7 +11,7 @@ typedef struct {
 
 typedef struct {
     idx items, size, count;
-    float *out;     /* the sum; or for the transpose, the gradient g that comes in */
+    float *out; /* the sum; or for the transpose, the gradient g that comes in */
     idx transposed;
     Term terms[];
 } Combination;
@@ -22,7 +22,8 @@ INLINE cvec read_pixels(const float *p, idx i, idx end, int whole) {
 }
 
 INLINE void write_pixels(float *p, idx i, idx end, int whole, cvec a, int overwrite) {
-    if (whole) add_to_pairs(p + 2 * i, a, overwrite); else put(p, 0, i, end, a, overwrite);
+    if (whole) add_to_pairs(p + 2 * i, a, overwrite);
+    else put(p, 0, i, end, a, overwrite);
 }
 
 INLINE vec read_reals(const float *p, idx i, idx end, int whole) {
@@ -44,7 +45,8 @@ INLINE void add_terms(const Combination *job, idx item, idx first, idx end, int 
     }
 }
 
-INLINE void pull_terms(const Combination *job, idx item, idx first, idx end, int whole, float *sums) {
+INLINE void pull_terms(const Combination *job, idx item, idx first, idx end, int whole,
+                       float *sums) {
     const float *out = job->out + 2 * item * job->size;
     for (idx k = 0; k < job->count; k++) {
         const Term term = job->terms[k];
@@ -60,7 +62,8 @@ INLINE void pull_terms(const Combination *job, idx item, idx first, idx end, int
                 store_some(term.to_diagonal + i, REORDER(share), whole ? LANES : end - i);
             }
             if (term.diagonal) g = scale(read_reals(term.diagonal, i, end, whole), g);
-            if (term.to_t) write_pixels(term.to_t + 2 * item * job->size, i, end, whole, conj_times(c, g), 1);
+            if (term.to_t)
+                write_pixels(term.to_t + 2 * item * job->size, i, end, whole, conj_times(c, g), 1);
             sum = add(sum, conj_times(a, g));
         }
         sums[2 * k] = total(sum.re), sums[2 * k + 1] = total(sum.im);
@@ -72,10 +75,10 @@ static void combine_chunks(const Combination *job, float *sums, idx rank, idx si
     const idx chunks = (job->size + CHUNK - 1) / CHUNK;
     int by_item = job->items >= size && job->items >= chunks / 4;
     for (idx k = 0; k < job->count; k++) by_item &= !job->terms[k].to_diagonal;
-    const idx item_parts = by_item ? size : 1, item_part = by_item ? rank : 0;
-    const idx chunk_parts = by_item ? 1 : size, chunk_part = by_item ? 0 : rank;
-    for (idx item = job->items * item_part / item_parts; item < job->items * (item_part + 1) / item_parts; item++)
-        for (idx n = chunks * chunk_part / chunk_parts; n < chunks * (chunk_part + 1) / chunk_parts; n++) {
+    const Range items = by_item ? share_of(job->items, rank, size) : (Range){0, job->items};
+    const Range mine = by_item ? (Range){0, chunks} : share_of(chunks, rank, size);
+    for (idx item = items.first; item < items.end; item++)
+        for (idx n = mine.first; n < mine.end; n++) {
             idx first = n * CHUNK, end = least(first + CHUNK, job->size);
             float *own = sums + 2 * job->count * (item * chunks + n);
             if (!job->transposed && end % LANES) add_terms(job, item, first, end, 0);

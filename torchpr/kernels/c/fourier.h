@@ -52,7 +52,9 @@ INLINE void dft(int radix, cvec *a) {
 }
 
 /* Butterflies in two nested loops. Each loop has a count and a step through data and twiddles. */
-typedef struct { idx count, step, twiddle_step; } Loop;
+typedef struct {
+    idx count, step, twiddle_step;
+} Loop;
 
 INLINE void butterflies(int radix, int inverse, int twiddled, cvec *data, idx leg,
                         const float *twiddles, Loop outer, Loop inner) {
@@ -61,13 +63,15 @@ INLINE void butterflies(int radix, int inverse, int twiddled, cvec *data, idx le
         const float *t = twiddled ? twiddles + i * outer.twiddle_step : 0;
         for (idx j = 0; j < inner.count; j++, p += inner.step) {
             cvec a[8];
-            UNROLL for (int k = 0; k < radix; k++) {
+            UNROLL
+            for (int k = 0; k < radix; k++) {
                 a[k] = (cvec){p[k * leg].re, p[k * leg].im};
                 if (twiddled && inverse && k)
                     a[k] = conj_times((cvec){splat(t[2 * k - 2]), splat(t[2 * k - 1])}, a[k]);
             }
             dft(radix, a);
-            UNROLL for (int k = 0; k < radix; k++) {
+            UNROLL
+            for (int k = 0; k < radix; k++) {
                 cvec b = a[inverse && k ? radix - k : k];
                 if (twiddled && !inverse && k)
                     b = times((cvec){splat(t[2 * k - 2]), splat(t[2 * k - 1])}, b);
@@ -78,18 +82,24 @@ INLINE void butterflies(int radix, int inverse, int twiddled, cvec *data, idx le
     }
 }
 
-static void stage(const Axis *axis, idx s, int inverse, cvec *data, idx leg, idx first,
-                  Loop outer, Loop inner) {
+static void stage(const Axis *axis, idx s, int inverse, cvec *data, idx leg, idx first, Loop outer,
+                  Loop inner) {
     const float *t = axis->twiddles[s];
     if (t) t += first * 2 * (axis->radix[s] - 1);
-#define RADIX(r)                                                         \
-    case r:                                                              \
-        if (t && inverse) butterflies(r, 1, 1, data, leg, t, outer, inner); \
-        else if (t) butterflies(r, 0, 1, data, leg, t, outer, inner);    \
-        else if (inverse) butterflies(r, 1, 0, data, leg, t, outer, inner); \
-        else butterflies(r, 0, 0, data, leg, t, outer, inner);           \
+#define RADIX(r)                                                                                   \
+    case r:                                                                                        \
+        if (t && inverse) butterflies(r, 1, 1, data, leg, t, outer, inner);                        \
+        else if (t) butterflies(r, 0, 1, data, leg, t, outer, inner);                              \
+        else if (inverse) butterflies(r, 1, 0, data, leg, t, outer, inner);                        \
+        else butterflies(r, 0, 0, data, leg, t, outer, inner);                                     \
         break;
-    switch (axis->radix[s]) { RADIX(2) RADIX(3) RADIX(4) RADIX(5) RADIX(8) }
+    switch (axis->radix[s]) {
+        RADIX(2)
+        RADIX(3)
+        RADIX(4)
+        RADIX(5)
+        RADIX(8)
+    }
 }
 
 /* Stage s down the columns of rows `pitch` apart: `count` butterflies, from number `first`. */

@@ -11,6 +11,9 @@
 #include "vectors.h"
 #include "fourier.h"
 #include "weighting.h"
+#include "job.h"
+#include "windows.h"
+#include "detector.h"
 #include "frame.h"
 #include "combine.h"
 
@@ -74,20 +77,20 @@ static idx lay_out(const Team *team, idx rank, Frame *f) {
 /* Frame number n, or share `rank` of `size` of it. */
 static void run_frame(Team *team, Frame *f, idx n, idx rank, idx size) {
     const Job *job = team->job;
-    const idx butterflies = job->down->span[1], band = band_height(job->down, 1);
-    const idx first = butterflies * rank / size, end = butterflies * (rank + 1) / size;
+    const idx band = band_height(job->down, 1);
+    const Range mine = share_of(job->down->span[1], rank, size); /* of the first butterflies */
     f->item = n / job->frames, f->frame = n % job->frames;
     find_window(f);
-    for (idx j = first; j < end; j++) enter(f, j);
+    for (idx j = mine.first; j < mine.end; j++) enter(f, j);
     for (int back = 0; back <= (job->filter.data && f->returning); back++) {
         if (size > 1) team->omp->barrier();
         for (idx r = rank * band; r < job->down->size; r += size * band) visit(f, 1, r, back);
         if (size > 1) team->omp->barrier();
-        for (idx j = first; job->filter.data && !back && j < end; j++) detect_rows(f, j);
+        for (idx j = mine.first; job->filter.data && !back && j < mine.end; j++) detect_rows(f, j);
     }
     if (!f->returning) return;
     while (team->share == A_FRAME && team->added != n) sched_yield();
-    for (idx j = first; j < end; j++) leave(f, j);
+    for (idx j = mine.first; j < mine.end; j++) leave(f, j);
     if (team->share == A_FRAME) team->added = n + 1;
 }
 
@@ -127,7 +130,11 @@ idx sweep(const Job *job, const OpenMP *omp, idx threads, char *memory, idx byte
     return 0;
 }
 
-typedef struct { const Combination *job; const OpenMP *omp; float *sums; } Combining;
+typedef struct {
+    const Combination *job;
+    const OpenMP *omp;
+    float *sums;
+} Combining;
 
 static void work_on_combination(void *argument) {
     const Combining *team = argument;
@@ -150,7 +157,8 @@ idx combine(const Combination *job, const OpenMP *omp, idx threads, char *memory
  * Faulting in ordinary pages takes several times as long as filling them. */
 void prefer_huge_pages(uintptr_t start, idx bytes) {
 #ifdef MADV_HUGEPAGE
-    const uintptr_t page = 1 << 21, first = (start + page - 1) & -page, end = (start + bytes) & -page;
+    const uintptr_t page = 1 << 21, first = (start + page - 1) & -page,
+                    end = (start + bytes) & -page;
     if (first < end) madvise((void *)first, end - first, MADV_HUGEPAGE);
 #endif
 }

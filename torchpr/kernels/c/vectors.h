@@ -4,7 +4,11 @@
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
+#ifdef __clang__
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define UNROLL _Pragma("GCC unroll 8")
+#endif
 
 #ifdef __AVX2__
 #define LANES 8
@@ -15,7 +19,9 @@
 typedef int64_t idx;
 typedef float vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t flags __attribute__((vector_size(4 * LANES)));
-typedef struct { vec re, im; } cvec;
+typedef struct {
+    vec re, im;
+} cvec;
 
 #ifdef __clang__
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
@@ -43,17 +49,29 @@ static const int ORDER[] = {0, 1, 2, 3};
 
 static const vec ZERO;
 
+typedef struct {
+    idx first, end;
+} Range;
+
+INLINE Range share_of(idx n, idx rank, idx size) {
+    return (Range){n * rank / size, n * (rank + 1) / size};
+}
 INLINE idx least(idx a, idx b) { return a < b ? a : b; }
 INLINE idx vectors_for(idx n) { return (n + LANES - 1) / LANES; }
 INLINE vec splat(float a) { return a - ZERO; }
 INLINE vec choose(flags f, vec a, vec b) { return (vec)((f & (flags)a) | (~f & (flags)b)); }
 INLINE vec unless(flags f, vec a) { return (vec)(~f & (flags)a); }
-INLINE vec load(const float *p) { vec a; memcpy(&a, p, sizeof a); return a; }
+INLINE vec load(const float *p) {
+    vec a;
+    memcpy(&a, p, sizeof a);
+    return a;
+}
 INLINE void store(float *p, vec a) { memcpy(p, &a, sizeof a); }
 
 INLINE float total(vec a) {
     float sum = 0;
-    UNROLL for (int l = 0; l < LANES; l++) sum += a[l];
+    UNROLL
+    for (int l = 0; l < LANES; l++) sum += a[l];
     return sum;
 }
 
@@ -67,7 +85,8 @@ INLINE vec load_some(const float *p, idx n) {
 
 INLINE void store_some(float *p, vec a, idx n) {
     if (n >= LANES) store(p, a);
-    else for (int l = 0; l < n; l++) p[l] = a[l];
+    else
+        for (int l = 0; l < n; l++) p[l] = a[l];
 }
 
 /* As functional.sqrt: 0 below the least normal number, and NaN stays NaN. */
@@ -76,13 +95,18 @@ INLINE vec root(vec a) {
 #ifdef __AVX2__
     return __builtin_ia32_sqrtps256(a);
 #else
-    UNROLL for (int l = 0; l < LANES; l++) a[l] = __builtin_sqrtf(a[l]);
+    UNROLL
+    for (int l = 0; l < LANES; l++) a[l] = __builtin_sqrtf(a[l]);
     return a;
 #endif
 }
 
 /* A constant of a call: `value`, unless there is `data` with one for each item, `step` apart. */
-typedef struct { const float *data; idx step, is_complex; double value; } Number;
+typedef struct {
+    const float *data;
+    idx step, is_complex;
+    double value;
+} Number;
 
 INLINE cvec number(Number n, idx item) {
     if (!n.data) return (cvec){splat(n.value), ZERO};
@@ -133,13 +157,15 @@ static void put(float *row, const idx *columns, idx c, idx width, cvec a, int ov
 
 /* Exchange lane j of a[i] with lane i of a[j]. */
 INLINE void transpose(vec a[LANES]) {
-    UNROLL for (int i = 0; i < LANES; i += 4) {
+    UNROLL
+    for (int i = 0; i < LANES; i += 4) {
         vec p = EVENS(a[i], a[i + 1]), q = EVENS(a[i + 2], a[i + 3]);
         vec r = ODDS(a[i], a[i + 1]), s = ODDS(a[i + 2], a[i + 3]);
         a[i] = EVENS(p, q), a[i + 1] = EVENS(r, s), a[i + 2] = ODDS(p, q), a[i + 3] = ODDS(r, s);
     }
 #if LANES == 8
-    UNROLL for (int i = 0; i < 4; i++) {
+    UNROLL
+    for (int i = 0; i < 4; i++) {
         vec p = a[i], q = a[i + 4];
         a[i] = SHUFFLE(p, q, 0, 1, 2, 3, 8, 9, 10, 11);
         a[i + 4] = SHUFFLE(p, q, 4, 5, 6, 7, 12, 13, 14, 15);

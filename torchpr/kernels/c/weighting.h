@@ -1,27 +1,28 @@
 /* What happens at the detector. weighting.py and plain.py hold the same formulas in PyTorch. */
 
-enum { GIVEN, INTENSITIES, ROOTS };                /* what the weight is a function of */
-enum { PREDICTED, MEASURED, FLOOR, LOW, HIGH };    /* the constants of a Weighting */
-enum { MISFIT = FLOOR + 1, SUMS };                 /* sums: three constants' gradients, the misfit */
+enum { GIVEN, INTENSITIES, ROOTS };             /* what the weight is a function of */
+enum { PREDICTED, MEASURED, FLOOR, LOW, HIGH }; /* the constants of a Weighting */
+enum { MISFIT = FLOOR + 1, SUMS };              /* sums: three constants' gradients, the misfit */
 
 /* A run of pixels. Results take the places of the inputs. */
 typedef struct {
-    cvec *field;            /* v of each mode, then q of each mode; they become w·v, or r and w·v */
-    idx layer, count;       /* the step from one of those to the next, and their length */
-    vec *b;                 /* becomes the intensity, or with a tangent the gradient of b */
-    vec *valid;             /* or null */
-    vec *background;        /* or null; becomes its gradient */
+    cvec *field;      /* v of each mode, then q of each mode; they become w·v, or r and w·v */
+    idx layer, count; /* the step from one of those to the next, and their length */
+    vec *b;           /* becomes the intensity, or with a tangent the gradient of b */
+    vec *valid;       /* or null */
+    vec *background;  /* or null; becomes its gradient */
     vec sums[SUMS];
 } Pixels;
 
-INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *constants,
-                     float norm, Pixels *run) {
+INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *constants, float norm,
+                     Pixels *run) {
     const vec p = constants[PREDICTED], q = constants[MEASURED];
     const vec c = constants[FLOOR], low = constants[LOW], high = constants[HIGH];
     const vec norm2 = splat(norm * norm), one = splat(1), huge = splat(__builtin_inff());
     const int clamped = low[0] > -huge[0] || high[0] < huge[0];
     const idx layer = run->layer, count = run->count;
-    vec *const bs = run->b, *const valid = run->valid, *const background = extras ? run->background : 0;
+    vec *const bs = run->b, *const valid = run->valid,
+               *const background = extras ? run->background : 0;
     cvec *const field = run->field;
     vec sums[SUMS] = {ZERO};
     for (idx i = 0; i < count; i++) {
@@ -84,12 +85,16 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *co
 static void weigh(int kind, int tangent, int extras, idx modes, const vec *constants, float norm,
                   Pixels *run) {
     const int usual = modes == 1 && !run->background;
-#define KIND(k)                                                                \
-    case k:                                                                    \
-        if (usual && tangent) weigh_as(k, 1, 0, 1, constants, norm, run); \
-        else if (tangent) weigh_as(k, 1, 1, modes, constants, norm, run);      \
-        else if (usual && !extras) weigh_as(k, 0, 0, 1, constants, norm, run); \
-        else weigh_as(k, 0, 1, modes, constants, norm, run);                   \
+#define KIND(k)                                                                                    \
+    case k:                                                                                        \
+        if (usual && tangent) weigh_as(k, 1, 0, 1, constants, norm, run);                          \
+        else if (tangent) weigh_as(k, 1, 1, modes, constants, norm, run);                          \
+        else if (usual && !extras) weigh_as(k, 0, 0, 1, constants, norm, run);                     \
+        else weigh_as(k, 0, 1, modes, constants, norm, run);                                       \
         break;
-    switch (kind) { KIND(GIVEN) KIND(INTENSITIES) KIND(ROOTS) }
+    switch (kind) {
+        KIND(GIVEN)
+        KIND(INTENSITIES)
+        KIND(ROOTS)
+    }
 }

@@ -1,0 +1,41 @@
+/* What a sweep is asked to do, and what a thread knows of the frame in hand. */
+
+/* A tensor with contiguous frames, and its steps in floats. A step of 0 broadcasts. */
+typedef struct {
+    float *data;
+    idx item, frame, mode;
+} Stack;
+
+/* The arguments of a call, in the order in which native.py packs them. */
+typedef struct {
+    const Axis *down, *across;
+    idx items, frames, modes, kind;
+    idx image_height, image_width, mask_height, mask_width, height, width; /* the last two of b */
+    const idx *rows, *columns; /* of each frame's window, or null */
+    Number constants[HIGH + 1];
+    Stack x, tangent, masks, filter, b, valid, background, field;
+    struct {
+        Stack x, masks, filter, background, pixels, sums, field;
+    } out; /* null unless wanted */
+} Job;
+
+/* What a thread knows of the frame in hand. A layer is one mode of x or of the tangent. */
+typedef struct {
+    const Job *job;
+    idx item, frame;
+    idx going, returning;  /* how many layers go to the detector, and how many come back */
+    idx pitch, area, used; /* vectors in a row, in a layer, and in a row of the mask */
+    cvec *field, *spectra; /* the layers; and their copies, for the filter's gradient */
+    cvec *strips, *filter;
+    vec *b, *valid, *background;
+    idx *starts;  /* the image's column for each vector of a row, or −1 if ragged */
+    idx straight; /* how many of the first of those follow each other */
+} Frame;
+
+INLINE float *at(const Frame *f, Stack s) {
+    return s.data ? s.data + f->item * s.item + f->frame * s.frame : 0;
+}
+
+INLINE cvec *row_of(const Frame *f, idx layer, idx r) {
+    return f->field + layer * f->area + r * f->pitch;
+}
