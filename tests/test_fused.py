@@ -12,6 +12,7 @@ import torchpr as pr
 from torchpr.kernels import AMPLITUDE, library, native
 from torchpr.operators.fusing import fuse
 from torchpr.operators.parts import Fourier, Multiply, Pad, Repeat
+from torchpr.problem.noise_models import General
 
 
 def near_field(dtype, **options):
@@ -68,7 +69,14 @@ def test_values_and_gradients_are_those_of_field_and_adjoint(name, real, sweeps)
     assert sweeps or library.library().code is None
 
 
-@pytest.mark.parametrize("noise", ["general", "shot", "gaussian", "robust"])
+class Saturating(General):
+    """A user's noise model, which is no longer of its parent's form."""
+
+    def misfit(self, problem, a, eps):
+        return super().misfit(problem, a, eps).tanh()
+
+
+@pytest.mark.parametrize("noise", ["general", "shot", "gaussian", Saturating()])
 def test_a_trained_layer_is_the_same_with_the_kernel_off(noise, monkeypatch):
     """Large enough for the sums of signals to run on the kernel too."""
     op = coded((64, 64), 4, torch.complex64, learn=True)
@@ -85,8 +93,16 @@ def test_a_trained_layer_is_the_same_with_the_kernel_off(noise, monkeypatch):
         monkeypatch.setenv("TORCHPR_NATIVE", switch)
         found = torch.autograd.grad(loss(parameters, b), [*parameters.values(), b])
         for got, expected in zip(found, [*by_parameter.values(), by_b], strict=True):
-            # The robust weights hold √|misfit|, whose slope magnifies rounding.
-            assert_near(got, expected, 2e-2 if noise == "robust" else 2e-3)
+            assert_near(got, expected, 2e-3)
+
+
+def test_a_noise_model_that_changes_its_parents_misfit_is_obeyed():
+    op, x = coded((8, 8), 4, torch.complex64), randn(2, 8, 8).cfloat()
+    problem, _ = pr.AlternatingGradient(op, noise=Saturating()).prepare(op(x), x)
+    u = op.field(y := x.flip(1))
+    a = u.abs() ** 2
+    expected = op.adjoint((2 * (a - problem.b) / (a + problem.b + 1e-3)).tanh() * u)
+    assert_near(problem.gradient(y), expected)
 
 
 def test_a_deep_graph_keeps_two_signals_a_step():
