@@ -125,9 +125,9 @@ def differentiable(form, dtype, roots=False, shape=(4, 6)):
             *(optics._replace(masks=masks, filter=filter), x, b, weighting),
             valid=valid,
             background=background,
-            want=("x", "intensity"),
+            want=("x", "intensity", "misfit"),
         )
-        return out.x, out.intensity
+        return out.x, out.intensity, out.misfit
 
     constants = torch.tensor([[0.5, 0.6], [0.4, 0.3], [0.1, 0.2]], dtype=dtype)
     inputs = [x, b, background, constants, optics.masks, optics.filter]
@@ -148,8 +148,8 @@ def test_the_written_backward_pass_is_autograds(form):
     function, inputs = differentiable(form, torch.float32, shape=(12, 16))
 
     def loss(*inputs):
-        z, a = function(*inputs)
-        return (z * z).real.sum() + a.sqrt().sum()
+        z, a, misfit = function(*inputs)
+        return (z * z).real.sum() + a.sqrt().sum() + misfit.square().sum() / 100
 
     expected = torch.func.grad(loss, tuple(range(len(inputs))))(*inputs)  # on the twin
     for got, wanted in zip(torch.autograd.grad(loss(*inputs), inputs), expected, strict=True):

@@ -12,10 +12,10 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torchpr.kernels import native, plain
 from torchpr.kernels.optics import Optics, check
 from torchpr.kernels.plain import Sweep
-from torchpr.kernels.weighting import Weighting
+from torchpr.kernels.weighting import AMPLITUDE, Weighting
 
 _ORDINARY = (Tensor, torch.nn.Parameter)
-_DIFFERENTIABLE = ("x", "intensity")  # of the results
+_DIFFERENTIABLE = ("x", "intensity", "misfit")  # of the results
 _INPUTS = ("x", "masks", "filter", "background", "b", "constants")  # that they have gradients for
 
 
@@ -31,7 +31,7 @@ def sweep(
 ) -> Sweep:
     """Take x to the detector, weigh the field there, and take it back: see `Sweep`.
 
-    The results `x` and `intensity` are differentiable. Their graph keeps the inputs and no field.
+    `x`, `intensity` and `misfit` are differentiable. Their graph keeps the inputs and no field.
 
     Args:
         optics: The linear map A.
@@ -150,15 +150,26 @@ def _gradients(
         bare = is_bare(grad, x, b, valid, background, *optics)
         return (_compute if bare else _call)(*arguments)
 
+    def add(name: str, share: Tensor) -> None:
+        total[name] = total[name] + share if name in total else share
+
     if (grad := incoming.get("x")) is not None:
         found = again(grad, optics, x, b, weighting, valid, background, grad, needed)
         total = {name: getattr(found, name) for name in needed}
-    needed = [name for name in needed if name in _INPUTS[:4]]
-    if (grad := incoming.get("intensity")) is not None and needed:
-        found = again(grad, optics, x, grad, None, None, background, None, needed)
-        for name in needed:
-            share = getattr(found, name) * (1 if name == "background" else 2)
-            total[name] = total[name] + share if name in total else share
+    slopes = []  # by the intensity, as a sweep's b, weighting and valid
+    if (grad := incoming.get("intensity")) is not None:
+        slopes.append((grad, (grad, None, None)))
+    if (grad := incoming.get("misfit")) is not None:
+        share = grad[:, :, None, None] * (b.new_ones(b.shape[2:]) if valid is None else valid)
+        slopes.append((grad, (b, AMPLITUDE, share)))
+        if "b" in needed:
+            a = again(grad, optics, x, b, None, None, background, None, ["intensity"]).intensity
+            add("b", share * AMPLITUDE(b, a))
+    through = [name for name in needed if name in _INPUTS[:4]]
+    for grad, slope in slopes if through else ():
+        found = again(grad, optics, x, *slope, background, None, through)
+        for name in through:
+            add(name, getattr(found, name) * (1 if name == "background" else 2))
     return total
 
 

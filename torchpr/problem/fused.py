@@ -1,7 +1,7 @@
 """Handing a problem's tensors to the fused pass, in the shapes that it takes."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ class Posed(Protocol):
     linear: LinearMap
     b: Tensor
     valid: Tensor | None
+    count: Tensor
+    noise: Any
     real: bool
     batch_shape: torch.Size
     ids: Tensor | None
@@ -53,6 +55,14 @@ def sweep(
         return getattr(results, want)
     z = adjoint_of_all(form.before, results.x)
     return z.real if problem.real else z
+
+
+def squared_residual(problem: Posed, x: Tensor) -> Tensor | None:
+    """The square of each item's residual, differentiably, if one sweep can give it."""
+    if problem.linear.fused is None or problem.noise.robust or not problem.noise.plain:
+        return None
+    misfit = sweep(problem, x, problem.b, None, "misfit")
+    return misfit.sum(1).view_as(problem.count) / problem.count
 
 
 def field(problem: Posed, x: Tensor) -> Tensor | None:

@@ -240,10 +240,9 @@ class Problem:
     @torch.no_grad()
     def residual(self, x: Tensor) -> Tensor:
         """‖|Ax| − √b‖/‖√b‖ over the valid pixels; from the median misfit under robust noise."""
-        if self.linear.fused is None or self.noise.robust or not self.noise.plain:
-            return self.residual_of(self.field(x))
-        misfit = fused.sweep(self, x, self.b, None, "misfit")
-        return (misfit.sum(1).view_as(self.count) / self.count).sqrt()
+        if (squared := fused.squared_residual(self, x)) is not None:
+            return squared.sqrt()
+        return self.residual_of_intensity(self.predict(x))
 
     @torch.no_grad()
     def residual_of(self, u: Tensor) -> Tensor:

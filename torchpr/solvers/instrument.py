@@ -1,6 +1,6 @@
 """The step in an operator's parameters that `refine` alternates with the signal's."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch.autograd import grad
 
 from torchpr.functional import sqrt
 from torchpr.operators.base import Operator
+from torchpr.problem import fused
 from torchpr.problem.problem import EPSILON, Problem
 
 _DAMPING = 1e-3  # of a parameter's mean curvature, so that what is barely seen stays put
@@ -42,20 +43,14 @@ class Instrument:
 
         The problem's operator must have been refreshed with a graph, and is left refreshed.
         """
-        with torch.enable_grad():
-            u = problem.field(x)
-            outputs, misfit = _linearized(problem, u)
-            if measure:
-                self._measure_curvatures(problem, outputs)
-        weight = 1 / problem.like_b(problem.count)
-        slopes = grad(outputs, self.parameters, weight * misfit, materialize_grads=True)
+        value, slopes = self._slopes(problem, x, measure)
         moves = [
             -torch.where(c.mean() > 0, g / (c + _DAMPING * c.mean()), 0)
             for g, c in zip(slopes, self.curvatures, strict=True)
         ]
         descent = -sum((g.conj() * m).real.sum().item() for g, m in zip(slopes, moves, strict=True))
         start = [p.clone() for p in self.parameters]
-        value, length = problem.residual_of(u).square().sum().item(), self.length
+        length = self.length
         for _ in range(_BACKTRACKS):
             self._place(start, moves, length)
             problem.refresh()
@@ -69,6 +64,20 @@ class Instrument:
         self._place(start, moves, 0.0)
         problem.refresh()
         return (value / len(x)) ** 0.5
+
+    def _slopes(self, problem: Problem, x: Tensor, measure: bool) -> tuple[float, Sequence[Tensor]]:
+        """The sum of the squared residuals, and half its gradient."""
+        with torch.enable_grad():
+            if not measure and (squared := fused.squared_residual(problem, x)) is not None:
+                total = squared.sum()
+                return total.item(), grad(total / 2, self.parameters, materialize_grads=True)
+            u = problem.field(x)  # the curvatures need the field itself
+            outputs, misfit = _linearized(problem, u)
+            if measure:
+                self._measure_curvatures(problem, outputs)
+        weight = 1 / problem.like_b(problem.count)
+        slopes = grad(outputs, self.parameters, weight * misfit, materialize_grads=True)
+        return problem.residual_of(u).square().sum().item(), slopes
 
     def _measure_curvatures(self, problem: Problem, u: Tensor) -> None:
         """Track the largest recent |JᴴJv| for random signs v, with J = ∂u/∂(one parameter).
