@@ -53,7 +53,7 @@ def named(what: str, name: str, ours: Mapping[str, Callable[..., Any]]) -> Calla
     if ":" in name:
         if not callable(found := import_object(name)):
             raise ValueError(f"{what} {name} must be a class or a function")
-        return found  # type: ignore[no-any-return]
+        return found
     spelled = {known.lower(): known for known in ours}
     if name.lower() in spelled:
         return ours[spelled[name.lower()]]

@@ -101,7 +101,7 @@ def scalar(row: Row) -> Scalar:
 
 def draw(rows: list[Row], config: Config) -> Figure:
     panels = group(rows, "model", "signal")
-    figure = Figure(figsize=(max(3 * len(panels), 8), 5.4), layout="constrained")
+    figure = Figure(figsize=(max(3 * len(panels), 10), 5.4), layout="constrained")
     grid = figure.subplots(2, len(panels), squeeze=False, sharex="col", sharey="row")
     for (top, bottom), ((model, kind), points) in zip(grid.T, panels.items(), strict=True):
         draw_curves(top, CURVES, points, "ratio", "success", marker="o")
