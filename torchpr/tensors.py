@@ -94,6 +94,26 @@ def divide(top: Tensor, bottom: Tensor) -> Tensor:
     return top / torch.where(usable, bottom, torch.inf)
 
 
+def blur(x: Tensor) -> Tensor:
+    """The mean of each 3×3 neighbourhood in the last two axes, whose edges are repeated."""
+    for axis in (-2, -1):
+        size = x.shape[axis]
+        wide = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, size - 1, 1)], axis)
+        x = wide.narrow(axis, 0, size) + x + wide.narrow(axis, 2, size)
+    return x / 9
+
+
+def differences(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Forward differences along each axis, 0 at its far edge."""
+    return torch.stack([x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in axes])
+
+
+def divergence(field: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Minus the adjoint of `differences`, for a field that is 0 at the far edges."""
+    parts = [part - part.roll(1, axis) for part, axis in zip(field, axes, strict=True)]
+    return sum(parts[1:], parts[0])
+
+
 def scramble(shape: Sequence[int], dtype: torch.dtype, device: torch.device | None) -> Tensor:
     """Fixed numbers in [0, 1) that look random: a hash of the index, so no generator is used."""
     bits = torch.arange(1, math.prod(shape) + 1, device=device)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchpr.functional import abs2
 from torchpr.priors.unet import UNet
+from torchpr.tensors import blur
 
 
 class DenoisingNetwork(nn.Module):
@@ -20,13 +20,14 @@ class DenoisingNetwork(nn.Module):
 
     def __init__(self, widths: Sequence[int], blocks: Sequence[int]) -> None:
         super().__init__()
+        self.width = widths[0]
         self.unet = UNet(9, widths, blocks, outs=5)
 
     def forward(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The clean picture, and each pixel's expected squared error as a share of `sigma`²."""
         is_complex = z.is_complex()
         z = z if is_complex else torch.complex(z, torch.zeros_like(z))
-        smooth = torch.complex(blur(z.real), blur(z.imag))
+        smooth = blur(z)
         size = (abs2(smooth) + sigma.square() / 4).sqrt()
         local_phase, detail = smooth / size, (z - smooth) / (2 * sigma)
         local = detail * local_phase.conj()
@@ -38,12 +39,4 @@ class DenoisingNetwork(nn.Module):
         )
         out = self.unet(torch.stack(planes, 1))[0].unbind(1)
         clean = z + sigma * (torch.complex(*out[:2]) + torch.complex(*out[2:4]) * local_phase)
-        return clean if is_complex else clean.real, (out[4] - 1).exp()
-
-
-def blur(x: Tensor) -> Tensor:
-    """The mean of each 3×3 neighbourhood of a real picture."""
-    pictures = x.reshape(-1, 1, *x.shape[-2:])
-    padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")
-    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
-    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]).reshape(x.shape) / 9
+        return clean if is_complex else clean.real, 0.002 + 2 * (out[4] - 1.5).sigmoid()

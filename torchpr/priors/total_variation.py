@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
-from torchpr.tensors import Module, as_count
+from torchpr.tensors import Module, as_count, differences, divergence
 
 
 class TotalVariation(Module):
@@ -47,21 +47,10 @@ class TotalVariation(Module):
 
         dual = ahead = x.new_zeros(self.ndim, *x.shape)  # a vector of length ≤ 1 for each pixel
         for k in range(self.iterations):
-            moved = ahead + _gradient(scaled + _divergence(ahead, axes), axes) / (4 * self.ndim)
+            moved = ahead + differences(scaled + divergence(ahead, axes), axes) / (4 * self.ndim)
             dual, previous = moved * abs2(moved).sum(0).clamp_min(1).rsqrt(), dual
             ahead = dual + k / (k + 3) * (dual - previous)
-        return x + radius * _divergence(dual, axes)
+        return x + radius * divergence(dual, axes)
 
     def extra_repr(self) -> str:
         return f"weight={self.weight}, ndim={self.ndim}, iterations={self.iterations}"
-
-
-def _gradient(x: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """Forward differences along each axis, 0 at its far edge."""
-    return torch.stack([x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in axes])
-
-
-def _divergence(field: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """Minus the adjoint of `_gradient`, for a field that is 0 at the far edges."""
-    parts = [part - part.roll(1, axis) for part, axis in zip(field, axes, strict=True)]
-    return sum(parts[1:], parts[0])

@@ -216,6 +216,11 @@ class Problem:
         """The mean over each item's valid pixels of a tensor in the shape of b."""
         return self.masked(t).flatten(1).sum(1).view_as(self.count) / self.count
 
+    def for_items(self, t: Tensor) -> Tensor:
+        """A real tensor of the operator's that broadcasts against x, for each item."""
+        ones = self.b.new_ones(len(self.b), *self.op.signal_shape)
+        return self._per_operator(lambda ones: ones * t.to(ones.dtype), ones)
+
     def like_b(self, t: Tensor) -> Tensor:
         """A number for each item, shaped to broadcast against b and the field."""
         return t.reshape(-1, *[1] * (self.b.ndim - 1))
@@ -269,6 +274,11 @@ class Problem:
     def sample(self) -> "Problem":
         """As much of the problem as is held in memory: all, unless it is a scan in batches."""
         return self
+
+    def shot_noise(self, x: Tensor) -> Tensor:
+        """Variance over mean of the shot noise that would leave the misfit of x, for each item."""
+        misfit = sqrt(self.predict(x)) - sqrt(self.b)
+        return 4 * self.mean(misfit.square()) + torch.finfo(self.b.dtype).eps ** 2
 
     def fix_phase(self, x: Tensor) -> Tensor:
         """Turn each item so that its sum, weighted by `gauge`, is real and positive."""

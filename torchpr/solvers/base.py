@@ -129,9 +129,15 @@ class Solver(Module, ABC):
         """A start for all the items, made from where they came to rest, if it may end better."""
         return None
 
-    def regularize(self, problem: Problem, x: Tensor, index: int) -> Tensor:
-        """x after the prior of step `index`. A `step` that takes `prior=` ends with this."""
-        return apply_prior(self.prior, problem, x, index)
+    def regularize(
+        self, problem: Problem, x: Tensor, index: int, *, length: Tensor | float = 0.5
+    ) -> Tensor:
+        """x after the prior of step `index`. A `step` that takes `prior=` ends with this.
+
+        A learned prior removes noise in proportion to the `length` of the step, as a multiple of
+        the preconditioned `problem.gradient`. A projection on the measured magnitudes has ½.
+        """
+        return apply_prior(self.prior, problem, x, index, length)
 
     def prepare(
         self,

@@ -5,9 +5,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchpr.functional import sqrt
+from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
+from torchpr.tensors import divide
 
 Prior = Callable[[Tensor], Tensor]
+
+_MOST_ABSORBED = 0.6  # share of the noise that one step from a denoised x can fit, however few b
 
 
 def as_prior(prior: Any, steps: int, ndim: int) -> nn.Module | None:
@@ -22,11 +27,19 @@ def as_prior(prior: Any, steps: int, ndim: int) -> nn.Module | None:
     return module
 
 
-def apply_prior(prior: nn.Module | None, problem: Problem, x: Tensor, index: int) -> Tensor:
+def apply_prior(
+    prior: nn.Module | None, problem: Problem, x: Tensor, index: int, length: Tensor | float
+) -> Tensor:
     """x after the prior of step `index`, which sees it in the user's units and batch shape."""
     if isinstance(prior, nn.ModuleList):
         prior = prior[min(index, len(prior) - 1)]
     if prior is None or isinstance(prior, nn.Identity):
+        return x
+    if getattr(prior, "takes_sigma", False):  # such a prior has no units
+        return prior(x, _noise_of_step(problem, x, length)).to(x.dtype)
+    if type(prior) is nn.Sequential and any(hasattr(p, "takes_sigma") for p in prior.modules()):
+        for part in prior:
+            x = apply_prior(part, problem, x, index, length)
         return x
 
     def checked(x: Tensor) -> Tensor:
@@ -40,6 +53,16 @@ def apply_prior(prior: nn.Module | None, problem: Problem, x: Tensor, index: int
         return (y.real if problem.real else y).to(x.dtype)
 
     return problem.in_user_terms(checked, x)
+
+
+def _noise_of_step(problem: Problem, x: Tensor, length: Tensor | float) -> Tensor:
+    """The σ at which a denoiser balances a step of this length, if the misfit of x is noise.
+
+    A fit to b alone has the variance shot/AᴴA. A step of length 1 goes all the way to that fit.
+    """
+    absorbed = (problem.unknowns / problem.count).clamp_max(_MOST_ABSORBED)
+    variance = problem.shot_noise(x) / (1 - absorbed) / (2 if problem.real else 1)
+    return sqrt(divide(length * variance, Coverage.of(problem).for_denoiser()))
 
 
 class _Function(nn.Module):

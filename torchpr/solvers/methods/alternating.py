@@ -117,7 +117,7 @@ class AlternatingGradient(Solver):
         # x/c − length·((AᴴA)⁻¹gradient + coupling·(x/c − y))
         pull, gradient = length * coupling, problem.gradient(y, eps)
         x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
-        x = self.regularize(problem, x, index)
+        x = self.regularize(problem, x, index, length=length)
         return state._replace(x=x, y=y, length=length, energy=energy)
 
     def adapt(self, problem: Problem, state: Factors, moved: Tensor, rate: Tensor) -> Factors:
