@@ -50,7 +50,7 @@ def sweep(
     inputs = {"x": x, "tangent": tangent, "b": b, "valid": valid, "background": background}
     out = {}
     if "x" in want:
-        out["x"] = _new_image(optics, x, x.shape)
+        out["x"] = fresh(x, x.shape)
     if "masks" in want:
         out["masks"] = x.new_zeros(optics.masks.shape)
     if "filter" in want:
@@ -83,7 +83,7 @@ def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
 
 def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
     """`plain.adjoint`, without a filter."""
-    z = _new_image(optics, u, (len(u), *image))
+    z = fresh(u, (len(u), *image))
     _run(optics, z.shape, (*u.shape[:2], *u.shape[3:]), None, {"x": z, "field": u}, {"x": z})
     return z
 
@@ -159,11 +159,6 @@ def _run(
     for name in _OUTPUTS:
         job += _stack(outputs[name]) if name in outputs else _ABSENT
     call("sweep", _JOB.pack(*job))
-
-
-def _new_image(optics: Optics, like: Tensor, shape: Sequence[int]) -> Tensor:
-    """Windows are added to zeros. Without them, the first frame writes every pixel."""
-    return fresh(like, shape) if optics.rows is None else fresh(like, shape).zero_()
 
 
 def _number(c: Any, alive: list[Tensor]) -> tuple[int, int, int, float]:

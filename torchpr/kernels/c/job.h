@@ -26,6 +26,8 @@ typedef struct {
     idx going, returning;  /* how many layers go to the detector, and how many come back */
     idx pitch, area, used; /* vectors in a row, in a layer, and in a row of the mask */
     cvec *field, *spectra; /* the layers; and their copies, for the filter's gradient */
+    float *sum;            /* the image that the frame is added to, */
+    int opens;             /* and whether it is the first one there */
     cvec *strips, *filter;
     vec *b, *valid, *background;
     idx *starts;  /* the image's column for each vector of a row, or −1 if ragged */

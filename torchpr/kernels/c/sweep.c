@@ -27,22 +27,33 @@ typedef struct {
 } OpenMP;
 
 /* What a thread takes on at a time. */
-typedef enum { AN_ITEM, A_FRAME, PART_OF_A_FRAME } Share;
+typedef enum { AN_ITEM, HALF_AN_ITEM, A_FRAME, PART_OF_A_FRAME } Share;
 
 typedef struct {
     const Job *job;
     const OpenMP *omp;
     idx threads;
     Share share;
+    idx half; /* the first frame that is added to a spare image, or the number of frames */
+    float *spare;
     char *memory;
     _Atomic idx taken, added; /* items or frames handed out, and frames added to the results */
 } Team;
+
+INLINE idx image_floats(const Job *job) { return 2 * job->image_height * job->image_width; }
 
 static Team organize(const Job *job, idx threads) {
     idx area = job->down->size * job->across->size, frames = job->items * job->frames;
     int apart = !job->out.masks.data || job->out.masks.item; /* items add to nothing in common */
     Team team = {.job = job, .threads = area * frames * job->modes < SMALL_WORK ? 1 : threads};
-    if (team.threads > 1 && (area >= LARGE_FRAME || (frames < threads && area >= SMALL_WORK)))
+    /* A lone image would travel between the cores with every frame, so each half of the frames adds
+     * to its own. That changes the rounding, so it must not depend on the threads. */
+    int halved = job->items == 1 && job->out.x.data && area < LARGE_FRAME &&
+                 3 * image_floats(job) <= 2 * area * frames;
+    team.half = halved ? frames / 2 : job->frames;
+    if (halved && threads == 2 && team.threads == 2 && (apart || job->out.masks.frame))
+        team.share = HALF_AN_ITEM;
+    else if (team.threads > 1 && (area >= LARGE_FRAME || (frames < threads && area >= SMALL_WORK)))
         team.share = PART_OF_A_FRAME;
     else if (!apart || (job->items % team.threads && job->items < 4 * team.threads))
         team.share = A_FRAME, team.threads = least(team.threads, frames);
@@ -80,6 +91,10 @@ static void run_frame(Team *team, Frame *f, idx n, idx rank, idx size) {
     const idx band = band_height(job->down, 1);
     const Range mine = share_of(job->down->span[1], rank, size); /* of the first butterflies */
     f->item = n / job->frames, f->frame = n % job->frames;
+    f->sum = f->frame < team->half ? at(f, job->out.x) : team->spare;
+    f->opens = f->frame == 0 || f->frame == team->half;
+    if (f->sum && f->opens && job->rows && !rank)
+        memset(f->sum, 0, image_floats(job) * sizeof(float));
     find_window(f);
     for (idx j = mine.first; j < mine.end; j++) enter(f, j);
     for (int back = 0; back <= (job->filter.data && f->returning); back++) {
@@ -98,15 +113,27 @@ static void work(void *argument) {
     Team *team = argument;
     const Job *job = team->job;
     const idx frames = job->items * job->frames, rank = team->threads > 1 ? team->omp->rank() : 0;
+    const idx size = team->threads > 1 ? team->omp->size() : 1;
     Frame f;
     lay_out(team, rank, &f);
     if (team->share == PART_OF_A_FRAME) {
-        for (idx n = 0; n < frames; n++) run_frame(team, &f, n, rank, team->omp->size());
-        return;
+        for (idx n = 0; n < frames; n++) run_frame(team, &f, n, rank, size);
+    } else if (team->share == HALF_AN_ITEM) {
+        const Range mine = share_of(frames, rank, size);
+        for (idx n = mine.first; n < mine.end; n++) run_frame(team, &f, n, 0, 1);
+    } else {
+        const idx each = team->share == AN_ITEM ? job->frames : 1;
+        for (idx first; (first = each * team->taken++) < frames;)
+            for (idx n = first; n < first + each; n++) run_frame(team, &f, n, 0, 1);
     }
-    const idx each = team->share == AN_ITEM ? job->frames : 1;
-    for (idx first; (first = each * team->taken++) < frames;)
-        for (idx n = first; n < first + each; n++) run_frame(team, &f, n, 0, 1);
+    if (team->half == job->frames) return;
+    if (size > 1) team->omp->barrier();
+    const Range mine = share_of(image_floats(job), rank, size);
+    for (idx i = mine.first; i < mine.end; i += LANES) {
+        vec sum =
+            load_some(job->out.x.data + i, mine.end - i) + load_some(team->spare + i, mine.end - i);
+        store_some(job->out.x.data + i, sum, mine.end - i);
+    }
 }
 
 static int within(const idx *indices, idx count, idx size) {
@@ -122,9 +149,10 @@ idx sweep(const Job *job, const OpenMP *omp, idx threads, char *memory, idx byte
         return -1;
     Team team = organize(job, threads);
     Frame f;
-    idx needed = lay_out(&team, 0, &f);
+    idx frames = lay_out(&team, 0, &f);
+    idx needed = frames + (team.half < job->frames) * image_floats(job) * sizeof(float);
     if (needed > bytes) return needed;
-    team.omp = omp, team.memory = memory;
+    team.omp = omp, team.memory = memory, team.spare = (float *)(memory + frames);
     if (team.threads > 1) omp->parallel(work, &team, team.threads, 0);
     else work(&team);
     return 0;

@@ -41,8 +41,8 @@ INLINE void mask_row(const Frame *f, idx layer, idx r, int back) {
         return;
     }
     if (job->out.x.data && layer < job->modes) {
-        float *z = at(f, job->out.x) + in_image;
-        int first = !job->rows && !f->frame && !layer; /* without windows, z comes unfilled */
+        float *z = f->sum + in_image;
+        int first = !job->rows && f->opens && !layer; /* without windows, z comes unfilled */
         EACH_VECTOR(
             add_to_pairs(z + 2 * start, conj_times(load_pairs(mask + 2 * c), row[i]), first),
             put(z, columns, c, width, conj_times(pick(mask, 0, c, width), row[i]), first))
