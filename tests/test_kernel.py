@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from kernel_cases import FORMS, WEIGHTINGS, arguments, assert_like_twin, everything
 from torch.autograd import gradcheck, gradgradcheck
@@ -34,6 +34,7 @@ def test_the_kernel_equals_its_twin(variant, form):
 
 @built
 @given(st.sampled_from(FORMS), sizes, sizes, st.integers(1, 3), st.integers(1, 3))
+@example("padded", 2, 2, 1, 1)
 def test_at_any_size(form, height, width, items, frames):
     case = arguments(form, (height, width), items=items, frames=frames)
     assert_like_twin(*case, WEIGHTINGS["roots"])
@@ -80,17 +81,17 @@ def test_zeros_stay_finite_and_nan_stays_in_its_item(name):
 @built
 @pytest.mark.parametrize(
     "form, shape, items, frames",
-    [("masks", (32, 48), 6, 2), ("scan", (40, 30), 1, 15), ("near field", (128, 128), 1, 2)],
+    [("masks", (32, 48), 6, 2), ("scan", (40, 30), 1, 15), ("near field", (128, 128), 1, 1)],
 )
 def test_threads_do_not_change_a_bit(form, shape, items, frames, monkeypatch):
-    """The cases share out items, frames, and parts of a frame."""
+    """The cases share out items, halves of one, frames, and parts of a frame."""
     if not library.openmp():
         pytest.skip("this PyTorch has no OpenMP")
     case, runs = arguments(form, shape, items=items, frames=frames), []
-    for count in (1, 3):
+    for count in (1, 2, 3):
         monkeypatch.setattr(library, "threads", lambda count=count: count)
         runs.append(everything(native, *case, AMPLITUDE))
-    assert_close(*runs, rtol=0, atol=0)
+    assert_close(runs[1:], runs[:1] * 2, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("form", ["scan", "near field", "cropped"])

@@ -87,8 +87,9 @@ space, checked = library._workspace, library.load(sys.argv[2], pathlib.Path(sys.
 space.grow, library._best, native.call = grow, lambda: checked, call
 library.threads = lambda: 2
 for form in FORMS:
-    for shape in [(2, 3), (20, 18), (75, 50)]:
-        assert_like_twin(*arguments(form, shape, modes=2), WEIGHTINGS["roots"])
+    for shape, items in [((2, 3), 2), ((20, 18), 2), ((75, 50), 1)]:
+        case = arguments(form, shape, items=items, frames=5, modes=2)
+        everything(native, *case, WEIGHTINGS["roots"])
 x, d = torch.randn(3, 77, 75, dtype=torch.complex64), torch.rand(77, 75, requires_grad=True)
 kernels.energy(kernels.combine((2.0, x), (0.5, x, d), forget_last=True), d).sum().backward()
 print("clean")

@@ -48,7 +48,7 @@ static Team organize(const Job *job, idx threads) {
     Team team = {.job = job, .threads = area * frames * job->modes < SMALL_WORK ? 1 : threads};
     /* A lone image would travel between the cores with every frame, so each half of the frames adds
      * to its own. That changes the rounding, so it must not depend on the threads. */
-    int halved = job->items == 1 && job->out.x.data && area < LARGE_FRAME &&
+    int halved = job->items == 1 && frames > 1 && job->out.x.data && area < LARGE_FRAME &&
                  3 * image_floats(job) <= 2 * area * frames;
     team.half = halved ? frames / 2 : job->frames;
     if (halved && threads == 2 && team.threads == 2 && (apart || job->out.masks.frame))

@@ -38,32 +38,36 @@ def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
     """
     p = previous = _seed(problem).contiguous()
     q = problem.precondition(p)
-    beta = problem.dot(q, p).clamp_min(0).sqrt()
-    shrink = torch.zeros_like(beta)
+    norm = problem.dot(q, p).clamp_min(0).sqrt()
+    shrink, back = divide(norm > 0, norm), torch.zeros_like(norm)
     basis: list[Tensor] = []
     alphas, betas, shrinks = [], [], []
     x, done = torch.zeros_like(p), torch.zeros_like(problem.scale, dtype=torch.bool)
     for k in range(1, max(checks) + 1):
-        back, shrink = beta * shrink, divide(beta > 0, beta)
+        r = problem.weighted(q, problem.b)
+        alpha = problem.dot(q, r) * shrink.square()
+        p, previous = combine((shrink, r), (-alpha * shrink, p), (back, previous)), p
         basis.append(q)
         shrinks.append(shrink)
-        r = problem.weighted(q, problem.b)
-        alpha = problem.dot(q, r) * shrink * shrink
-        p, previous = combine((shrink, r), (-alpha * shrink, p), (-back, previous)), p
         q = problem.precondition(p)
-        beta = problem.dot(q, p).clamp_min(0).sqrt()
-        beta = beta * (beta > _EXHAUSTED)
-        alphas.append(torch.where(shrink > 0, alpha, -2))  # −2 is below every eigenvalue
+        square = problem.dot(q, p)
+        shrink = torch.threshold(square, _EXHAUSTED**2, math.inf).rsqrt()
+        beta = square * shrink
+        back = -beta * shrinks[-1]
+        alphas.append(alpha)
         betas.append(beta)
         if k not in checks:
             continue
-        weights, doubt = _top_ritz(torch.stack(alphas, -1), torch.stack(betas, -1))
+        scales = torch.stack(shrinks, -1)
+        diagonal = torch.where(scales > 0, torch.stack(alphas, -1), -2)  # below every eigenvalue
+        weights, doubt = _top_ritz(diagonal, torch.stack(betas, -1))
         last = k == max(checks)
         ready = ~done if last else ~done & (doubt <= checks[k])
-        if last or not readable(ready) or ready.any():
-            weights = weights * ready[..., None] * torch.stack(shrinks, -1)
-            x = combine((1.0, x), *zip(weights.unbind(-1), basis, strict=True))
-            done = done | ready
+        if not last and readable(ready) and not ready.any():
+            continue
+        weights = weights * ready[..., None] * scales
+        x = combine((1.0, x), *zip(weights.unbind(-1), basis, strict=True))
+        done = done | ready
         if last or not readable(done):
             continue
         rest = (~done).flatten().nonzero().flatten()
