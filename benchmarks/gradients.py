@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import torch
-from measure import coded, machine, options, peak_bytes, seconds, table
+from measure import coded, machine, options, peak_bytes, seconds, table, without_kernel
 
 import torchpr as pr
 
@@ -24,15 +24,18 @@ def measure(mode: str, depth: int, op: Any, x: torch.Tensor) -> list[Any]:
         )
         return forward, seconds(loss.backward, x.device)[0]
 
-    peak = peak_bytes(both, x.device)
-    runs = [both() for _ in range(1 if depth > 100 else 3)]
-    forward, backward = map(statistics.median, zip(*runs, strict=True))
-    return [mode, depth, f"{peak / 2**20:,.0f} MB", f"{forward:.2f} s", f"{backward:.2f} s"]
+    def cells() -> list[str]:
+        peak = peak_bytes(both, x.device)
+        runs = [both() for _ in range(1 if depth > 100 else 3)]
+        forward, backward = map(statistics.median, zip(*runs, strict=True))
+        return [f"{peak / 2**20:,.0f} MB", f"{forward:.2f} + {backward:.2f} s"]
+
+    return [mode, depth, *cells(), *without_kernel(cells)()]
 
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("--depths", type=int, nargs="+", default=[10, 100, 1000])
+    parser.add_argument("--depths", type=int, nargs="+", default=[10, 100])
     parser.add_argument("--modes", nargs="+", default=["unrolled", "checkpoint", "implicit"])
     args = parser.parse_args()
     fixed, x = coded(8 if args.quick else 128, 4, 8)
@@ -41,7 +44,8 @@ def main() -> None:
     print(machine(args.device))
     work = itertools.product(args.modes, [3] if args.quick else args.depths)
     rows = (measure(mode, depth, op, x.to(args.device)) for mode, depth in work)
-    table(["Mode", "Steps", "Peak memory", "Forward", "Backward"], rows)
+    columns = ["Peak memory", "Forward + backward"]
+    table(["Mode", "Steps", *columns, *(f"{name}, kernel off" for name in columns)], rows)
 
 
 if __name__ == "__main__":

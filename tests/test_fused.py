@@ -27,6 +27,7 @@ FUSED = {
     "near field": partial(near_field, learn=("probe", "distance")),
     "fourier ptychography": partial(fourier_ptychography, learn=("pupil", "gains")),
     "propagation": partial(propagation, learn="distance"),
+    "one plane": partial(propagation, distance=4e-5, learn="distance"),
     "margin": lambda dtype: pr.Propagation(
         (8, 6), wavelength=5e-7, pixel=2e-6, distance=[2e-5, 9e-5, 2e-4, 3e-4, 5e-4], margin=1
     ),

@@ -70,6 +70,10 @@ def fuse(parts: Sequence[Part], measurement: torch.Size, batch: torch.Size) -> F
         if filter.ndim > 3 or filter.shape[-2:] != (height, width):
             return None
         filter = filter.reshape(-1, height, width)
+    alone = masks.shape[:3] == (1, 1, 1) and not (pad or crop or isinstance(spread, Windows))
+    if alone and inverse and rest and _same(rest[-1], Fourier()):
+        # One plane of a propagation: with no other frame to share it, take in the first FFT too.
+        inverse, filter, masks, _ = False, masks[0, 0], torch.ones_like(masks), rest.pop()
     rows, columns = (spread.rows, spread.columns) if isinstance(spread, Windows) else (None, None)
     optics = Optics(masks, (height, width), rows, columns, filter, inverse, (offset[0], offset[1]))
     image = spread.shape if isinstance(spread, Windows) else masks.shape[-2:]
