@@ -157,7 +157,7 @@ class Problem:
 
     def energy(self, x: Tensor) -> Tensor:
         """‖Ax‖² for each item, found without applying A."""
-        if self.metric.diagonal is not None:
+        if self.metric.diagonal is not None and x.ndim == self.ndim + 1:
             return kernels.energy(x, self.metric.diagonal)
         return self._per_operator(self.metric.energy, x)
 
