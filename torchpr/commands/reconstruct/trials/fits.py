@@ -13,7 +13,8 @@ from torchpr.io.frames import FrameStack
 
 _FRAMES = 30  # enough that the inner ones overlap on every side
 _PATCH = 48  # pixels a side of a microscope's frames
-_STEPS = 8
+_PASSES = 6
+_BATCH = 6  # frames: so few that a pass is several steps
 _HOLD_OUT = 4  # one in so many of a scan's inner frames is predicted, not fitted
 
 
@@ -37,23 +38,23 @@ class ShortFits:
             self.b, self.valid = middle(self.b, _PATCH), middle(self.valid, _PATCH)
 
     def residual(self, instrument: Any) -> float:
-        """Only the probe or the gains are fitted, so that nothing makes up for the geometry."""
-        instrument = instrument.binned(self.frames.binning)
+        op = self._operator(instrument.binned(self.frames.binning))
+        with warnings.catch_warnings(), torch.no_grad():
+            warnings.simplefilter("ignore")  # most trials are wrong, and all are cut short
+            result = pr.MinibatchPIE(op, batch=_BATCH).solve(
+                self.b, None, self.valid & ~self.held_out, max_steps=_PASSES, tol=0, validation=0
+            )
+            return min(self._mean_frame_error(), self._error(op(result.x)))
+
+    def _operator(self, instrument: Any) -> pr.Operator:
+        """Only the probe or the gains are free, so that nothing makes up for the geometry."""
         if self.scanning:
             free = [name for name in instrument.refine if name == "probe"]
-            op = (
-                instrument.model_copy(update={"refine": free})
-                .experiment(self.frames, self.files)
-                .op
-            )
-        else:
-            trial = instrument.model_copy(
-                update={"refine": ["gains"], "pupil": None, "upsampling": None}
-            )
-            op = trial.operator(self.b.shape[1:], self.files, self.b.dtype, self.frames.numbers)
-        with torch.no_grad():
-            predicted = op(short_fit(op, self.b, self.valid & ~self.held_out))
-        return min(self._mean_frame_error(), self._error(predicted))
+            trial = instrument.model_copy(update={"refine": free, "modes": None})
+            return trial.experiment(self.frames, self.files).op
+        plain = {"refine": ["gains"], "pupil": None, "upsampling": None}
+        trial = instrument.model_copy(update=plain)
+        return trial.operator(self.b.shape[1:], self.files, self.b.dtype, self.frames.numbers)
 
     def _mean_frame_error(self) -> float:
         """What is left with no sample at all. Fits that predict no better are all as wrong."""
@@ -70,13 +71,3 @@ def middle(frames: Tensor, size: int) -> Tensor:
     """At most `size` pixels a side from the middle of each frame."""
     rows, columns = (slice(max(n - size, 0) // 2, (n + size) // 2) for n in frames.shape[-2:])
     return frames[..., rows, columns].contiguous()
-
-
-def short_fit(op: pr.Operator, b: Tensor, valid: Tensor) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # most trials are wrong, and all are cut short
-        if list(op.parameters()):
-            result = pr.refine(op, b, None, valid, max_steps=_STEPS, tol=0)
-        else:
-            result = pr.AlternatingGradient(op).solve(b, None, valid, max_steps=2 * _STEPS)
-    return result.x

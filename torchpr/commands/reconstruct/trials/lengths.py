@@ -10,7 +10,7 @@ from torchpr.commands.reconstruct.trials.search import series
 
 _AROUND = np.geomspace(0.5, 2, 9)  # times a rough length
 _RATIO = 1.2  # between trial lengths: a scan drawn 10% too large or small still predicts something
-_WIDTHS = np.array([0.1, 0.25, 0.45, 0.7, 1.0])  # of a defocused probe, as a share of the frame
+_WIDTHS = np.linspace(0.1, 1, 10)  # of a defocused probe, as a share of the frame
 _DEPTHS = np.array([1.0, 2, 3.5, 5.5, 8])  # of a microscope's defocus, in units of λ/(2·na²)
 
 
