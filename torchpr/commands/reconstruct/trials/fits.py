@@ -13,7 +13,7 @@ from torchpr.io.frames import FrameStack
 
 _FRAMES = 30  # enough that the inner ones overlap on every side
 _PATCH = 48  # pixels a side of a microscope's frames
-_PASSES = 6
+_PASSES, _MORE_PASSES = 6, 15  # for a first look, and for a close call
 _BATCH = 6  # frames: so few that a pass is several steps
 _HOLD_OUT = 4  # one in so many of a scan's inner frames is predicted, not fitted
 
@@ -37,14 +37,23 @@ class ShortFits:
         if not self.scanning:
             self.b, self.valid = middle(self.b, _PATCH), middle(self.valid, _PATCH)
 
-    def residual(self, instrument: Any) -> float:
-        op = self._operator(instrument.binned(self.frames.binning))
+    def residual(self, instrument: Any, *, longer: bool = False) -> float:
+        op, x = self.fit(instrument, longer=longer)
+        with torch.no_grad():
+            return min(self._mean_frame_error(), self._error(op(x)))
+
+    def fit(self, instrument: Any, *, longer: bool) -> tuple[Any, Tensor]:
+        """The fitted operator, and the signal."""
+        op, passes = (
+            self._operator(instrument.binned(self.frames.binning)),
+            _MORE_PASSES if longer else _PASSES,
+        )
         with warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter("ignore")  # most trials are wrong, and all are cut short
             result = pr.MinibatchPIE(op, batch=_BATCH).solve(
-                self.b, None, self.valid & ~self.held_out, max_steps=_PASSES, tol=0, validation=0
+                self.b, None, self.valid & ~self.held_out, max_steps=passes, tol=0, validation=0
             )
-            return min(self._mean_frame_error(), self._error(op(result.x)))
+        return op, result.x
 
     def _operator(self, instrument: Any) -> pr.Operator:
         """Only the probe or the gains are free, so that nothing makes up for the geometry."""

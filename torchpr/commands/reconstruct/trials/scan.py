@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchpr.commands.instruments import Files
 from torchpr.commands.reconstruct.trials.fits import ShortFits
@@ -16,10 +17,14 @@ from torchpr.commands.reconstruct.trials.search import (
     report_minimum,
     undecided,
 )
+from torchpr.functional import abs2
 from torchpr.io.frames import FrameStack
 from torchpr.io.units import format_length
+from torchpr.operators.optics import direction_sines, transfer_function
 
 _ROTATIONS = np.arange(-12.0, 13, 4)  # degrees from the start
+_CLOSE = 1.15  # orientations within this factor of the best get a longer fit
+_PLANES = 201  # in which a probe's focus is sought
 
 
 def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[str]) -> Any:
@@ -38,8 +43,14 @@ def find_scan(instrument: Any, frames: FrameStack, files: Files, unknowns: set[s
         }
         instrument = _find_axes(instrument, fits, open_, signed="defocus" not in unknowns)
     for name, values in lengths.items():
-        found = minimum(partial(_with_length, fits, instrument, name), values)
-        value = report_minimum(name, found, getattr(instrument, name), format_length)
+        score = partial(_with_length, fits, instrument, name)
+        of_a_probe = name == "defocus" and fits.scanning
+        found = minimum(score, values, halvings=0) if of_a_probe else minimum(score, values)
+        if of_a_probe and found.clear:
+            value = _probe_defocus(instrument, fits, found.value, values[-1])
+            report(name, format_length(value), "from the focus of the fitted probe")
+        else:
+            value = report_minimum(name, found, getattr(instrument, name), format_length)
         instrument = instrument.model_copy(update={name: value})
     if "rotation" in unknowns:
         start = getattr(instrument, group).rotation
@@ -84,6 +95,20 @@ def _with_length(fits: ShortFits, instrument: Any, name: str, value: float) -> f
     return fits.residual(instrument.model_copy(update={name: value}))
 
 
+@torch.no_grad()
+def _probe_defocus(instrument: Any, fits: ShortFits, defocus: float, reach: float) -> float:
+    """A range of starts fit alike, but each leads to the same probe, whose focus can be sought."""
+    tried = torch.linspace(-reach, reach, _PLANES).tolist()
+    for _ in range(2):
+        op = fits.fit(instrument.model_copy(update={"defocus": defocus}), longer=True)[0]
+        spectrum = torch.fft.fft2(op.probe())
+        sines = direction_sines(spectrum.shape[-2:], op.wavelength(), op.signal_pixel())
+        back = (transfer_function(sines, -z / op.wavelength(), fresnel=True) for z in tried)
+        peaks = [abs2(torch.fft.ifft2(each * spectrum)).norm().item() for each in back]
+        defocus = float(f"{tried[int(np.argmax(peaks))]:.3g}")
+    return defocus
+
+
 def _orientations(axes: list[str]) -> list[list[str]]:
     """All eight, the given one first; each of the last four reverses one of the first four."""
     swapped = [
@@ -108,13 +133,15 @@ def _find_axes(
     settings = [
         dict(zip(lengths, each, strict=True)) for each in itertools.product(*lengths.values())
     ]
-    scores = [
-        min(
-            fits.residual(_oriented(instrument, axes=axes).model_copy(update=each))
-            for each in settings
-        )
-        for axes in choices[: 4 if has_twin else 8]
-    ]
+    scores, finalists = [], []
+    for axes in choices[: 4 if has_twin else 8]:
+        versions = [_oriented(instrument, axes=axes).model_copy(update=each) for each in settings]
+        residuals = [fits.residual(version) for version in versions]
+        scores.append(min(residuals))
+        finalists.append(versions[int(np.argmin(residuals))])
+    close = [index for index, score in enumerate(scores) if score < _CLOSE * min(scores)]
+    for index in close if len(close) > 1 else ():
+        scores[index] = fits.residual(finalists[index], longer=True)
     least, next_least = sorted(scores)[:2]
     best, *rivals = (index for index, score in enumerate(scores) if draw(score, least))
     words = [f"[{', '.join(axes)}]" for axes in choices]
