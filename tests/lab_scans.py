@@ -59,8 +59,13 @@ def save_cxi(path, frames, pixel=FAR_PIXEL, basis=((0, -1, 0), (-1, 0, 0)), **mo
     return path
 
 
-def load(path, *settings, config=None):
-    """The config and the experiment of `torchpr reconstruct`, before it solves."""
+def load(path, *settings, config=None, defocus=0):
+    """The config and the experiment of `torchpr reconstruct`, before it solves.
+
+    A `defocus` spares a scan in a standard file the trials that would find it.
+    """
+    if defocus is not None and path.suffix in (".cxi", ".nxs"):
+        settings = (f"instrument.defocus={defocus}", *settings)
     return loading.load(argparse.Namespace(frames=path, config=config, overrides=settings))
 
 

@@ -79,6 +79,12 @@ def test_a_scan_is_never_all_in_memory(tmp_path, monkeypatch, name):
     assert peak < scan.nbytes / 2
 
 
+def test_the_middle_keeps_the_centre_pixel_in_the_centre(folder):
+    stack = open_frames(folder / "a.npy", count=12).rolled((1, 0)).middle(5)
+    assert stack.shape == (12, 5, 5)
+    assert np.array_equal(stack.read().intensity, STACK[:, 2:7, 5:10])
+
+
 def test_the_mean_and_a_flat_field_use_valid_readings(folder):
     stack = open_frames(folder / "a.npy", count=12, saturation=800)
     mean = np.ma.masked_greater_equal(STACK, 800).mean(0)

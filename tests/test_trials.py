@@ -53,11 +53,9 @@ def test_far_field_axes_are_found_up_to_the_twin(tmp_path, capsys):
     assert "cannot decide; it gives the twin" in capsys.readouterr().out
 
 
-def test_the_defocus_of_a_probe(tmp_path):
+def test_the_defocus_of_an_unknown_probe_is_found_unasked(tmp_path):
     path = save_cxi(tmp_path / "a.cxi", noisy(lab.far_frames(-2e-4)))
-    assert load(path, "instrument.defocus=auto")[0].instrument.defocus == pytest.approx(
-        -2e-4, rel=0.25
-    )
+    assert load(path, defocus=None)[0].instrument.defocus == pytest.approx(-2e-4, rel=0.15)
 
 
 def test_a_rotated_scan(tmp_path):

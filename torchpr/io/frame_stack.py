@@ -87,6 +87,7 @@ class FrameStack:
     dtype: torch.dtype
     _level: Tensor | None = None
     _shift: tuple[int, int] = (0, 0)
+    _largest: int | None = None
     _room: int = 0
     _cache: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
@@ -96,7 +97,7 @@ class FrameStack:
 
     @property
     def frame_shape(self) -> tuple[int, int]:
-        rows, columns = ((part.stop - part.start) // self.binning for part in self._counts.window)
+        rows, columns = (min(n, self._largest or n) for n in self._binned_shape())
         return rows, columns
 
     @property
@@ -112,7 +113,7 @@ class FrameStack:
     def read(self, index: slice | Sequence[int] | np.ndarray | Tensor = slice(None)) -> Frames:
         """The frames at `index`, in its order."""
         places = self._places(index)
-        shape, path = (len(places), *self.frame_shape), self._counts.path
+        shape, path = (len(places), *self._binned_shape()), self._counts.path
         needed = math.prod(shape) * (self.dtype.itemsize + 1)
         require_memory(
             needed, f"The frames of {path}", "Set `region`, `binning` or `subset`.", "cpu"
@@ -137,8 +138,12 @@ class FrameStack:
             valid &= (level > 0) & level.isfinite()
             intensity = torch.where(valid, intensity / level, 0)
         if any(self._shift):
-            return Frames(intensity.roll(self._shift, (1, 2)), valid.roll(self._shift, (1, 2)))
-        return Frames(intensity, valid)
+            intensity, valid = (t.roll(self._shift, (1, 2)) for t in (intensity, valid))
+        rows, columns = (
+            slice(n // 2 - m // 2, n // 2 - m // 2 + m)
+            for n, m in zip(shape[1:], self.frame_shape, strict=True)
+        )
+        return Frames(*(t[:, rows, columns].contiguous() for t in (intensity, valid)))
 
     def chunks(self) -> Iterator[Frames]:
         """Every frame in turn, a few megabytes at a time."""
@@ -175,11 +180,15 @@ class FrameStack:
 
     def divided(self, level: Tensor) -> "FrameStack":
         """The frames over `level`, such as a flat field; not valid where that is not positive."""
-        return replace(self, _level=level.to(self.dtype).expand(self.shape))
+        return replace(self, _level=level.to(self.dtype).expand(len(self), *self._binned_shape()))
 
     def rolled(self, shift: tuple[int, int]) -> "FrameStack":
         """The frames moved down and right, with what leaves at one edge coming in at the other."""
         return replace(self, _shift=shift)
+
+    def middle(self, size: int) -> "FrameStack":
+        """At most `size` pixels a side, around the centre of each frame."""
+        return replace(self, _largest=size)
 
     def matching(self, level: np.ndarray) -> np.ndarray:
         """A level or picture given in the detector's pixels, cut and binned as the frames are."""
@@ -205,6 +214,9 @@ class FrameStack:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+    def _binned_shape(self) -> list[int]:
+        return [(part.stop - part.start) // self.binning for part in self._counts.window]
 
     def _places(self, index: slice | Sequence[int] | np.ndarray | Tensor) -> np.ndarray:
         if not isinstance(index, slice):

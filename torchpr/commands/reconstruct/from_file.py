@@ -84,7 +84,7 @@ def _coordinates(
 
 
 def _with_defaults(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """No standard records the regime or the beam's place, so the frames must show them."""
+    """No standard records the regime, the beam's place or its focus: the frames must show them."""
     instrument, find = dict(values["instrument"]), values.get("find") or []
     kind, centre = instrument["kind"], setting(values, ["frames", "center"])
     unknowns = []
@@ -105,6 +105,8 @@ def _with_defaults(values: dict[str, Any], given: dict[str, Any]) -> dict[str, A
         unknowns += (
             ["centered", "center"] if "center" not in (values.get("frames") or {}) else ["centered"]
         )
+        if kind == "ptychography" and not instrument.get("probe") and "defocus" not in given:
+            unknowns.append("defocus")
     values = values | {"instrument": instrument}
     for name in unknowns:
         values = with_unknown(values, name)

@@ -31,6 +31,8 @@ def find_unknowns(config: ReconstructConfig, frames: FrameStack, files: Files) -
         print("Found from the frames:")
     if unknowns & _OF_THE_BEAM:
         config = find_beam(config, frames, files, unknowns)
+    if "regime" in unknowns and getattr(config.instrument, "regime", None) == "near":
+        unknowns.discard("defocus")
     if unknowns - _OF_THE_BEAM:
         centred = config.frames.centred(frames)
         if kind == "holography":

@@ -13,6 +13,7 @@ from torchpr.io.frames import FrameStack
 
 _FRAMES = 30  # enough that the inner ones overlap on every side
 _PATCH = 48  # pixels a side of a microscope's frames
+_PATTERN, _MOST = 128, 0.95  # and of far-field patterns, if that keeps this share of their light
 _PASSES, _MORE_PASSES = 6, 15  # for a first look, and for a close call
 _BATCH = 6  # frames: so few that a pass is several steps
 _HOLD_OUT = 4  # one in so many of a scan's inner frames is predicted, not fitted
@@ -33,9 +34,17 @@ class ShortFits:
         self.held_out = torch.zeros(len(nearest), 1, 1, dtype=torch.bool)
         self.held_out[1 : len(nearest) * 2 // 3 : _HOLD_OUT] = self.scanning
         self.frames = frames.select(nearest).cached(2**28)
-        self.b, self.valid = self.frames.read()
         if not self.scanning:
-            self.b, self.valid = middle(self.b, _PATCH), middle(self.valid, _PATCH)
+            self.frames = self.frames.middle(_PATCH)
+        elif (
+            instrument.centered
+            and instrument.probe is None
+            and instrument.positions.unit != "pixel"
+        ):
+            smaller = self.frames.middle(_PATTERN)  # a coarser picture of the same field of view
+            if smaller.mean().intensity.sum() > _MOST * self.frames.mean().intensity.sum():
+                self.frames = smaller
+        self.b, self.valid = self.frames.read()
 
     def residual(self, instrument: Any, *, longer: bool = False) -> float:
         op, x = self.fit(instrument, longer=longer)
@@ -63,7 +72,9 @@ class ShortFits:
             return trial.experiment(self.frames, self.files).op
         plain = {"refine": ["gains"], "pupil": None, "upsampling": None}
         trial = instrument.model_copy(update=plain)
-        return trial.operator(self.b.shape[1:], self.files, self.b.dtype, self.frames.numbers)
+        return trial.operator(
+            self.frames.frame_shape, self.files, self.b.dtype, self.frames.numbers
+        )
 
     def _mean_frame_error(self) -> float:
         """What is left with no sample at all. Fits that predict no better are all as wrong."""
@@ -74,9 +85,3 @@ class ShortFits:
         scored = self.valid & self.held_out if self.held_out.any() else self.valid
         measured, predicted = (t.clamp(min=0).sqrt() * scored for t in (self.b, predicted))
         return ((predicted - measured).norm() / measured.norm()).item()
-
-
-def middle(frames: Tensor, size: int) -> Tensor:
-    """At most `size` pixels a side from the middle of each frame."""
-    rows, columns = (slice(max(n - size, 0) // 2, (n + size) // 2) for n in frames.shape[-2:])
-    return frames[..., rows, columns].contiguous()

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from torchpr.commands.instruments import Files
-from torchpr.commands.reconstruct.trials.fits import middle
 from torchpr.commands.reconstruct.trials.search import minimum, report_minimum, series
 from torchpr.io.frames import FrameStack
 from torchpr.io.units import format_length
@@ -21,8 +20,10 @@ _NEAREST = 8  # in pixel²/λ; closer to the camera, the hologram's own fringes 
 @torch.no_grad()
 def find_focus(instrument: Any, frames: FrameStack, files: Files) -> Any:
     """Several frames keep their spacing, and move together."""
-    b, valid = instrument.binned(frames.binning).experiment(frames, files).frames.read()
-    amplitude = middle(torch.where(valid, b, 1), _PATCH).clamp(min=0).sqrt()
+    b, valid = (
+        instrument.binned(frames.binning).experiment(frames, files).frames.middle(_PATCH).read()
+    )
+    amplitude = torch.where(valid, b, 1).clamp(min=0).sqrt()
     scattered = (amplitude - amplitude.mean((1, 2), keepdim=True)) + 0j
     start = instrument.distance[0]
 
