@@ -12,7 +12,7 @@ import torchpr as pr
 from torchpr.commands.camera_settings import CameraSettings
 from torchpr.commands.config import Config, find_config, load_config, shipped_configs
 from torchpr.commands.imports import import_object
-from torchpr.commands.instruments import AnyInstrument, Files, Instrument
+from torchpr.commands.instruments import AnyInstrument, Files, InstrumentSettings
 from torchpr.commands.instruments.base import ALL, Chosen, Shape
 from torchpr.commands.instruments.values import Source
 from torchpr.phantoms.objects import OBJECTS, compose
@@ -24,7 +24,7 @@ Object = Literal["real", "complex", "absorbing", "phase", "wrapped", "related", 
 ANYWHERE = Files(None, Path())  # for configs whose files `load` has given their whole paths
 
 
-class OwnInstrument(Instrument):
+class OwnInstrument(InstrumentSettings):
     """`kind: python`: the operator that `factory(**options)` returns."""
 
     usual_faults = ()

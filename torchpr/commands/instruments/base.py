@@ -30,7 +30,7 @@ class Experiment(NamedTuple):
         return Frames(*(t.view(self.op.measurement_shape).to(device) for t in self.frames.read()))
 
 
-class Instrument(Settings):
+class InstrumentSettings(Settings):
     """The settings of one kind of instrument."""
 
     usual_faults: ClassVar[tuple[str, ...]]
@@ -45,7 +45,7 @@ class Instrument(Settings):
     ) -> pr.Operator:
         """The model of the `chosen` frames, from the settings alone."""
 
-    def binned(self, factor: int) -> "Instrument":
+    def binned(self, factor: int) -> "InstrumentSettings":
         """The same instrument behind a camera whose pixels are `factor` times as wide."""
         pixel = getattr(self, "pixel", None)
         if pixel is None or factor == 1:

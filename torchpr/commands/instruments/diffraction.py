@@ -7,14 +7,14 @@ import torch
 from pydantic import Field
 
 import torchpr as pr
-from torchpr.commands.instruments.base import ALL, Chosen, Experiment, Instrument, Shape
+from torchpr.commands.instruments.base import ALL, Chosen, Experiment, InstrumentSettings, Shape
 from torchpr.commands.instruments.values import Files, Pitch, Size, Source
 from torchpr.io.frames import FrameStack
 
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
 
-class DiffractionSettings(Instrument):
+class DiffractionSettings(InstrumentSettings):
     usual_faults = (
         "`centered` is wrong, or the support is smaller than the object",
         "the beamstop is missing from `frames.bad_pixels`",

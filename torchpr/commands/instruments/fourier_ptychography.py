@@ -7,7 +7,7 @@ import torch
 from pydantic import Field
 
 import torchpr as pr
-from torchpr.commands.instruments.base import ALL, Chosen, Instrument, Shape
+from torchpr.commands.instruments.base import ALL, Chosen, InstrumentSettings, Shape
 from torchpr.commands.instruments.positions import Oriented, Positions
 from torchpr.commands.instruments.values import Files, Length, Size, Source
 
@@ -18,7 +18,7 @@ class LedGrid(Oriented):
     order: Literal["raster", "serpentine", "spiral"]
 
 
-class FourierPtychographySettings(Instrument):
+class FourierPtychographySettings(InstrumentSettings):
     usual_faults = (
         "the LEDs' `order` or `axes` is wrong: try `axes: auto`",
         "`pixel` is not the pitch at the sample, or `height`, `offset` or `defocus` is off",

@@ -7,12 +7,12 @@ import torch
 from pydantic import Field, field_validator, model_validator
 
 import torchpr as pr
-from torchpr.commands.instruments.base import ALL, Chosen, Experiment, Instrument, Shape
+from torchpr.commands.instruments.base import ALL, Chosen, Experiment, InstrumentSettings, Shape
 from torchpr.commands.instruments.values import Files, Length, Level, Size, read_level
 from torchpr.io.frames import FrameStack
 
 
-class HolographySettings(Instrument):
+class HolographySettings(InstrumentSettings):
     usual_faults = (
         "`distance`, `source_distance`, `pixel` or `background` is wrong",
         "the `priors` are too strong",

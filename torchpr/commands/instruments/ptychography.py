@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.commands.instruments.base import ALL, Chosen, Experiment, Instrument, Shape
+from torchpr.commands.instruments.base import ALL, Chosen, Experiment, InstrumentSettings, Shape
 from torchpr.commands.instruments.positions import Positions
 from torchpr.commands.instruments.values import Files, Length, Pitch, Size, Source
 from torchpr.io.counts import listed
@@ -19,7 +19,7 @@ from torchpr.operators.probes import MOST_MODES
 _NOMINAL = {"wavelength": 1e-10, "pixel": 1e-4, "distance": 1.0}
 
 
-class PtychographySettings(Instrument):
+class PtychographySettings(InstrumentSettings):
     usual_faults = (
         "`positions` has the wrong `unit` or `axes`: try `axes: auto` and `rotation: auto`",
         "`centered`, `distance`, `focus_distance` or `pixel` is wrong",

@@ -7,14 +7,14 @@ import torch
 from pydantic import Field, model_validator
 
 import torchpr as pr
-from torchpr.commands.instruments.base import ALL, Chosen, Instrument, Shape
+from torchpr.commands.instruments.base import ALL, Chosen, InstrumentSettings, Shape
 from torchpr.commands.instruments.values import Files, Length, Size, Source
 from torchpr.zernike import MAX_ORDER
 
 Refined = Literal["gains", "blur"]
 
 
-class WavefrontSettings(Instrument):
+class WavefrontSettings(InstrumentSettings):
     usual_faults = (
         "`na`, `medium_index`, `pixel` (at the sample) or the planes' spacing is wrong",
         "the pupil has finer detail than `order` and `amplitude_order` allow, or an `obscuration`",

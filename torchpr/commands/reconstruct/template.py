@@ -97,6 +97,8 @@ def starting_config(
     }
     if "bad_pixels" in catalog and catalog["bad_pixels"].shape == tuple(shape[1:]):
         frames.setdefault("bad_pixels", _Note({"key": "bad_pixels"}, "a guess"))
+    if "defocus" in values.get("find", []) and "defocus" not in instrument:
+        instrument["defocus"] = _Note("auto", "from the focus to the sample")
     if "center" in values.get("find", []):
         frames["center"] = _Note("auto", "far field only: the direct beam's row and column")
     config = {"version": 1, "frames": frames, "instrument": instrument}
