@@ -182,6 +182,7 @@ def test_a_score_counts_false_claims_and_takes_nan_for_a_failure():
         (["--set", "solvers=[{name: RAAR, options: {beta: 2}}]"], "beta must be"),
         (["--set", "solvers=[{name: RAAR, label: '=1+1'}]"], "from a letter"),
         (["--operator", "masks", "--ratios", 4, 2.5], "cannot be 2.5"),
+        (["--operator", "real_gaussian"], "signal=real"),
         (["--operator", "mine.py:nothing"], "one torchpr Operator"),
         (["--set", "signal=mine.py:nothing"], "tensor of shape (8,)"),
         (["--set", "signal=mine.py:dark"], "dark"),

@@ -86,6 +86,15 @@ class Comparison(Run):
             raise ValueError(f"ratios and snr make over {_MOST_PANELS} pairs; split the run")
         return self
 
+    @model_validator(mode="after")
+    def _can_be_recovered(self) -> "Comparison":
+        if (self.operator, self.signal) == ("real_gaussian", "complex"):
+            raise ValueError(
+                "a real matrix cannot tell a complex signal from its conjugate; "
+                "with real_gaussian, add --set signal=real"
+            )
+        return self
+
     def threshold(self, snr: float | None) -> float:
         """The relative error below which a trial at this noise level succeeds."""
         if snr is None:
