@@ -55,6 +55,14 @@ def test_neither_exposures_nor_other_items_matter(decades):
     assert pr.transport_of_intensity(b[None][:0], **CLOSE).shape == (0, *b.shape[1:])
 
 
+def test_a_blank_frame_is_named():
+    b, kept = frames(torch.exp(1j * hills())), torch.tensor([True, True, False])[:, None, None]
+    with pytest.raises(ValueError, match="Frame 2 has no light"):
+        pr.transport_of_intensity(torch.stack([b, b * kept]), **CLOSE)
+    with pytest.raises(ValueError, match="Frame 2 has no light"):
+        pr.transport_of_intensity(b, **CLOSE, valid=kept)
+
+
 def test_a_bad_pixel_is_named_or_left_out():
     b = frames(torch.exp(1j * hills())).float()
     b[0, 3, 4] = math.nan

@@ -77,6 +77,7 @@ def transport_of_intensity(
 
     if not b.numel():  # the FFT refuses an empty batch
         return b.sum(-3)
+    _require_light(b, valid)
     rows, columns = b.shape[-2:]
     if as_choice(boundary, "boundary", ("mirror", "periodic")) == "mirror":
         b, valid = mirrored(b), mirrored(valid)
@@ -89,3 +90,14 @@ def transport_of_intensity(
         fourth = abs2(abs2(equation.wavenumbers / lowest).sum(0))
         phase = torch.fft.ifft2(torch.fft.fft2(phase) * fourth / (1 + fourth)).real
     return phase[..., :rows, :columns]
+
+
+def _require_light(b: Tensor, valid: Tensor) -> None:
+    """Refuse a blank frame among lit ones, which would pass for a steep change with z."""
+    lit = (valid & (b > 0)).flatten(-2).any(-1)
+    blank = ~lit & lit.any(-1, keepdim=True)
+    if readable(b) and blank.any():
+        raise ValueError(
+            f"Frame {blank.nonzero()[0, -1].item()} has no light in any valid pixel. "
+            "Leave it out of both b and distance."
+        )
