@@ -193,6 +193,8 @@ def test_the_fit_reads_no_values():
         ({"aperture": torch.ones(8, 9)}, "aperture must be of shape"),
         ({"aperture": torch.zeros(8, 8)}, "no light"),
         ({"diversity": torch.zeros(2, 6)}, "and diversity 2"),
+        ({"defocus": [-0.8, 0, 0.8]}, "defocus of 0.8 m spreads"),
+        ({"pixel": 6.5e-6, "samples": None}, "divided by the magnification"),
         ({"learn": "blur"}, "a value to start from"),
     ],
 )

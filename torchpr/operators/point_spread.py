@@ -19,6 +19,8 @@ from torchpr.tensors import as_count, as_tensor, readable
 
 _PERIODS = 2.5  # frames from the image to its next copy; at 2, that one's tails can cost λ/100
 _FEWEST_SAMPLES = 32  # across the pupil, so that its rim is round
+_WIDEST_PIXEL = 8  # in λ/(2 NA): three Airy discs, so the magnification was probably left out
+_WIDEST_SPREAD = 100  # frames; one would catch 1e-4 of the light, so a unit must be wrong
 
 
 class PointSpread(Chain):
@@ -102,7 +104,7 @@ class PointSpread(Chain):
         if samples is None and (aperture is not None or known().ndim == 3):
             samples = (known() if aperture is None else as_tensor(aperture, "aperture")).shape[-1]
         widths = (2 * slope() / light() * pitch() * pitch().new_tensor(frame)).detach()
-        samples = _samples(samples, widths)
+        samples = _samples(samples, widths, frame)
         super().__init__((samples, samples), (frames, *frame), modes=None if blur is None else 4)
         require_memory(
             6 * given.dtype.itemsize * frames * max(samples, *frame) ** 2,
@@ -138,6 +140,13 @@ class PointSpread(Chain):
             raise ValueError(
                 f"na is {slope().item():g}, above medium_index. Give the index of the immersion "
                 "medium: 1.33 for water, 1.515 for oil."
+            )
+        farthest = planes().abs().max()
+        spread = 2 * farthest * slope() / self.medium_index() / (pitch().max() * max(frame))
+        if readable(spread) and spread > _WIDEST_SPREAD:
+            raise ValueError(
+                f"A defocus of {farthest.item():g} m spreads the light over {spread.item():,.0f} "
+                "frame widths. All lengths are in metres: 300 nm is 300e-9."
             )
 
     def build(self) -> Sequence[Part]:
@@ -204,12 +213,17 @@ class PointSpread(Chain):
         return Separable(*matrices)
 
 
-def _samples(samples: int | None, widths: Tensor) -> int:
+def _samples(samples: int | None, widths: Tensor, frame: Sequence[int]) -> int:
     """Check or choose the samples across the pupil, for frames of `widths` in λ/(2 NA)."""
     if not readable(widths):
         return as_count(samples, "samples")
     width = round(widths.max().item(), 3)
     if samples is None:
+        if (coarseness := (widths / widths.new_tensor(frame)).max().item()) > _WIDEST_PIXEL:
+            raise ValueError(
+                f"pixel is {coarseness:.3g} times the resolution λ/(2 NA). Give the camera's pitch "
+                "divided by the magnification, in metres; or set samples, if this is meant."
+            )
         return max(math.ceil(_PERIODS * width), _FEWEST_SAMPLES)
     if as_count(samples, "samples", least=2) < width:
         raise ValueError(
