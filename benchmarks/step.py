@@ -4,6 +4,7 @@ By picture size, for each optical operator, and with the backward pass.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,15 +16,22 @@ PARTS = ("sizes", "optics", "backward")
 DEPTH = 20  # of the layer whose backward pass is timed
 
 
-def compare(job: Job, steps: int, fields: Sequence[torch.Tensor], rounds: int) -> list[str]:
-    """The time of one of the job's steps, and that over an `fft2` and `ifft2` of each field."""
+def compare(
+    job: Job, steps: int, fields: Sequence[torch.Tensor], rounds: int, rest: Job = lambda: None
+) -> list[str]:
+    """The time of one of the job's steps, and that over an `fft2` and `ifft2` of each field.
+
+    `rest` is what the job does besides those steps.
+    """
 
     def pairs() -> None:
         for field in list(fields) * steps:
             torch.fft.ifft2(torch.fft.fft2(field))
 
-    jobs = {"on": job, "off": without_kernel(job), "fft": pairs}
-    on, off, fft = (t / steps for t, _ in race(jobs, fields[0].device, rounds).values())
+    jobs = {"on": job, "rest on": rest, "fft": pairs}
+    jobs |= {"off": without_kernel(job), "rest off": without_kernel(rest)}
+    times = {name: t / steps for name, (t, _) in race(jobs, fields[0].device, rounds).items()}
+    on, off, fft = times["on"] - times["rest on"], times["off"] - times["rest off"], times["fft"]
     return [f"{1e3 * fft:.1f} ms", f"{1e3 * on:.1f} ms", f"{on / fft:.2f}", f"{off / fft:.2f}"]
 
 
@@ -80,12 +88,16 @@ def by_operator(n: int, device: torch.device) -> Iterator[list[str]]:
 
 
 def with_backward(size: int, learn: bool, device: torch.device) -> list[str]:
-    """A whole call of the layer from a given start, with a loss and its gradients."""
+    """What more steps add to a call of the layer, with a loss and its gradients."""
     fixed, x = (t.to(device) for t in coded(size, 4, 8))
-    layer = pr.AlternatingGradient(pr.CodedDiffraction(fixed.masks(), learn=learn), DEPTH)
+    op = pr.CodedDiffraction(fixed.masks(), learn=learn)
     b, start = fixed(x), (x + 0.3 * x.roll(1, -1)).requires_grad_()
-    job = lambda: pr.losses.mse(layer(b, start), x).backward()  # noqa: E731
-    return ["learned" if learn else "fixed", *compare(job, DEPTH, [fixed.field(x)], 5)]
+
+    def train(steps: int) -> None:
+        pr.losses.mse(pr.AlternatingGradient(op, steps)(b, start), x).backward()
+
+    cells = compare(partial(train, 1 + DEPTH), DEPTH, [fixed.field(x)], 7, partial(train, 1))
+    return ["learned" if learn else "fixed", *cells]
 
 
 def main() -> None:
