@@ -173,7 +173,7 @@ def test_opcheck():
     optics, x, b, valid, background = arguments("near field", (4, 6))
     smooth = (x, optics.masks, optics.filter, background, b, torch.tensor([[0.5, 0.5, 0.1]]))
     flat = [t.requires_grad_() for t in smooth] + [valid, None, optics.rows, optics.columns]
-    flat += [(4, 6), (0, 0), False, -1.0, 1.0, False, "x intensity"]
+    flat += [(4, 6), (0, 0), False, -1.0, 1.0, False, False, "x intensity"]
     assert set(torch.library.opcheck(dispatch.operator, flat).values()) == {"SUCCESS"}
 
 

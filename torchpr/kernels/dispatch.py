@@ -1,6 +1,7 @@
 """The fused pass as a PyTorch operator, and the choice between the kernel and its plain twin."""
 
-from collections.abc import Collection, Sequence
+import functools
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchpr.kernels import native, plain
 from torchpr.kernels.optics import Optics, check
+from torchpr.kernels.pairs import is_fusing
 from torchpr.kernels.plain import Sweep
 from torchpr.kernels.weighting import AMPLITUDE, Weighting
 
@@ -105,8 +107,10 @@ def is_eager() -> bool:
 
 def _operator_works() -> bool:
     """A custom operator has no forward mode, and of torch.func's transforms only vmap."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or forward_ad._current_level >= 0:
-        return False
+    if torch.compiler.is_exporting() or torch.jit.is_tracing() or forward_ad._current_level >= 0:
+        return False  # an exported program must also load without torchpr
+    if torch.compiler.is_compiling():
+        return not torch._C._are_functorch_transforms_active()
     transforms = _functorch.get_interpreter_stack() or ()
     return all(each.key() == _functorch.TransformType.Vmap for each in transforms)
 
@@ -120,6 +124,7 @@ def _compute(
     background: Tensor | None,
     tangent: Tensor | None,
     want: Collection[str],
+    compiled: bool = False,
 ) -> Sweep:
     check(optics, x.shape, b.shape, x=x, b=b, valid=valid, background=background, tangent=tangent)
     for constant in weighting or ():
@@ -133,8 +138,15 @@ def _compute(
     if not offered.issuperset(want):
         raise ValueError(f"want takes names from {sorted(offered)} here, not {list(want)}.")
     single = x.dtype == torch.complex64 and b.dtype == torch.float32
-    path = native if single and native.serves(optics, b.shape) else plain
-    return path.sweep(optics, x, b, weighting, valid, background, tangent, want)
+    path = _compiled_sweep() if compiled else plain.sweep
+    path = native.sweep if single and native.serves(optics, b.shape) else path
+    return path(optics, x, b, weighting, valid, background, tangent, want)
+
+
+@functools.cache
+def _compiled_sweep() -> Callable[..., Sweep]:
+    """The twin for a compiled graph: compiled once for each direction, and shared by all steps."""
+    return torch.compile(plain.sweep)
 
 
 def _gradients(
@@ -224,14 +236,15 @@ def _call(
     results = operator(
         *(x, optics.masks, optics.filter, background, b, constants),
         *(valid, tangent, optics.rows, optics.columns),
-        *(optics.shape, optics.offset, optics.inverse, low, high, roots, " ".join(want)),
+        *(optics.shape, optics.offset, optics.inverse, low, high, roots),
+        *(is_fusing(), " ".join(want)),
     )
     return Sweep(**dict(zip(want, results, strict=True)))
 
 
 def _unflatten(flat: Sequence[Any]) -> tuple[Any, ...]:
     x, masks, filter, background, b, constants, valid, tangent, rows, columns = flat[:10]
-    shape, offset, inverse, low, high, roots, want = flat[10:]
+    shape, offset, inverse, low, high, roots, _, want = flat[10:]
     optics = Optics(masks, tuple(shape), rows, columns, filter, inverse, tuple(offset))
     weighting = None if constants is None else Weighting(*constants.unbind(1), low, high, roots)
     return optics, x, b, weighting, valid, background, tangent, want.split()
@@ -242,12 +255,12 @@ def _unflatten(flat: Sequence[Any]) -> tuple[Any, ...]:
     mutates_args=(),
     schema="(Tensor x, Tensor masks, Tensor? filter, Tensor? background, Tensor b, "
     "Tensor? constants, Tensor? valid, Tensor? tangent, Tensor? rows, Tensor? columns, "
-    "SymInt[] shape, SymInt[] offset, bool inverse, float low, float high, bool roots, str want) "
-    "-> Tensor[]",
+    "SymInt[] shape, SymInt[] offset, bool inverse, float low, float high, bool roots, "
+    "bool compiled, str want) -> Tensor[]",
 )
 def operator(*flat: Any) -> list[Tensor]:
     arguments = _unflatten(flat)
-    results = _compute(*arguments)
+    results = _compute(*arguments, flat[-2])
     return [getattr(results, name).contiguous() for name in arguments[-1]]
 
 

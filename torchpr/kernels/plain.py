@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpr.functional import abs2, sqrt
+from torchpr.functional import sqrt
 from torchpr.kernels.optics import Optics
+from torchpr.kernels.pairs import conj_times, mix, real_dot, times
 from torchpr.kernels.weighting import Weighting
 
 
@@ -50,7 +51,7 @@ def sweep(
     v = way.there(x, b.shape[1:])
     a = b  # stands in where nothing depends on the intensity
     if weighting is not None or "intensity" in want or "misfit" in want:
-        a = _total(abs2(v), 2)
+        a = _total(real_dot(v, v), 2)
         out["intensity"] = a = a if background is None else a + background
     if "misfit" in want:
         out["misfit"] = masked((sqrt(a) - sqrt(b)).square()).sum((-2, -1))
@@ -59,22 +60,24 @@ def sweep(
 
     w = masked(b if weighting is None else weighting(a, b))
     if tangent is None:
-        out |= way.back(w.unsqueeze(2) * v, want) | {"background": w}
+        out |= way.back(times(w.unsqueeze(2), v), want) | {"background": w}
     else:  # x ↦ Aᴴ(w·v) is a gradient, so its Jacobian is symmetric, and the way back is the same
         other = copy.copy(way)
         q = other.there(tangent, b.shape[1:])
-        t = masked(_total(v.real * q.real + v.imag * q.imag, 2))
-        r = w.unsqueeze(2) * q
+        t = masked(_total(real_dot(v, q), 2))
         out["b"], out["background"] = t, torch.zeros_like(t)
         if weighting is not None:
             by_a, by_b, by_constants = weighting.derivatives(a, b)
             out["b"], out["background"] = by_b * t, by_a * t
-            r = r + 2 * out["background"].unsqueeze(2) * v
             if "constants" in want:
                 out["constants"] = torch.stack([(by * t).sum((1, 2, 3)) for by in by_constants], 1)
+        if weighting is None:
+            r = times(w.unsqueeze(2), q)
+        else:
+            r = mix(w.unsqueeze(2), q, 2 * out["background"].unsqueeze(2), v)
         out |= way.back(r, want)
         if learned := [name for name in ("masks", "filter") if name in want]:
-            for name, share in other.back(w.unsqueeze(2) * v, learned).items():
+            for name, share in other.back(times(w.unsqueeze(2), v), learned).items():
                 out[name] = out[name] + share
     if background is not None and "background" in want:
         out["background"] = out["background"].sum_to_size(background.shape)
@@ -107,10 +110,10 @@ class _Way:
             windows = x.reshape(len(x), -1).gather(1, self.index)
             self.windows = windows.view(len(x), frames[0], 1, *optics.masks.shape[-2:])
         transform = torch.fft.ifft2 if optics.inverse else torch.fft.fft2
-        v = transform(optics.masks * self.windows, s=optics.shape, norm="ortho")
+        v = transform(times(optics.masks, self.windows), s=optics.shape, norm="ortho")
         if optics.filter is not None:
             self.spectrum = v
-            v = torch.fft.ifft2(optics.filter[:, None] * v, norm="ortho")
+            v = torch.fft.ifft2(times(optics.filter[:, None], v), norm="ortho")
         if any(optics.offset):
             v = v.roll([-offset for offset in optics.offset], (-2, -1))
         return _corner(v, frames).expand(-1, frames[0], -1, -1, -1)
@@ -126,16 +129,17 @@ class _Way:
         if optics.filter is not None:
             u = torch.fft.fft2(u, norm="ortho")
             if "filter" in want:
-                out["filter"] = _total(self.spectrum.conj() * u, 2).sum_to_size(optics.filter.shape)
-            u = optics.filter[:, None].conj() * u
+                out["filter"] = conj_times(self.spectrum, u, optics.filter[:, None].shape)[:, 0]
+            u = conj_times(optics.filter[:, None], u, u.shape)
         u = (torch.fft.fft2 if optics.inverse else torch.fft.ifft2)(u, norm="ortho")
         u = _corner(u, optics.masks.shape)
         if "masks" in want:
-            out["masks"] = (self.windows.conj() * u).sum_to_size(optics.masks.shape)
+            out["masks"] = conj_times(self.windows, u, optics.masks.shape)
         if "x" in want:
-            u = _total(optics.masks.conj() * u, 2)
+            windows = 1 if self.index is None else u.shape[1]
+            u = conj_times(optics.masks, u, (len(u), windows, 1, *u.shape[3:]))
             if self.index is None:
-                out["x"] = _total(u, 1)
+                out["x"] = u[:, 0, 0]
             else:
                 image = u.new_zeros(len(u), self.image[1:].numel())
                 out["x"] = image.scatter_add(1, self.index, u.reshape(len(u), -1)).view(self.image)

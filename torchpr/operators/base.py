@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ from torchpr.tensors import (
 
 _MAPS = ("field", "adjoint")
 _DERIVED = ("gram", "freeze", "is_real")  # what a class knows only of its own maps
+_LIVING: "WeakValueDictionary[int, Operator]" = WeakValueDictionary()
 
 
 class LinearMap(NamedTuple):
@@ -88,6 +90,17 @@ class Operator(Module, ABC):
         self.measurement_shape = as_shape(measurement_shape, "measurement_shape")
         self.batch_shape = torch.Size(batch_shape)
         self._mode_axis = () if modes is None else (as_count(modes, "modes"),)
+        self._enrol()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._enrol()
+
+    def _enrol(self) -> None:
+        """Give the operator a name that a compiled graph can carry, which has to be a tensor."""
+        if not torch.compiler.is_compiling():
+            _LIVING[id(self)] = self
+            self._name = torch.tensor(id(self), device="cpu")
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -226,6 +239,11 @@ class Operator(Module, ABC):
                 f"{name} has batch shape {tuple(batch)}, which does not broadcast against the "
                 f"operator's {tuple(self.batch_shape)}. Give one item for each operator."
             ) from None
+
+
+def operator_named(name: Tensor) -> Operator:
+    """The operator whose `_name` this is."""
+    return _LIVING[int(name)]
 
 
 def _is_written(method: Any) -> bool:

@@ -220,7 +220,7 @@ def _checkable(t: Tensor) -> bool:
 
 
 def require_finite(t: Tensor, name: str, fix: str) -> None:
-    if torch.compiler.is_exporting():
+    if torch.compiler.is_compiling():
         torch._assert_async(t.isfinite().all(), f"{name} holds NaN or infinite values. {fix}")
     elif readable(t) and not all_finite(t):
         raise ValueError(f"{name} holds {int((~t.isfinite()).sum())} NaN or infinite values. {fix}")

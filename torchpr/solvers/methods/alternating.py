@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from torchpr.kernels import combine
 from torchpr.operators.base import Operator
+from torchpr.problem.flat import FlatProblem, flattened
 from torchpr.problem.problem import EPSILON, Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.loop.gradients import no_fixed_point
 from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.methods.escapes import escapes
 from torchpr.solvers.methods.paper import PaperAlternatingGradient
-from torchpr.tensors import as_choice, choose
+from torchpr.tensors import as_choice, choose, compiled_once
 
 # Each pair is the over-relaxation ω and the coupling 1 + λ.
 _REAL_MATRIX = 1.0, 2.0  # no phases are left to find, and this step is Gauss–Newton's
@@ -38,7 +39,7 @@ class Factors(NamedTuple):
     length: Tensor | float  # of the last step
     omega: Tensor | float = 1.0  # over-relaxation ω
     coupling: Tensor | float = 1.0  # 1 + λ
-    energy: Tensor | None = None  # ‖Ay‖², if the factors are kept in balance
+    energy: Tensor | None = None  # ‖Ay‖²; None skips the balance for one step
     balance: Tensor | float = 0.25  # the power of the energies' ratio that evens them; 0 for none
 
 
@@ -111,12 +112,10 @@ class AlternatingGradient(Solver):
         x, y = state.y, state.x  # the factors swap roles
         if problem.regularized and not problem.real:  # a prior can make the phase drift
             x = problem.turn(x, y)
-        c, energy = self._balance(problem, state)
-        y = combine((c, y))
         length, coupling, eps = self._constants(problem, state, index)
-        # x/c − length·((AᴴA)⁻¹gradient + coupling·(x/c − y))
-        pull, gradient = length * coupling, problem.gradient(y, eps)
-        x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
+        energy = problem.energy(y) if state.energy is None else state.energy
+        data = flattened(problem, eps)
+        x, y, energy = _update(data, x, y, energy, state.balance, length, coupling, eps)
         x = self.regularize(problem, x, index, length=length)
         return state._replace(x=x, y=y, length=length, energy=energy)
 
@@ -148,13 +147,27 @@ class AlternatingGradient(Solver):
             return omega / coupling, coupling, eps * _EPSILON_RANGE ** self.weighting[index].tanh()
         return omega / coupling, coupling, eps
 
-    def _balance(self, problem: Problem, state: Factors) -> tuple[Any, Tensor | None]:
-        """The c that gives (cx, y/c) equal energy, and that energy. Any c fits b equally well."""
-        if state.energy is None:
-            return 1.0, None
-        energy = problem.energy(state.x)
-        c = ((state.energy + _NO_ENERGY) / (energy + _NO_ENERGY)) ** state.balance
-        return c, energy * c * c
+
+@compiled_once
+def _update(
+    problem: Problem | FlatProblem,
+    x: Tensor,
+    y: Tensor,
+    energy: Tensor,
+    balance: Tensor | float,
+    length: Any,
+    coupling: Any,
+    eps: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The new x, and y with its energy once it is in balance with an x of this `energy`."""
+    # (x/c, cy) fits b as well as (x, y) for any c. Take the one that gives them equal energy.
+    of_y = problem.energy(y)
+    c = ((energy + _NO_ENERGY) / (of_y + _NO_ENERGY)) ** balance
+    y = combine((c, y))
+    # x/c − length·((AᴴA)⁻¹gradient + coupling·(x/c − y))
+    pull, gradient = length * coupling, problem.gradient(y, eps)
+    x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
+    return x, y, of_y * c * c
 
 
 def _best_omega(radius: Tensor) -> Tensor:

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
+from torchpr.kernels.pairs import is_fusing
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.problem.statistics import level
+from torchpr.solvers.starts.opaque import opaque_spectral
 from torchpr.solvers.starts.spectral import power_method, spectral
 from torchpr.tensors import divide
 
@@ -23,7 +25,8 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     if kind == "auto" and (guess := _guess(problem)) is not None:
         x = fitted(problem, guess)
     elif kind in ("auto", "spectral"):
-        x = spectral(problem, steps)
+        opaque = is_fusing() and not torch._C._are_functorch_transforms_active()
+        x = (opaque_spectral if opaque else spectral)(problem, steps)
         x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
         x = fitted(problem, x) if problem.noise.robust or not problem.pure else x
     elif kind == "paper":

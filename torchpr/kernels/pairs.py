@@ -1,0 +1,59 @@
+"""Complex products that `torch.compile` can fuse.
+
+Inductor generates no code for complex tensors, so while it traces these work on pairs of reals.
+Otherwise each is the one line that its docstring gives.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def is_fusing() -> bool:
+    """Whether `torch.compile` is tracing, as opposed to `torch.export`."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def times(a: Tensor, z: Tensor) -> Tensor:
+    """a·z, for a real or complex a."""
+    if not is_fusing():
+        return a * z
+    if not a.is_complex():
+        return torch.view_as_complex(a[..., None] * _pairs(z))
+    (ar, ai), (zr, zi) = _pairs(a).unbind(-1), _pairs(z).unbind(-1)
+    return _complex(ar * zr - ai * zi, ar * zi + ai * zr)
+
+
+def conj_times(a: Tensor, z: Tensor, shape: Sequence[int]) -> Tensor:
+    """conj(a)·z, summed to `shape`."""
+    if not is_fusing():
+        return (a.conj() * z).sum_to_size(shape)
+    (ar, ai), (zr, zi) = _pairs(a).unbind(-1), _pairs(z).unbind(-1)
+    return _complex((ar * zr + ai * zi).sum_to_size(shape), (ar * zi - ai * zr).sum_to_size(shape))
+
+
+def real_dot(a: Tensor, z: Tensor) -> Tensor:
+    """Re(conj(a)·z), for each entry."""
+    re, im = (_pairs(a) * _pairs(z)).unbind(-1)
+    return re + im
+
+
+def mix(a: Tensor, u: Tensor, b: Tensor, v: Tensor) -> Tensor:
+    """a·u + b·v, for real a and b."""
+    if not is_fusing():
+        return a * u + b * v
+    return torch.view_as_complex(a[..., None] * _pairs(u) + b[..., None] * _pairs(v))
+
+
+def flat_pairs(z: Tensor) -> Tensor:
+    """(items, numbers, 2). With three axes, Inductor cannot lay it out channels-last."""
+    return _pairs(z.reshape(len(z), -1))
+
+
+def _pairs(z: Tensor) -> Tensor:
+    return torch.view_as_real(z.resolve_conj())
+
+
+def _complex(re: Tensor, im: Tensor) -> Tensor:
+    return torch.view_as_complex(torch.stack([re, im], -1))
