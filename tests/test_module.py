@@ -179,17 +179,12 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
-def test_compiles_to_one_graph_with_the_same_gradients(fresh_compiler):
+@pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
+def test_compiles_to_one_graph_with_the_same_gradients(fresh_compiler, monkeypatch):
+    monkeypatch.setenv("TORCHPR_NATIVE", "0")  # so that the kernel's twin is compiled too
     # A convolution makes Inductor change the memory layout of other tensors too.
-    model = pipeline(steps=2, prior=True, check=False, start_steps=3)
-    backend = "inductor" if shutil.which("g++") else "aot_eager"
-    compiled = torch.compile(model, fullgraph=True, backend=backend)
-    assert_near(gradients(model, signals(), compiled), gradients(model, signals()))
-
-
-def test_compiles_with_the_default_settings(fresh_compiler):
-    model = pipeline(steps=2)
-    compiled = torch.compile(model, backend="eager")
+    model = pipeline(steps=2, prior=True)
+    compiled = torch.compile(model, fullgraph=True)
     assert_near(gradients(model, signals(), compiled), gradients(model, signals()))
 
 

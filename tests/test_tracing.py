@@ -1,5 +1,6 @@
 """The layer reads no value that it need not: it exports, and never waits for a GPU."""
 
+import copy
 import io
 
 import pytest
@@ -71,6 +72,35 @@ def test_no_operator_reads_a_value_in_a_step(name):
     assert counts[0] == counts[1]
     assert counts[0] == 0 or name.startswith("own_")  # which are probed once a call
     assert reads(pr.AlternatingGradient(op, 1, start_steps=2), b) > counts[0]
+
+
+@pytest.mark.parametrize("name", ["octanary", "near_field_ptychography"])
+def test_watching_the_dispatcher_changes_no_value(name):
+    op = OPERATORS[name](torch.complex128)
+    x = signals(op)
+    b, layer = op(x).requires_grad_(), pr.AlternatingGradient(op, 2)
+
+    def run():
+        found = layer(b, x + 0.1)
+        return found, torch.autograd.grad(found.real.sum(), b)
+
+    with HostReads():
+        watched = run()
+    assert_close(watched, run())
+
+
+@pytest.mark.parametrize("name", ["octanary", "gaussian", "far_field_ptychography"])
+def test_a_compiled_layer_is_right_from_its_first_call(name):
+    op = copy.deepcopy(OPERATORS[name](torch.complex64))
+    x = signals(op, dtype=torch.complex64)
+    b, layer = (op(x) + 0.1).requires_grad_(), pr.AlternatingGradient(op, 4, learn=True)
+    torch.compiler.reset()
+    results = []
+    for call in (torch.compile(layer, fullgraph=True, backend="aot_eager"), layer):
+        found = call(b)
+        results.append((found, torch.autograd.grad(pr.losses.mse(found, x), (b, layer.length))))
+    torch.compiler.reset()
+    assert_close(*results, atol=1e-4, rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", OPERATORS)

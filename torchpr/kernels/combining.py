@@ -15,7 +15,7 @@ from torch import Tensor
 from torchpr.kernels import native
 from torchpr.kernels.dispatch import is_bare, is_eager
 from torchpr.kernels.library import library
-from torchpr.kernels.pairs import flat_pairs, is_fusing
+from torchpr.kernels.pairs import flat_pairs, for_pairs, is_fusing
 from torchpr.tensors import add_scaled, inner
 
 _LEAST = 2**14  # numbers, below which a call to the kernel costs more than it saves
@@ -57,8 +57,8 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
 def energy(x: Tensor, diagonal: Tensor) -> Tensor:
     """Σ diagonal·|x|² for each item."""
     if is_fusing() and x.is_complex():
-        powers = flat_pairs(x).square() * diagonal.expand(x.shape[1:]).reshape(-1, 1)
-        return powers.sum((1, 2)).view(-1, *[1] * (x.ndim - 1))
+        powers = flat_pairs(x).square() * for_pairs(diagonal, x.shape[1:])
+        return powers.sum(1).view(-1, *[1] * (x.ndim - 1))
     if not diagonal.ndim:
         return diagonal * dot(x, x)
     if not _is_regular([(1, x, diagonal)]):
@@ -139,11 +139,11 @@ def _is_real_multiple(term: Term) -> bool:
 
 
 def _sum_of_pairs(terms: Sequence[Term]) -> Tensor:
-    shape, total = terms[0].signal.shape, 0
+    shape, total = terms[0][1].shape, 0
     for c, t, d in terms:
-        pairs = flat_pairs(t) * (c.reshape(-1, 1, 1) if isinstance(c, Tensor) else c)
-        total = total + (pairs if d is None else pairs * d.expand(shape[1:]).reshape(-1, 1))
-    return torch.view_as_complex(cast(Tensor, total).contiguous()).view(shape)
+        pairs = flat_pairs(t) * (c.reshape(-1, 1) if isinstance(c, Tensor) else c)
+        total = total + (pairs if d is None else pairs * for_pairs(d, shape[1:]))
+    return torch.view_as_complex(cast(Tensor, total).unflatten(1, (-1, 2))).view(shape)
 
 
 def _sum(terms: Sequence[Term]) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+from torch.utils._pytree import tree_map_only
 
 from torchpr.kernels import native, plain
 from torchpr.kernels.optics import Optics, check
@@ -146,7 +147,9 @@ def _compute(
 @functools.cache
 def _compiled_sweep() -> Callable[..., Sweep]:
     """The twin for a compiled graph: compiled once for each direction, and shared by all steps."""
-    return torch.compile(plain.sweep)
+    compiled = torch.compile(plain.sweep)
+    # Detaching hides that a tensor is a complex view of reals, which the compiler mishandles.
+    return lambda *arguments: compiled(*tree_map_only(Tensor, Tensor.detach, arguments))
 
 
 def _gradients(

@@ -20,15 +20,15 @@ def times(a: Tensor, z: Tensor) -> Tensor:
     if not is_fusing():
         return a * z
     if not a.is_complex():
-        return torch.view_as_complex(a[..., None] * _pairs(z))
+        return _complex(*(a * part for part in _pairs(z).unbind(-1)))
     (ar, ai), (zr, zi) = _pairs(a).unbind(-1), _pairs(z).unbind(-1)
     return _complex(ar * zr - ai * zi, ar * zi + ai * zr)
 
 
 def conj_times(a: Tensor, z: Tensor, shape: Sequence[int]) -> Tensor:
     """conj(a)·z, summed to `shape`."""
-    if not is_fusing():
-        return (a.conj() * z).sum_to_size(shape)
+    if not is_fusing():  # under a dispatch mode, an operator's body ignores the lazy conj()
+        return (a.conj_physical() * z).sum_to_size(shape)
     (ar, ai), (zr, zi) = _pairs(a).unbind(-1), _pairs(z).unbind(-1)
     return _complex((ar * zr + ai * zi).sum_to_size(shape), (ar * zi - ai * zr).sum_to_size(shape))
 
@@ -43,12 +43,19 @@ def mix(a: Tensor, u: Tensor, b: Tensor, v: Tensor) -> Tensor:
     """a·u + b·v, for real a and b."""
     if not is_fusing():
         return a * u + b * v
-    return torch.view_as_complex(a[..., None] * _pairs(u) + b[..., None] * _pairs(v))
+    (ur, ui), (vr, vi) = _pairs(u).unbind(-1), _pairs(v).unbind(-1)
+    return _complex(a * ur + b * vr, a * ui + b * vi)
 
 
 def flat_pairs(z: Tensor) -> Tensor:
-    """(items, numbers, 2). With three axes, Inductor cannot lay it out channels-last."""
-    return _pairs(z.reshape(len(z), -1))
+    """Each item's real and imaginary parts in one row, which Inductor lays out as it is."""
+    return _pairs(z.reshape(len(z), -1)).flatten(1)
+
+
+def for_pairs(diagonal: Tensor, shape: Sequence[int]) -> Tensor:
+    """A real diagonal for signals of this shape, with each entry twice, to go with `flat_pairs`."""
+    entries = diagonal.expand(shape).flatten()
+    return torch.stack([entries, entries], -1).flatten()
 
 
 def _pairs(z: Tensor) -> Tensor:

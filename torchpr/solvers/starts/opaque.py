@@ -4,6 +4,8 @@ Traced, it would be unrolled for as many iterations as any item might need. It h
 the graph can as well call it as it is, and it then stops as early as it does in eager mode.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +15,8 @@ from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import Problem
 from torchpr.solvers.starts.spectral import spectral
 from torchpr.tensors import complex_dtype
+
+_KEYS = torch._C.DispatchKey
 
 
 def opaque_spectral(problem: Problem, steps: int | None) -> Tensor:
@@ -41,7 +45,13 @@ def _start(
     names = [key for key, _ in (*start.named_parameters(), *start.named_buffers())]
     data = Inputs(b, None, valid, ones, ones, torch.Size(batch))
     given = dict(zip(names, tensors, strict=True))
-    return torch.func.functional_call(start, given, (data, real, steps)).contiguous()
+    # Under a dispatch mode, an operator's body would otherwise ignore the lazy conj() and its like.
+    with _enabled(_KEYS.Conjugate), _enabled(_KEYS.Negative), _enabled(_KEYS.ZeroTensor):
+        return torch.func.functional_call(start, given, (data, real, steps)).contiguous()
+
+
+def _enabled(key: Any) -> Any:
+    return torch._C._SetExcludeDispatchKeyGuard(key, False)
 
 
 @_start.register_fake
