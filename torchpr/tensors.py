@@ -1,15 +1,12 @@
 """Small tensor helpers that stay finite, in value and gradient, at zero."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-
-T = TypeVar("T")
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -151,19 +148,6 @@ def readable(t: Tensor) -> bool:
     if t.is_meta or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None:
         return False
     return not (t.is_cuda and torch.cuda.is_current_stream_capturing())
-
-
-def compiled_once(function: Callable[..., T]) -> Callable[..., T]:
-    """Have `torch.compile` trace and compile a function once, however often a graph calls it."""
-    region = torch.compiler.nested_compile_region(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> T:
-        shared = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
-        shared = shared and not torch._C._are_functorch_transforms_active()
-        return (region if shared else function)(*arguments)
-
-    return call
 
 
 def choose(flag: bool | Tensor, yes: Any, no: Any) -> Any:

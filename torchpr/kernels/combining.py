@@ -7,7 +7,7 @@ tensor with one, or with one for each item. The diagonal d is real and the same 
 """
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +15,6 @@ from torch import Tensor
 from torchpr.kernels import native
 from torchpr.kernels.dispatch import is_bare, is_eager
 from torchpr.kernels.library import library
-from torchpr.kernels.pairs import flat_pairs, for_pairs, is_fusing
 from torchpr.tensors import add_scaled, inner
 
 _LEAST = 2**14  # numbers, below which a call to the kernel costs more than it saves
@@ -31,8 +30,6 @@ def combine(*terms: tuple[Any, ...], forget_last: bool = False) -> Tensor:
     when needed. Where its factor or its diagonal is 0, these then get no gradient.
     """
     full = [_term(*term) for term in terms]
-    if is_fusing() and all(map(_is_real_multiple, full)):
-        return _sum_of_pairs(full)
     if not _is_regular(full):
         return _plain_sum(full)
     if torch.is_grad_enabled():
@@ -56,9 +53,6 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
 
 def energy(x: Tensor, diagonal: Tensor) -> Tensor:
     """Σ diagonal·|x|² for each item."""
-    if is_fusing() and x.is_complex():
-        powers = flat_pairs(x).square() * for_pairs(diagonal, x.shape[1:])
-        return powers.sum(1).view(-1, *[1] * (x.ndim - 1))
     if not diagonal.ndim:
         return diagonal * dot(x, x)
     if not _is_regular([(1, x, diagonal)]):
@@ -130,20 +124,6 @@ def _plain_sum(terms: Sequence[Term]) -> Tensor:
             total = c * t if isinstance(c, Tensor) or c != 1 else t
     assert total is not None
     return total
-
-
-def _is_real_multiple(term: Term) -> bool:
-    """Whether this is a complex signal times a real number for each item."""
-    c, t, _ = term
-    return t.is_complex() and not (isinstance(c, Tensor) and c.is_complex())
-
-
-def _sum_of_pairs(terms: Sequence[Term]) -> Tensor:
-    shape, total = terms[0][1].shape, 0
-    for c, t, d in terms:
-        pairs = flat_pairs(t) * (c.reshape(-1, 1) if isinstance(c, Tensor) else c)
-        total = total + (pairs if d is None else pairs * for_pairs(d, shape[1:]))
-    return torch.view_as_complex(cast(Tensor, total).unflatten(1, (-1, 2))).view(shape)
 
 
 def _sum(terms: Sequence[Term]) -> Tensor:

@@ -47,17 +47,6 @@ def mix(a: Tensor, u: Tensor, b: Tensor, v: Tensor) -> Tensor:
     return _complex(a * ur + b * vr, a * ui + b * vi)
 
 
-def flat_pairs(z: Tensor) -> Tensor:
-    """Each item's real and imaginary parts in one row, which Inductor lays out as it is."""
-    return _pairs(z.reshape(len(z), -1)).flatten(1)
-
-
-def for_pairs(diagonal: Tensor, shape: Sequence[int]) -> Tensor:
-    """A real diagonal for signals of this shape, with each entry twice, to go with `flat_pairs`."""
-    entries = diagonal.expand(shape).flatten()
-    return torch.stack([entries, entries], -1).flatten()
-
-
 def _pairs(z: Tensor) -> Tensor:
     return torch.view_as_real(z.resolve_conj())
 

@@ -15,7 +15,7 @@ from torchpr.solvers.loop.gradients import no_fixed_point
 from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.methods.escapes import escapes
 from torchpr.solvers.methods.paper import PaperAlternatingGradient
-from torchpr.tensors import as_choice, choose, compiled_once
+from torchpr.tensors import as_choice, choose
 
 # Each pair is the over-relaxation ω and the coupling 1 + λ.
 _REAL_MATRIX = 1.0, 2.0  # no phases are left to find, and this step is Gauss–Newton's
@@ -115,7 +115,8 @@ class AlternatingGradient(Solver):
         length, coupling, eps = self._constants(problem, state, index)
         energy = problem.energy(y) if state.energy is None else state.energy
         data = flattened(problem, eps)
-        x, y, energy = _update(data, x, y, energy, state.balance, length, coupling, eps)
+        update = _update if data is problem else _update_compiled_once
+        x, y, energy = update(data, x, y, energy, state.balance, length, coupling, eps)
         x = self.regularize(problem, x, index, length=length)
         return state._replace(x=x, y=y, length=length, energy=energy)
 
@@ -148,7 +149,6 @@ class AlternatingGradient(Solver):
         return omega / coupling, coupling, eps
 
 
-@compiled_once
 def _update(
     problem: Problem | FlatProblem,
     x: Tensor,
@@ -168,6 +168,9 @@ def _update(
     pull, gradient = length * coupling, problem.gradient(y, eps)
     x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
     return x, y, of_y * c * c
+
+
+_update_compiled_once = torch.compiler.nested_compile_region(_update)
 
 
 def _best_omega(radius: Tensor) -> Tensor:
