@@ -17,7 +17,7 @@ class Split(NamedTuple):
 class ADMM(pr.Solver):
     def __init__(self, op, steps=8, **options):
         super().__init__(op, steps, **options)
-        self.log_rho = nn.Parameter(torch.tensor(-0.5))
+        self.log_rho = nn.Parameter(torch.tensor(0.0))
 
     def begin(self, problem: pr.Problem, x: Tensor) -> Split:
         return Split(x, torch.zeros_like(problem.field(x)))

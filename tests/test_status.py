@@ -122,4 +122,4 @@ def test_refine_gives_the_same_verdicts():
 
     assert status(wrong=False) == "converged"
     assert status(wrong=True) in ("misfit", "stalled")
-    assert status(wrong=False, prior=torch.zeros_like) == "stalled"
+    assert status(wrong=False, prior=torch.zeros_like) == "misfit"

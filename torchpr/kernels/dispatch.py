@@ -111,7 +111,7 @@ def _operator_works() -> bool:
     if torch.compiler.is_exporting() or torch.jit.is_tracing() or forward_ad._current_level >= 0:
         return False  # an exported program must also load without torchpr
     if torch.compiler.is_compiling():
-        return not torch._C._are_functorch_transforms_active()
+        return is_fusing()
     transforms = _functorch.get_interpreter_stack() or ()
     return all(each.key() == _functorch.TransformType.Vmap for each in transforms)
 

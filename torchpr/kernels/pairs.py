@@ -1,7 +1,8 @@
 """Complex products that `torch.compile` can fuse.
 
 Inductor generates no code for complex tensors, so while it traces these work on pairs of reals.
-Otherwise each is the one line that its docstring gives.
+Otherwise each is the one line that its docstring gives. They are for the body of the sweep alone:
+in a graph with a backward pass, Inductor has given wrong gradients through such views.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,13 @@ from torch import Tensor
 
 
 def is_fusing() -> bool:
-    """Whether `torch.compile` is tracing, as opposed to `torch.export`."""
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    """Whether `torch.compile` is tracing, without `torch.export` or a transform of `torch.func`.
+
+    Only then does the sweep become an operator, whose body is compiled apart and has no graph.
+    """
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return False
+    return not torch._C._are_functorch_transforms_active()
 
 
 def times(a: Tensor, z: Tensor) -> Tensor:
@@ -35,6 +41,8 @@ def conj_times(a: Tensor, z: Tensor, shape: Sequence[int]) -> Tensor:
 
 def real_dot(a: Tensor, z: Tensor) -> Tensor:
     """Re(conj(a)·z), for each entry."""
+    if torch.compiler.is_compiling() and not is_fusing():
+        return (a.conj() * z).real
     re, im = (_pairs(a) * _pairs(z)).unbind(-1)
     return re + im
 

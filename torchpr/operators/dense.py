@@ -1,10 +1,12 @@
 """Operators that are an explicit matrix."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchpr.limits import require_memory
-from torchpr.operators.base import Operator
+from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DenseGram, Gram
 from torchpr.tensors import as_count, as_tensor, complex_dtype, matvec, real_dtype
@@ -47,6 +49,12 @@ class DenseMatrix(Operator):
 
     def gram(self) -> Gram:
         return DenseGram(self.matrix())
+
+    def freeze(self) -> LinearMap:
+        matrix = self.matrix()
+        matrix = matrix.to(complex_dtype(matrix.dtype))
+        adjoint = matrix.conj_physical().mT  # once, not at every product
+        return LinearMap(partial(matvec, matrix), partial(matvec, adjoint), self.gram)
 
     def is_real(self, like: Tensor) -> bool | Tensor:
         matrix = self.matrix().detach()

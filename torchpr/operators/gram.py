@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
+from torchpr.kernels.dispatch import is_bare
 from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, real_dtype
 
 Map = Callable[[Tensor], Tensor]
+
+_MOST_INFLATION = 10  # of a variance by the other columns: AᴴA then loses a digit or two, no more
 
 
 class Metric(NamedTuple):
@@ -76,7 +79,8 @@ class FourierGram(Gram):
 class DenseGram(Gram):
     """AᴴA for an explicit `matrix` A of shape (N, d).
 
-    A itself is factored, by QR, since forming AᴴA would square its condition number.
+    Unless it is well conditioned, A itself is factored, by QR, since
+    forming AᴴA would square its condition number.
     """
 
     def __init__(self, matrix: Tensor) -> None:
@@ -88,26 +92,47 @@ class DenseGram(Gram):
             matrix = torch.cat([matrix.real, matrix.imag], dim=-2)
         matrix = matrix.to(dtype)
         powers = abs2(matrix).sum(-2)
-        seen = powers > 0
-        # A faint ridge keeps R invertible when a column is zero or repeats another.
-        ridge = torch.where(seen, 8 * torch.finfo(dtype).eps * powers.detach().sqrt(), 1)
-        stacked = torch.cat([matrix, torch.diag_embed(ridge).to(dtype)], dim=-2)
-        r = torch.linalg.qr(for_linalg(stacked), mode="reduced" if stacked.requires_grad else "r").R
-        identity = torch.eye(r.shape[-1], dtype=dtype, device=r.device)
-        inverse = torch.linalg.solve_triangular(r, identity, upper=True)
-        r, inverse = (t.to(seen.device) * seen[..., None] for t in (r, inverse))
-        r, inverse = r.to(complex_dtype(dtype)), inverse.to(complex_dtype(dtype))
-        inverse_h = inverse.mH.resolve_conj()
+        r, factors = _by_cholesky(matrix, powers) or _by_qr(matrix, powers)
+        r, *factors = (t.to(complex_dtype(dtype)) for t in (r, *factors))
 
         def energy(x: Tensor) -> Tensor:
-            rx = matvec(r, x.flatten(-ndim)).reshape(x.shape)
+            rx = matvec(r, x) if ndim == 1 else matvec(r, x.flatten(-ndim)).reshape(x.shape)
             return inner(rx, rx, ndim)
 
         def solve(z: Tensor) -> Tensor:
-            x = matvec(inverse, matvec(inverse_h, z.flatten(-ndim))).reshape(z.shape)
+            x = z.flatten(-ndim)
+            for factor in factors:
+                x = matvec(factor, x)
+            x = x if ndim == 1 else x.reshape(z.shape)
             return x if dtype.is_complex else x.real
 
         return Metric(energy, solve, mean=powers.mean(-1)[(..., *[None] * ndim)])
+
+
+def _by_qr(matrix: Tensor, powers: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """R with RᴴR = AᴴA, and the matrices that in turn apply (AᴴA)⁻¹."""
+    seen, dtype = powers > 0, matrix.dtype
+    # A faint ridge keeps R invertible when a column is zero or repeats another.
+    ridge = torch.where(seen, 8 * torch.finfo(dtype).eps * powers.detach().sqrt(), 1)
+    stacked = torch.cat([matrix, torch.diag_embed(ridge).to(dtype)], dim=-2)
+    r = torch.linalg.qr(for_linalg(stacked), mode="reduced" if stacked.requires_grad else "r").R
+    identity = torch.eye(r.shape[-1], dtype=dtype, device=r.device)
+    inverse = torch.linalg.solve_triangular(r, identity, upper=True)
+    r, inverse = (t.to(seen.device) * seen[..., None] for t in (r, inverse))
+    return r, [inverse.mH.resolve_conj(), inverse]
+
+
+def _by_cholesky(matrix: Tensor, powers: Tensor) -> tuple[Tensor, list[Tensor]] | None:
+    """The same at half the cost, if looking is free and shows the matrix to be well conditioned."""
+    if not (matrix.is_cpu and matrix.ndim == 2 and is_bare(matrix)):
+        return None
+    with torch.autocast("cpu", enabled=False):
+        r, failed = torch.linalg.cholesky_ex(matrix.mH @ matrix, upper=True)
+    if failed:
+        return None
+    inverse = torch.cholesky_inverse(r, upper=True)
+    inflation = (inverse.diagonal().real * powers).max()
+    return (r, [inverse]) if inflation < _MOST_INFLATION else None
 
 
 def _reciprocal(diagonal: Tensor, ndim: int) -> Tensor:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpr import kernels
@@ -38,8 +37,6 @@ def flattened(problem: Problem, eps: Any) -> Problem | FlatProblem:
     """The flat form while compiling, if the problem has one. Others are traced at each step."""
     form, metric = problem.linear.fused, problem.metric
     if not is_fusing() or form is None or form.before or problem.op.batch_shape:
-        return problem
-    if torch._C._are_functorch_transforms_active():
         return problem
     weighting = problem.noise.weighting(problem, eps)
     if weighting is None or metric.diagonal is None or metric.inverse is None or not problem.pure:

@@ -58,11 +58,13 @@ class Progress(NamedTuple):
         # Moves that shrink by ρ a check add up to moved·ρ/(1 − ρ) from here on.
         rho = torch.maximum(ratio, self.ratio).clamp_max(1)
         error = _MARGIN * moved * rho / (1 - rho)
+        eps = torch.finfo(x.dtype).eps
+        if ((moved > 30 * eps) & (moved < torch.inf) & ~(error * rho <= tol)).all():  # all far off
+            return self._replace(x=x, moved=moved, ratio=ratio, due=torch.full_like(rho, torch.inf))
         # An item that will be within tol before the next check is due then, unchecked.
         ahead = (stride * (tol / error).log() / rho.log()).ceil().clamp_min(0)
         due = torch.where((rho < 1) & (ahead < stride), count + ahead, torch.inf)
 
-        eps = torch.finfo(x.dtype).eps
         only_rounding = (moved < 2 * eps) | ((moved < 30 * eps) & (ratio > 0.95) & (rho == 1))
         diverged = ~moved.isfinite()
         return self._replace(

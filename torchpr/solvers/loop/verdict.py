@@ -22,6 +22,8 @@ def judge(problem: Problem, outcome: Outcome, tol: float) -> tuple[Tensor, Tenso
         at_rest = status[ids] == CONVERGED
         if noise.known:  # then heavy noise need not be taken for a stall
             at_rest |= (status[ids] == STALLED) & (residual[ids] <= noise.floor)
+        if problem.regularized:  # where a high residual is the prior's doing, not a stall
+            at_rest |= (status[ids] == STALLED) & ~noise.explains
         verdict = torch.where(
             noise.explains, torch.where(noise.unproven, STALLED, CONVERGED), MISFIT
         )

@@ -25,8 +25,7 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     if kind == "auto" and (guess := _guess(problem)) is not None:
         x = fitted(problem, guess)
     elif kind in ("auto", "spectral"):
-        opaque = is_fusing() and not torch._C._are_functorch_transforms_active()
-        x = (opaque_spectral if opaque else spectral)(problem, steps)
+        x = (opaque_spectral if is_fusing() else spectral)(problem, steps)
         x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
         x = fitted(problem, x) if problem.noise.robust or not problem.pure else x
     elif kind == "paper":

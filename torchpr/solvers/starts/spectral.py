@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torchpr.kernels import combine
 from torchpr.problem.problem import Problem
-from torchpr.tensors import divide, for_linalg, readable
+from torchpr.tensors import divide, readable
 
 _EXHAUSTED = 1e-4  # a Lanczos β below which the basis is complete, and the rest is rounding
 _FLAT_SHARE = 0.3  # of the seed: as strong as its random part, whose deviation is 1/√12
+_SQUARINGS = 14  # a power of 16384 tells apart eigenvalues that differ by a thousandth
 _SMALL = 1024  # unknowns below which a check costs more than an iteration
 # Ritz residuals over the spectral gap at which to stop. The solver mends what is left more cheaply.
 _EARLY_DOUBT, _LATE_DOUBT, _SMALL_DOUBT = 0.15, 0.35, 0.25
@@ -115,8 +116,31 @@ def _top_ritz(alphas: Tensor, betas: Tensor) -> tuple[Tensor, Tensor]:
     if alphas.shape[-1] == 1:
         return torch.ones_like(alphas), torch.zeros_like(alphas[..., 0])
     tridiagonal = torch.diag_embed(alphas) + torch.diag_embed(betas[..., :-1], -1)
-    values, vectors = (
-        t.to(alphas.device) for t in torch.linalg.eigh(for_linalg(tridiagonal.nan_to_num(0, 0, 0)))
-    )
-    top = vectors[..., -1]
-    return top, divide(betas[..., -1] * top[..., -1].abs(), values[..., -1] - values[..., -2])
+    top, gap = (_by_eigh if alphas.is_cpu else _by_squaring)(tridiagonal.nan_to_num(0, 0, 0))
+    return top, divide(betas[..., -1] * top[..., -1].abs(), gap)
+
+
+def _by_eigh(lower: Tensor) -> tuple[Tensor, Tensor]:
+    """The top eigenvector of a symmetric matrix, given its lower half, and the spectral gap."""
+    values, vectors = torch.linalg.eigh(lower)
+    return vectors[..., -1], values[..., -1] - values[..., -2]
+
+
+def _by_squaring(lower: Tensor) -> tuple[Tensor, Tensor]:
+    """The same by products alone: `eigh` makes the host wait for a GPU, and MPS lacks it."""
+
+    def top(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        power = matrix
+        for _ in range(_SQUARINGS):
+            power = (power[..., None] * power[..., None, :, :]).sum(-2)  # which autocast leaves be
+            power = divide(power, power.abs().amax((-2, -1), keepdim=True))
+        strongest = power.diagonal(dim1=-2, dim2=-1).argmax(-1, keepdim=True)[..., None]
+        row = power.gather(-2, strongest.expand_as(power[..., :1, :]))
+        row = divide(row, row.norm(dim=-1, keepdim=True))
+        return row, (row * matrix * row.mT).sum((-2, -1), keepdim=True)
+
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    positive = lower + lower.tril(-1).mT + 2 * identity
+    vector, value = top(positive)
+    second = top(positive - value * vector.mT * vector)[1]
+    return vector[..., 0, :], (value - second)[..., 0, 0]
