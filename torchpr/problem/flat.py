@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchpr import kernels
+from torchpr.kernels.bilinear import real_product, scaled_sum
 from torchpr.kernels.pairs import is_fusing
 from torchpr.problem.problem import Problem
 from torchpr.tensors import complex_dtype
@@ -21,7 +22,8 @@ class FlatProblem(NamedTuple):
     inverse: Tensor
 
     def energy(self, x: Tensor) -> Tensor:
-        return kernels.energy(x, self.diagonal)
+        power = real_product(x, x) if x.is_complex() else x * x
+        return (self.diagonal * power).sum(tuple(range(1, x.ndim)), keepdim=True)
 
     def gradient(self, x: Tensor, eps: Any) -> Tensor:
         """`eps` is already in the weighting."""
@@ -29,8 +31,14 @@ class FlatProblem(NamedTuple):
         z = kernels.sweep(self.optics, image, self.b, self.weighting, valid=self.valid).x
         return z if x.is_complex() else z.real
 
-    def move(self, *terms: tuple[Any, Tensor], length: Any, gradient: Tensor) -> Tensor:
-        return kernels.combine(*terms, (-length, gradient, self.inverse))
+    def move(
+        self, *terms: tuple[Any, Tensor], length: Any = None, gradient: Tensor | None = None
+    ) -> Tensor:
+        terms = terms if gradient is None else (*terms, (-length * self.inverse, gradient))
+        if not terms[0][1].is_complex():
+            return kernels.combine(*terms)
+        shares = [c if isinstance(c, Tensor) else self.b.new_full((), c) for c, _ in terms]
+        return scaled_sum(shares, [x for _, x in terms])
 
 
 def flattened(problem: Problem, eps: Any) -> Problem | FlatProblem:

@@ -146,11 +146,15 @@ class Problem:
             return kernels.combine((1.0, z, self.metric.inverse))
         return self._per_operator(self.metric.solve, z)
 
-    def move(self, *terms: tuple[Any, Tensor], length: Any, gradient: Tensor) -> Tensor:
+    def move(
+        self, *terms: tuple[Any, Tensor], length: Any = None, gradient: Tensor | None = None
+    ) -> Tensor:
         """Σ share·x − length·(AᴴA)⁻¹gradient for pairs (share, x), in one pass over memory.
 
         Shares and the length are numbers, or one for each item.
         """
+        if gradient is None:
+            return kernels.combine(*terms)
         inverse = self.metric.inverse
         slope = self.precondition(gradient) if inverse is None else gradient
         return kernels.combine(*terms, (-length, slope, inverse), forget_last=True)

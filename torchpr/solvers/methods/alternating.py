@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchpr.kernels import combine
 from torchpr.operators.base import Operator
 from torchpr.problem.flat import FlatProblem, flattened
 from torchpr.problem.problem import EPSILON, Problem
@@ -163,7 +162,7 @@ def _update(
     # (x/c, cy) fits b as well as (x, y) for any c. Take the one that gives them equal energy.
     of_y = problem.energy(y)
     c = ((energy + _NO_ENERGY) / (of_y + _NO_ENERGY)) ** balance
-    y = combine((c, y))
+    y = problem.move((c, y))
     # x/c − length·((AᴴA)⁻¹gradient + coupling·(x/c − y))
     pull, gradient = length * coupling, problem.gradient(y, eps)
     x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
