@@ -2,6 +2,7 @@
 
 from torchpr.priors.constraints import MagnitudeBound, NonNegative, Support
 from torchpr.priors.denoiser import Denoiser
+from torchpr.priors.learned import Learned
 from torchpr.priors.total_variation import TotalVariation
 
-__all__ = ["Denoiser", "MagnitudeBound", "NonNegative", "Support", "TotalVariation"]
+__all__ = ["Denoiser", "Learned", "MagnitudeBound", "NonNegative", "Support", "TotalVariation"]
