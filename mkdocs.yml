@@ -46,6 +46,7 @@ nav:
       - own-instrument.md
       - evaluate.md
       - pretrained.md
+      - invented-detail.md
   - Evidence:
       - speed.md
       - compare.md

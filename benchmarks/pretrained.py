@@ -25,9 +25,9 @@ plain = partial(pr.AlternatingGradient, noise="shot", real=True, start="flat")
 def report_times(x: torch.Tensor) -> None:
     op = fresh_masks(x, generator_for("timing"))
     methods = {"plain solver": plain(op), "pretrained": pr.pretrained(op)}
-    methods |= {f"views={views}": pr.pretrained(op, views=views) for views in (2, 8)}
+    methods |= {"views=2": pr.pretrained(op, views=2), "real=False": pr.pretrained(op, real=False)}
     print(f"128x128, 4 masks, float32, {torch.get_num_threads()} threads; median of 9 calls")
-    for alpha in ALPHAS:
+    for alpha in ALPHAS[1:2]:  # the time does not depend on the noise
         b = pr.noise.PrDeep(alpha, generator=generator_for("noise"))(op(x))
         times: dict[str, list[float]] = {name: [] for name in methods}
         for _ in range(10):

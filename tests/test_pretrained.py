@@ -11,6 +11,8 @@ import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.networks.designs import build, randomize
 from torchpr.networks.shipped import WEIGHTS
+from torchpr.networks.universal import Universal
+from torchpr.priors import learned
 from torchpr.weights.archive import read_archive, write_archive
 
 FACE = read_image(SAMPLE, grey=True)[:, 30:94, 80:144]
@@ -22,7 +24,9 @@ def problem(x=FACE, num_masks=4, kind="phase", alpha=27, **options):
 
 
 def plain(op, b):
-    return pr.AlternatingGradient(op, noise="shot", real=True, start="flat")(b).clamp(0, 1)
+    return pr.AlternatingGradient(op, noise="shot", real=True, start="flat", check=False)(b).clamp(
+        0, 1
+    )
 
 
 @pytest.mark.parametrize("kind", ["phase", "octanary"])
@@ -101,7 +105,8 @@ def test_it_can_be_fine_tuned_with_its_masks():
         losses.append((net(b) - x).square().mean())
         losses[-1].backward()
         optimizer.step()
-    assert all(p.grad.isfinite().all() and p.grad.any() for p in net.parameters())
+    for name, p in net.named_parameters():  # the denoiser has no say under pure shot noise
+        assert p.grad.isfinite().all() and (p.grad.any() or name.startswith("denoiser"))
     assert losses[2] < losses[1] < losses[0]
     torch.save(net.state_dict(), file := io.BytesIO())
     fresh = pr.pretrained(problem(x, learn="phase")[0], views=1)
@@ -139,24 +144,66 @@ def _phases(*shape):
 
 
 @pytest.mark.parametrize(
-    ("make", "message"),
+    "make",
     [
-        (lambda: pr.GaussianMatrix(64, 16), "not GaussianMatrix"),
-        (lambda: pr.CodedDiffraction.random(64, 4), "2-D"),
-        (lambda: pr.CodedDiffraction.random((3, 8, 8), 4), "2-D"),
-        (lambda: pr.CodedDiffraction.random((8, 8), 1), "2 to 8 masks"),
-        (lambda: pr.CodedDiffraction.random((8, 8), 9), "2 to 8 masks"),
-        (lambda: pr.CodedDiffraction(torch.rand(4, 32, 32).round()), "dark pixels"),
-        (lambda: pr.CodedDiffraction(torch.zeros(4, 32, 32)), "dark pixels"),
-        (lambda: pr.CodedDiffraction(torch.randn(4, 32, 32).sign() + 0j), "are real"),
-        (lambda: pr.CodedDiffraction((1j * torch.rand(4, 32, 32)).exp()), "favour some"),
-        (lambda: pr.CodedDiffraction(_phases(4, 32, 1).expand(4, 32, 32)), "smooth"),
-        (lambda: pr.CodedDiffraction(_phases(2, 32, 32).repeat(2, 1, 1)), "repeat"),
+        lambda: _phases(1, 32, 32),
+        lambda: _phases(9, 32, 32),
+        lambda: torch.rand(4, 32, 32).round(),
+        lambda: torch.randn(4, 32, 32).sign() + 0j,
+        lambda: (1j * torch.rand(4, 32, 32)).exp(),
+        lambda: _phases(2, 32, 32).repeat(2, 1, 1),
+    ],
+    ids=["one", "nine", "binary", "real", "biased", "repeated"],
+)
+@torch.no_grad()
+def test_masks_that_the_refiner_never_saw_go_to_the_universal_network(make):
+    op, x = pr.CodedDiffraction(make()), FACE[:, 16:48, 16:48]
+    net, b = pr.pretrained(op), pr.noise.PrDeep(27)(op(x))
+    assert isinstance(net, Universal)
+    assert pr.psnr(net(b), x) > pr.psnr(plain(op, b), x) + 2
+
+
+def test_so_do_smooth_masks():
+    stripes = _phases(4, 32, 1).expand(4, 32, 32)
+    assert isinstance(pr.pretrained(pr.CodedDiffraction(stripes)), Universal)
+
+
+@pytest.mark.parametrize("shape", [64, (3, 8, 8)])
+def test_signals_that_are_not_pictures_are_refused(shape):
+    with pytest.raises(ValueError, match="2-D"):
+        pr.pretrained(pr.CodedDiffraction.random(shape, 4))
+
+
+@pytest.mark.parametrize(
+    ("num_masks", "noise", "floor"),
+    [
+        (4, pr.noise.PrDeep(9), 39.8),
+        (4, pr.noise.PrDeep(27), 33.0),
+        (4, pr.noise.PrDeep(81), 27.2),
+        (1, pr.noise.PrDeep(27), 27.9),
+        (4, pr.noise.Camera(90, read=4.5), 30.6),
+        (4, pr.noise.Camera(90, background=2.7), 32.0),
     ],
 )
-def test_operators_outside_its_range_are_refused(make, message):
-    with pytest.raises(ValueError, match=message):
-        pr.pretrained(make())
+@pytest.mark.filterwarnings("error::torchpr.MisfitWarning")
+@torch.no_grad()
+def test_quality_on_the_shipped_photograph(num_masks, noise, floor):
+    """Each floor is 0.4 dB below the score, to allow for other draws."""
+    op = pr.CodedDiffraction.random((64, 64), num_masks, kind="phase")
+    assert pr.psnr(pr.pretrained(op)(noise(op(FACE))), FACE) > floor
+
+
+@torch.no_grad()
+def test_a_released_state_dict_gives_the_refiners_results():
+    op, b = problem(FACE[:, :32, :32])
+    refiner, net = pr.pretrained(op, weights=WEIGHTS), pr.pretrained(op)
+    torch.testing.assert_close(net(b), refiner(b), atol=1e-4, rtol=0)  # shot noise: all the same
+    glowing = b + 0.05
+    assert pr.psnr(net(glowing), refiner(glowing)) < 35
+    refiner.unets[0].last.bias += 0.1
+    outer = torch.nn.Sequential(net)
+    outer.load_state_dict(torch.nn.Sequential(refiner).state_dict())
+    torch.testing.assert_close(outer(glowing), refiner(glowing), atol=1e-4, rtol=0)
 
 
 def test_data_outside_its_range_is_refused():
@@ -174,7 +221,7 @@ def test_the_weights_are_small_and_loading_draws_nothing():
     stream = torch.get_rng_state()
     pr.pretrained(op)
     assert torch.equal(stream, torch.get_rng_state())
-    assert WEIGHTS.stat().st_size <= 5_000_000
+    assert WEIGHTS.stat().st_size + learned.WEIGHTS.stat().st_size <= 5_000_000
 
 
 def test_foreign_weights_are_refused(tmp_path):

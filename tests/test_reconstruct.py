@@ -84,6 +84,18 @@ def test_holograms_give_every_output(run, holograms, tmp_path, capsys):
     assert report(tmp_path) == facts
 
 
+def test_the_learned_prior_cleans_dim_holograms(run, tmp_path):
+    x = torch.ones(8, 9, dtype=torch.complex64)
+    x[2:6, 3:] = 0.5
+    np.save(tmp_path / "dim.npy", torch.poisson(10 * cases.propagation(None)(x)).numpy())
+    errors = []
+    for learned in (False, True):
+        config = {"instrument": HOLOGRAPHY | {"background": 10}, "priors": {"learned": learned}}
+        assert run("dim.npy", "--overwrite", solver={"max_steps": 15}, **config) == 0
+        errors.append(pr.relative_error(result(tmp_path), x, dim=(0, 1)))
+    assert errors[1] < 0.7 * errors[0]
+
+
 def test_a_poor_fit_names_the_usual_causes(run, holograms, capsys):
     assert run("stack.tif", "--set", "solver.max_steps=9", instrument=HOLOGRAPHY) == 0
     printed = capsys.readouterr().out

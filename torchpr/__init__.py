@@ -2,6 +2,7 @@
 
 from torchpr import functional, losses, noise, priors, zernike
 from torchpr.metrics import align, psnr, relative_error
+from torchpr.networks.check import MisfitWarning
 from torchpr.networks.shipped import pretrained
 from torchpr.operators.base import Operator, dot_test
 from torchpr.operators.coded import CodedDiffraction
@@ -51,6 +52,7 @@ __all__ = [
     "GerchbergSaxton",
     "HybridInputOutput",
     "MinibatchPIE",
+    "MisfitWarning",
     "Operator",
     "OversampledFourier",
     "PhaseLift",

@@ -8,10 +8,12 @@ from torch import Tensor, nn
 
 from torchpr.functional import abs2, sgn, sqrt
 from torchpr.networks.refiner import Refiner
+from torchpr.networks.universal import Universal
 from torchpr.noise import Camera
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
-from torchpr.priors import Denoiser
+from torchpr.priors import Denoiser, Learned
+from torchpr.priors.network import DenoisingNetwork
 from torchpr.priors.unet import Conv, UNet
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
@@ -49,7 +51,27 @@ def unrolled(
     return AlternatingGradient(op, len(priors), real=real, learn=True, prior=priors, **options)
 
 
-DESIGNS: dict[str, Callable[..., nn.Module]] = {"refiner": refiner, "unrolled": unrolled}
+def denoiser(
+    op: Operator,
+    widths: Sequence[int],
+    stages: Sequence[Sequence[int]],
+    *,
+    real: bool = True,
+    views: int = 1,
+    **options: Any,
+) -> nn.Module:
+    """One denoiser at every step of a solver for any operator; see `Universal`."""
+    if len(stages) != 1:
+        raise ValueError(f"the denoiser design has one stage, which it repeats, not {len(stages)}")
+    prior = Learned(weights=DenoisingNetwork(widths, stages[0]), views=views)
+    return Universal(op, prior, real=real, **options)
+
+
+DESIGNS: dict[str, Callable[..., nn.Module]] = {
+    "denoiser": denoiser,
+    "refiner": refiner,
+    "unrolled": unrolled,
+}
 
 
 def build(op: Operator, model: Mapping[str, Any], **options: Any) -> nn.Module:

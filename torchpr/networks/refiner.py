@@ -1,35 +1,29 @@
-"""The shipped design: a plain solve, then U-Nets with a data step between each and the next."""
+"""The design for random masks: a plain solve, then U-Nets and data steps in turn."""
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
+from torchpr.networks.common import in_range, require_unit_range, solution
 from torchpr.networks.data_step import DataStep, Optics
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors.unet import UNet
-from torchpr.problem.noise_models import MODELS
+from torchpr.priors.views import View, first_views
+from torchpr.problem.noise_models import MODELS, NoiseSource
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
-from torchpr.tensors import as_count, divide, readable
+from torchpr.tensors import blur, divide
 
 _SIGMA_PER_ALPHA = 1 / 510  # b + (α/255)·√b·n is about (√b + (α/510)·n)²
 _FAINTEST = 1.5 * _SIGMA_PER_ALPHA  # below this noise, the plain solution takes over
-_BRIGHTEST = 2.0  # root mean square of an image that is surely not in [0, 1]
 _PLANES = 5
-# Flipped axes and transposition: the square's eight symmetries, the most unlike first.
-_VIEWS = (
-    ((), False), ((-2, -1), True), ((-1,), True), ((-2,), False),
-    ((-2, -1), False), ((), True), ((-2,), True), ((-1,), False),
-)  # fmt: skip
 
 
 class Stages(NamedTuple):
@@ -60,6 +54,8 @@ class Refiner(Solver):
         check: Look for NaN, infinity and an image far outside [0, 1], which waits for the device.
     """
 
+    default_noise: NoiseSource = MODELS["shot"]
+
     def __init__(
         self,
         op: CodedDiffraction,
@@ -71,11 +67,9 @@ class Refiner(Solver):
         views: int = 1,
         check: bool = True,
     ) -> None:
-        super().__init__(op, len(stages), noise="shot", real=True, check=check)
+        super().__init__(op, len(stages), noise=self.default_noise, real=True, check=check)
         del self.op  # the plain solver holds it, which is where stored state dicts have it
-        if as_count(views, "views") > len(_VIEWS):
-            raise ValueError(f"an image has {len(_VIEWS)} flips and turns, so not views={views}")
-        self.spectral, self.views = spectral, views
+        self.spectral, self.views = spectral, len(first_views(views))
         self._numbers_per_pixel = 5 * widths[0]  # features alive at once, without a graph
         self.solver = AlternatingGradient(
             op, steps, noise="shot", real=True, start="flat", check=check
@@ -97,12 +91,12 @@ class Refiner(Solver):
             "Pass fewer images at a time.",
             problem.b.device,
         )
-        if self.check and not torch.compiler.is_compiling() and readable(problem.b):
-            _require_unit_range(problem)
-        fit = _solution(self.solver, problem, x0)
+        if self.check:
+            require_unit_range(problem)
+        fit = solution(self.solver, problem, x0)
         if self.spectral and x0 is None:
             general = replace(problem, noise=MODELS["general"])
-            other = _solution(AlternatingGradient(problem.op, real=True), general, None)
+            other = solution(AlternatingGradient(problem.op, real=True), general)
             # Better by more than fitting the noise could gain.
             better = problem.residual(other).square() < 0.5 * problem.residual(fit).square()
             fit = torch.where(better, other, fit)
@@ -114,21 +108,23 @@ class Refiner(Solver):
         # The fit has used up one degree of freedom for each pixel.
         variance = optics.units.square() * misfit / (1 - 1 / optics.redundancy)
         views, memory = [x] * self.views, [[] for _ in range(self.views)]  # type: ignore[var-annotated]
-        return Stages(_in_range(problem, x), x, 0.0, x, optics, variance, views, memory)
+        return Stages(in_range(problem, x), x, 0.0, x, optics, variance, views, memory)
 
     def step(self, problem: Problem, state: Stages, index: int) -> Stages:
         if index >= len(self.unets):
             return state._replace(y=state.x)
         sigma = (state.variance + _FAINTEST**2).sqrt()
         views, memory = [], []
-        for x, features, view in zip(state.views, state.memory, _VIEWS, strict=False):
+        for x, features, view in zip(
+            state.views, state.memory, first_views(self.views), strict=True
+        ):
             noisy = self.data_steps[index - 1](x, problem, state.optics, sigma) if index else x
             images = x * problem.scale, noisy * problem.scale
-            change, features = self._denoise(index, *images, state.optics, sigma, features, *view)
+            change, features = self._denoise(index, *images, state.optics, sigma, features, view)
             views.append(noisy + divide(change, problem.scale))
             memory.append(features)
         trust = state.variance / sigma.square()
-        x = _in_range(problem, state.fit + trust * (sum(views) / self.views - state.fit))
+        x = in_range(problem, state.fit + trust * (sum(views) / self.views - state.fit))
         length = self.data_steps[index - 1].get_parameter("length") if index else 0.0
         return state._replace(x=x, y=state.x, length=length, views=views, memory=memory)
 
@@ -143,44 +139,17 @@ class Refiner(Solver):
         optics: Optics,
         sigma: Tensor,
         memory: list[Tensor],
-        flips: tuple[int, ...],
-        turn: bool,
+        view: View,
     ) -> tuple[Tensor, list[Tensor]]:
         """The U-Net's correction to a noisy image, and its features."""
         noise = sigma * (2 / optics.coverage.clamp_min(0.25)).sqrt()  # in each pixel
         # Detail goes in apart from brightness, since bfloat16 could not hold their sum.
         planes = torch.broadcast_tensors(
-            (noisy - _blur(noisy)) / (2 * noise),
+            (noisy - blur(noisy)) / (2 * noise),
             4 * noisy - 2,
             (noisy - before) / noise,
             noise.log() + 3.3,
             4 / optics.redundancy - 1,
         )
-        seen = torch.stack(planes, 1).flip(flips)
-        change, memory = self.unets[stage](seen.mT if turn else seen, memory)
-        return noise * (change.mT if turn else change).flip(flips).squeeze(1), memory
-
-
-def _solution(solver: Solver, problem: Problem, x0: Tensor | None) -> Tensor:
-    (state,) = deque(solver.iterate(problem, solver.initial(problem, x0)), maxlen=1)
-    return problem.fix_phase(state.x)
-
-
-def _in_range(problem: Problem, x: Tensor) -> Tensor:
-    return divide((x * problem.scale).clamp(0, 1), problem.scale)
-
-
-def _blur(x: Tensor) -> Tensor:
-    pictures = x.reshape(-1, 1, *x.shape[-2:])
-    padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")
-    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
-    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]).reshape(x.shape) / 9
-
-
-def _require_unit_range(problem: Problem) -> None:
-    size = float((problem.scale * (problem.b.shape[1] / problem.gain()).sqrt()).detach().max())
-    if size > _BRIGHTEST:
-        raise ValueError(
-            f"b comes from an image with pixels of about {size:.3g}, and this network is for "
-            "images in [0, 1]. Divide b by the square of the white level, such as 255**2."
-        )
+        change, memory = self.unets[stage](view.show(torch.stack(planes, 1)), memory)
+        return noise * view.undo(change).squeeze(1), memory

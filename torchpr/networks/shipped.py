@@ -1,4 +1,4 @@
-"""The trained network that comes with the package."""
+"""The trained networks that come with the package, and the choice between them."""
 
 import math
 from pathlib import Path
@@ -8,35 +8,40 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.functional import abs2
+from torchpr.networks.blend import Blend
 from torchpr.networks.designs import DESIGNS, build, weights_of
+from torchpr.networks.universal import Universal
+from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
+from torchpr.priors import Learned
 from torchpr.tensors import readable, real_dtype
 from torchpr.weights import FOLDER
 
 WEIGHTS = FOLDER / "refiner-1.npz"
 
-_MASKS = range(2, 9)
-_INSTEAD = "Use AlternatingGradient with a prior, or train a network with `torchpr train`."
+_MASKS = range(2, 9)  # that the refiner was trained with
 
 
 def pretrained(
-    op: CodedDiffraction,
+    op: Operator,
     *,
+    real: bool = True,
     views: int = 1,
     weights: str | Path | None = None,
     check: bool = True,
 ) -> nn.Module:
-    """A trained network for real images in [0, 1], under coded diffraction with shot noise.
+    """A trained network that recovers a 2-D signal through any operator.
 
-    It takes any image size and 2 to 8 random phase or octanary masks, and finds the noise level
-    from b. Call it like a solver, `net(b, x0=None, valid=None)`; it is an ordinary module that
-    can be fine-tuned.
+    It finds the shot noise, read noise and background from b. Call it like a solver,
+    `net(b, x0=None, valid=None)`; it is an ordinary module that can be fine-tuned.
 
     Args:
-        op: The masks. The network takes their device and precision.
+        op: The operator. The network takes its device and precision.
+        real: The result is a real image in [0, 1]. If False, it is a complex object in any units.
         views: Average this many flips and turns of the image, 1 to 8; time grows in proportion.
         weights: A weights.npz or checkpoint.npz of `torchpr train`, in place of the shipped ones.
-        check: Look for NaN, infinity and an image far outside [0, 1] in each call's input.
+        check: In each call, look for NaN, infinity and a real image far outside [0, 1], and give a
+            `MisfitWarning` if the result does not explain b. This waits for the device.
 
     Example:
         >>> op = pr.CodedDiffraction.random((32, 32), num_masks=4, kind="phase")
@@ -46,64 +51,68 @@ def pretrained(
         >>> bool(pr.psnr(pr.pretrained(op)(b), x) > pr.psnr(plain(b), x) + 10)
         True
     """
-    from torchpr.weights.archive import read_archive
-
-    if not isinstance(op, CodedDiffraction):
-        raise ValueError(
-            f"The network is for CodedDiffraction, not {type(op).__name__}. {_INSTEAD}"
-        )
+    if not isinstance(op, Operator):
+        raise TypeError(f"op must be a torchpr Operator, not {type(op).__name__}.")
     if len(op.signal_shape) != 2:
         raise ValueError(
             f"The network is for 2-D images, not signals of shape {tuple(op.signal_shape)}. "
-            "Put colour channels on a batch axis, with masks of shape (L, H, W)."
+            "Put colour channels on a batch axis, or use AlternatingGradient with a prior."
         )
-    masks = op.masks().detach()
-    if weights is None:
-        _require_familiar(masks)
-        weights = WEIGHTS
-    archive = read_archive(weights)
+    if weights is not None:
+        network = _from_file(op, weights, real=real, views=views, check=check)
+    elif real and isinstance(op, CodedDiffraction) and _are_familiar(op.masks().detach()):
+        network = _blend(op, views=views, check=check)
+    else:
+        network = Universal(op, Learned(views=views), real=real, check=check)
+    like = op._like()
+    return network.to(like.device, real_dtype(like.dtype))
+
+
+def _from_file(op: Operator, path: str | Path, *, real: bool, views: int, check: bool) -> nn.Module:
+    from torchpr.weights.archive import read_archive
+
+    archive = read_archive(path)
     model = archive.header["model"]
     if model["design"] not in DESIGNS:
-        raise ValueError(f"{weights} has the unknown design {model['design']!r}; upgrade torchpr")
-    options: dict[str, Any] = {} if views == 1 else {"views": views}
-    with torch.device("meta"):  # sizes in a file are not trusted until its arrays bear them out
-        outline = build(op, model)
-    archive.require("weights", weights_of(outline))
-    network = build(op, model, check=check, **options)
-    archive.load("weights", weights_of(network))
-    return network.to(masks.device, real_dtype(masks.dtype))
-
-
-def _require_familiar(masks: Tensor) -> None:
-    """Refuse masks that are unlike those of training: independent, with phases all round."""
-    count, height, width = masks.shape[-3:]
-    if count not in _MASKS:
+        raise ValueError(f"{path} has the unknown design {model['design']!r}; upgrade torchpr")
+    if model["design"] == "refiner" and not (real and isinstance(op, CodedDiffraction)):
         raise ValueError(
-            f"The network is for {_MASKS[0]} to {_MASKS[-1]} masks, not {count}. {_INSTEAD}"
+            f"{path} holds a refiner, which is for real images under CodedDiffraction. Leave "
+            "weights= out, or train the design 'denoiser' or 'unrolled'."
         )
+    kind: dict[str, Any] = {} if real else {"real": False}
+    with torch.device("meta"):  # sizes in a file are not trusted until its arrays bear them out
+        outline = build(op, model, **kind)
+    archive.require("weights", weights_of(outline))
+    network = build(op, model, check=check, **kind, **({} if views == 1 else {"views": views}))
+    archive.load("weights", weights_of(network))
+    return network
+
+
+def _blend(op: CodedDiffraction, **options: Any) -> nn.Module:
+    from torchpr.weights.archive import read_archive
+
+    archive = read_archive(WEIGHTS)
+    model = archive.header["model"]
+    network = Blend(op, model["widths"], model["stages"], Learned(), **options)
+    own = {k: p for k, p in weights_of(network).items() if not k.startswith("denoiser.")}
+    archive.load("weights", own)
+    return network
+
+
+def _are_familiar(masks: Tensor) -> bool:
+    """Whether masks are like the refiner's: independent and rough, with phases all round."""
+    count, height, width = masks.shape[-3:]
+    if count not in _MASKS or not masks.is_complex():
+        return False
     if not readable(masks):
-        return
+        return True
     masks = masks / masks.abs().amax((-3, -2, -1), keepdim=True)
     masks = masks / abs2(masks).mean((-3, -2, -1), keepdim=True).sqrt()
     chance = 0.2 + 4 / math.sqrt(height * width)  # what a mean over one random mask stays below
-
-    def biased(t: Tensor) -> bool:
-        return bool((t.sum((-2, -1)).abs() / (height * width) > chance).any())
-
-    def smooth(m: Tensor) -> bool:
-        return biased(m[..., 1:] * m[..., :-1].conj())
-
-    if not (masks.abs() > 0.25).all():
-        fault = "have dark pixels"
-    elif not masks.is_complex() or biased(masks) or biased(masks * masks):
-        fault = "are real, or favour some phases"
-    elif smooth(masks) or smooth(masks.mT):
-        fault = "are smooth"
-    elif any(biased(masks * masks.roll(k, -3).conj()) for k in range(1, count // 2 + 1)):
-        fault = "repeat one another"
-    else:
-        return
-    raise ValueError(
-        "The network is for random phase or octanary masks, like those of "
-        f"CodedDiffraction.random, and these {fault}. {_INSTEAD}"
+    neighbours = (m[..., 1:] * m[..., :-1].conj() for m in (masks, masks.mT))
+    pairs = (masks * masks.roll(k, -3).conj() for k in range(1, count // 2 + 1))
+    return bool((masks.abs() > 0.25).all()) and not any(
+        (t.sum((-2, -1)).abs() / (height * width) > chance).any()
+        for t in (masks, masks * masks, *neighbours, *pairs)
     )

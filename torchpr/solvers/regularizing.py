@@ -36,7 +36,8 @@ def apply_prior(
     if prior is None or isinstance(prior, nn.Identity):
         return x
     if getattr(prior, "takes_sigma", False):  # such a prior has no units
-        return prior(x, _noise_of_step(problem, x, length)).to(x.dtype)
+        whole = problem.sample() is problem  # if not, the prior has to judge the noise by x
+        return prior(x, _noise_of_step(problem, x, length) if whole else None).to(x.dtype)
     if type(prior) is nn.Sequential and any(hasattr(p, "takes_sigma") for p in prior.modules()):
         for part in prior:
             x = apply_prior(part, problem, x, index, length)

@@ -10,12 +10,15 @@ from torchpr.commands.config import Settings
 
 
 class Priors(Settings):
+    learned: bool = False
     total_variation: float | None = Field(default=None, gt=0)
     non_negative: bool = False
     magnitude_bound: float | None = Field(default=None, gt=0)
 
     def module(self) -> nn.Module | None:
         chain = nn.Sequential()
+        if self.learned:
+            chain.append(pr.priors.Learned())
         if self.total_variation:
             chain.append(pr.priors.TotalVariation(self.total_variation))
         if self.non_negative:

@@ -43,6 +43,8 @@ class Task:
         settings, frames = config.solver, experiment.frames
         self.noise = config.camera.for_frames(frames) if config.camera else settings.noise
         reason = pr.MinibatchPIE.cannot_solve(self.op)
+        if reason is None and config.priors.learned:
+            reason = "cannot tell priors.learned how much noise to remove"
         self.in_batches = settings.batch != "all" and reason is None
         if not self.in_batches and (process.total > 1 or isinstance(settings.batch, int)):
             raise ValueError(

@@ -14,6 +14,7 @@ from torchpr.commands.train.settings import TrainConfig
 from torchpr.networks.designs import solver_of, weights_of
 from torchpr.networks.refiner import Refiner
 from torchpr.networks.shipped import WEIGHTS
+from torchpr.priors import learned
 from torchpr.weights.archive import read_archive
 
 
@@ -61,10 +62,9 @@ class Task(nn.Module, ABC):
 
     def start_from(self, source: str) -> None:
         """Take the weights of a file, or of the shipped network if `source` is "pretrained"."""
-        archive, model = (
-            read_archive(WEIGHTS if source == "pretrained" else source),
-            self.config.model,
-        )
+        model = self.config.model
+        shipped = learned.WEIGHTS if model.design == "denoiser" else WEIGHTS
+        archive = read_archive(shipped if source == "pretrained" else source)
         if not model.own and (stored := archive.header["model"]) != model.description():
             raise ValueError(f"training.start_from: {source} needs `model: {stored}` in the config")
         archive.load("weights", self.weights())

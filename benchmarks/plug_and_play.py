@@ -1,0 +1,88 @@
+"""deepinv's plug-and-play with our denoiser, on the draws that `torchpr evaluate` scores.
+
+It runs proximal gradient descent on the amplitude loss, from our plain solver's result. Its σ is
+chosen for each row by the truth of the packaged photograph, so unlike `pr.pretrained` it is not
+blind to the noise.
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+
+import deepinv
+import torch
+from torch import Tensor
+
+import torchpr as pr
+from torchpr.commands.evaluate import _score
+from torchpr.commands.evaluate.settings import FOLDER, EvaluateConfig
+from torchpr.commands.image_sets import folder_images
+from torchpr.commands.simulation import load
+from torchpr.io.images import SAMPLE, read_image
+from torchpr.problem.coverage import Coverage
+
+ROWS = ["prdeep", "one-mask", "read-noise", "background", "fourier"]
+ROWS += ["complex-masks", "ptychography", "fourier-ptychography", "holography"]
+SIGMAS = [0.0125 * 2 ** (k / 2) for k in range(13)]  # over the root mean square of x
+STEPS = 15
+DENOISER = pr.priors.Learned()
+
+
+def plug_and_play(op: pr.Operator, *, real: bool, sigma: float) -> Callable[[Tensor], Tensor]:
+    def recover(b: Tensor) -> Tensor:
+        start = "auto" if op.structured else "flat"
+        plain = pr.AlternatingGradient(op, noise="shot", real=real, start=start, check=False)
+        if isinstance(op, pr.OversampledFourier):
+            plain = pr.HybridInputOutput(op, real=real, prior=pr.priors.NonNegative())
+        x, light = plain(b).to(torch.complex64), Coverage.of(plain.prepare(b)[0]).light.max()
+        physics = deepinv.physics.PhaseRetrieval(
+            deepinv.physics.LinearPhysics(
+                A=lambda x, **_: op.field(x), A_adjoint=lambda u, **_: op.adjoint(u)
+            )
+        )
+        solver = deepinv.optim.optim_builder(
+            "PGD",
+            STEPS,
+            {"stepsize": 0.9 / float(light), "g_param": sigma * float(x.abs().median())},
+            deepinv.optim.AmplitudeLoss(),
+            deepinv.optim.PnP(lambda x, s: DENOISER(x.real if real else x, s).to(x.dtype)),
+            custom_init=lambda *_: {"est": (x, x)},
+        )
+        x = solver(b.clamp_min(0), physics)
+        return x.real if real else x
+
+    return recover
+
+
+def score(config: EvaluateConfig, sigma: float, name: str, picture: Tensor) -> float:
+    method = partial(plug_and_play, real=config.real, sigma=sigma)
+    return fmean(_score([method], picture, name, config, torch.device("cpu"))[0][0])
+
+
+def best_sigma(config: EvaluateConfig) -> float:
+    """Climb from the middle of the list."""
+    portrait = read_image(SAMPLE, grey=True)[0, :128, 48:176]
+    scores, k = {}, len(SIGMAS) // 2
+    while True:
+        near = range(max(k - 1, 0), min(k + 2, len(SIGMAS)))
+        scores |= {j: score(config, SIGMAS[j], "sample", portrait) for j in near if j not in scores}
+        if (best := max(scores, key=scores.__getitem__)) == k:
+            return SIGMAS[k]
+        k = best
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="of test images")
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS)
+    args = parser.parse_args()
+    images = folder_images(args.folder, print)
+    for row in args.only:
+        whole = load(EvaluateConfig, row, ["draws=1"], FOLDER)
+        for alpha in whole.levels:
+            config = whole.model_copy(update={"alpha": alpha and [alpha]})
+            sigma = best_sigma(config)
+            each = (score(config, sigma, n, images.read(k)[0]) for k, n in enumerate(images.names))
+            print(f"{row}, alpha {alpha}: {fmean(each):.2f} dB with sigma {sigma:.3f}", flush=True)

@@ -1,0 +1,171 @@
+"""Expectation-consistent inference, after Shastri and Schniter's deepECpr (2024).
+
+Two estimators take turns: one knows b, and the other is a denoiser. Each is given a belief, which
+is a mean and a precision, and hands back only what it has added to it. So the denoiser is given x
+plus nearly white noise of a known strength, and nothing is left to tune.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchpr.operators.base import Operator
+from torchpr.problem.coverage import Coverage
+from torchpr.problem.fitted_noise import FittedNoise, SignedShot
+from torchpr.problem.problem import Problem
+from torchpr.solvers.base import Solver
+from torchpr.solvers.starts.smooth import CURVATURE, mean_power, roughness_pull, smooth_start
+from torchpr.tensors import blur
+
+_DATA_STEPS = 4  # for each call of the denoiser, which costs as much as ten of them
+_MOMENTUM = 0.4  # of those steps
+_DAMPING = 0.6  # the share of the denoiser's new belief that is taken
+_SHARES = (0.1, 0.9)  # of the noise that the denoiser keeps: nearer 0 or 1, its belief swings
+_COARSE = 8  # blurs of 3×3 that leave the part of x which the denoiser hardly acts on
+_COARSE_PRIOR = 0.3  # the weight there of the start's prior
+_LEAST_LEFT = 0.2  # of a precision or variance from which a part is taken, as in dark frames
+_LONGEST_PULL = 100.0  # b/a beyond which a pixel pulls no harder. Less would bias dim pixels.
+
+
+class Posterior(Protocol):
+    def posterior(self, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """x without noise of strength `sigma`, and the share of sigma² that is left as error."""
+
+
+class Belief(NamedTuple):
+    mean: Tensor
+    precision: Tensor
+
+
+class Fit(NamedTuple):
+    """What the estimator that knows b carries from step to step."""
+
+    x: Tensor
+    score: Tensor  # the slope of the log-likelihood in the field
+    doubt: Tensor  # the variance of a pixel's field, as known without that pixel's own b
+    information: Tensor  # the precision that a pixel's b adds to its field, on average
+    noise: FittedNoise
+
+
+class Beliefs(NamedTuple):
+    x: Tensor  # the denoiser's estimate
+    y: Tensor
+    length: float
+    fit: Fit
+    belief: Belief  # the denoiser's
+    coverage: Coverage
+    power: Tensor  # the mean of |x|² at the start
+
+
+class ExpectationConsistent(Solver):
+    """Recovers a 2-D signal with a denoiser, and finds the noise of b on the way.
+
+    Args:
+        op: The measurement operator.
+        denoiser: A module with the method `posterior`, such as `priors.Learned`.
+        steps: Calls of the denoiser. Each comes with four applications of A and Aᴴ.
+        real: The signal is real.
+        check: Look for NaN and infinity in the input.
+    """
+
+    rescales_start = True
+
+    def __init__(
+        self,
+        op: Operator,
+        denoiser: Posterior,
+        steps: int = 10,
+        *,
+        real: bool = False,
+        check: bool = True,
+    ) -> None:
+        super().__init__(op, steps, noise=SignedShot(), real=real, check=check)
+        self.denoiser = denoiser
+
+    def has_prior(self) -> bool:
+        return True
+
+    def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
+        if x0 is None:
+            return smooth_start(replace(problem, b=problem.b.clamp_min(0)))
+        return super().initial(problem, x0)
+
+    def begin(self, problem: Problem, x: Tensor) -> Beliefs:
+        coverage, noise = Coverage.of(problem), FittedNoise.first(problem, x)
+        information = noise.shot.reciprocal().view_as(problem.scale)
+        # Until the denoiser has spoken, the start is trusted as much as the data.
+        belief = Belief(x, _parts(problem) * information * coverage.typical())
+        doubt = _doubt(problem, coverage, belief, information)
+        fit = Fit(x, problem.b.new_zeros(()), doubt, information, noise)
+        return Beliefs(x, x, _DAMPING, fit, belief, coverage, mean_power(coverage, x))
+
+    def step(self, problem: Problem, state: Beliefs, index: int) -> Beliefs:
+        fit, belief, coverage = _fit_data(problem, state), state.belief, state.coverage
+        light = coverage.for_denoiser()
+        precision = (_parts(problem) * fit.information * light).maximum(1 / state.power)
+        noisy = fit.x + belief.precision / precision * _fine(fit.x - belief.mean)
+
+        x, share = self.denoiser.posterior(noisy, precision.rsqrt())
+        share = share.mean((-2, -1), keepdim=True).clamp(*_SHARES)
+        mean, spread = (x - share * noisy) / (1 - share), (precision * (1 / share - 1)).rsqrt()
+        if index:
+            mean = belief.mean + _DAMPING * (mean - belief.mean)
+            spread = torch.lerp(belief.precision.rsqrt(), spread, _DAMPING)
+        return state._replace(x=x, y=state.x, fit=fit, belief=Belief(mean, spread**-2))
+
+
+def _fit_data(problem: Problem, state: Beliefs) -> Fit:
+    """Steps towards the x that best suits both b and the denoiser's belief."""
+    belief, coverage, parts = state.belief, state.coverage, _parts(problem)
+    x, score, doubt, information, noise = state.fit
+    u, before = problem.field(x), x
+    for _ in range(_DATA_STEPS):
+        unswayed = u - doubt * score  # the field as each pixel's own b has not moved it
+        a = problem.intensity(unswayed) + doubt
+        unsure = doubt * (2 * a - doubt)  # the variance of a
+        noise = noise.refit(problem, a, unsure)
+        variance = noise.variance(a) + unsure
+        pull = (problem.b - a - noise.background) / variance
+        score = problem.masked(pull.minimum(_LONGEST_PULL / (noise.shot + 2 * doubt))) * unswayed
+        each = problem.masked(a / variance)
+        most, mean = (t(each.flatten(1), 1).view_as(information) for t in (torch.amax, torch.mean))
+
+        slope = parts * problem.adjoint(score) - belief.precision * _fine(x - belief.mean)
+        slope = slope + _COARSE_PRIOR * _coarse(roughness_pull(_coarse(x), state.power))
+        move = coverage.solve(slope, CURVATURE * parts * most, belief.precision)
+        x, before = x + move + _MOMENTUM * (x - before), x
+        u, old = problem.field(x), u
+        score = score - each * (u - old)
+        information = _without(mean, doubt.view_as(mean))
+        doubt = _doubt(problem, coverage, belief, information)
+    return Fit(x, score, doubt, information, noise)
+
+
+def _doubt(problem: Problem, coverage: Coverage, belief: Belief, information: Tensor) -> Tensor:
+    """The variance of the field given b and the belief, with a pixel's own share taken out."""
+    precision = _parts(problem) * information * coverage.light + belief.precision
+    variance = (coverage.light / precision).sum((-2, -1), keepdim=True) / problem.b[0].numel()
+    return problem.like_b(_without(variance, information))
+
+
+def _without(total: Tensor, part: Tensor) -> Tensor:
+    """1/(1/total − part): takes a precision out of a variance, or a variance out of a precision."""
+    return total / (1 - total * part).clamp_min(_LEAST_LEFT)
+
+
+def _parts(problem: Problem) -> int:
+    """A real x is known twice as well, as it has no imaginary part to share the data with."""
+    return 2 if problem.real else 1
+
+
+def _coarse(x: Tensor) -> Tensor:
+    for _ in range(_COARSE):
+        x = blur(x)
+    return x
+
+
+def _fine(x: Tensor) -> Tensor:
+    """The part of x on which the denoiser has a say. On the rest its belief would swing."""
+    return x - _coarse(x)

@@ -1,0 +1,65 @@
+"""A smooth fit to b: the start of a solver whose steps are too costly to find the coarse shapes.
+
+A microscope sees the coarse part of a phase only faintly, so that part takes a hundred steps with
+momentum. It also needs a prior that reaches further than a denoiser does.
+"""
+
+import torch
+from torch import Tensor
+
+from torchpr.functional import abs2
+from torchpr.problem.coverage import Coverage
+from torchpr.problem.problem import Problem
+from torchpr.solvers.starts.choice import choose_start
+from torchpr.tensors import differences, divergence, divide
+
+CURVATURE = 1.5  # of the misfit, over its mean: it is 2 along amplitudes, and 0 along phases
+
+_AXES = (-2, -1)
+_STEPS, _RANDOM_STEPS = 100, 20  # a random operator sees all parts of x equally well
+_MOMENTUM = 0.93
+_ROUGHNESS, _EDGE = 0.16, 0.1  # Huber's scale and corner for steps in x, over its root mean square
+_FIRST_NOISE = 0.03  # at first the misfit is no noise, and to smooth by it would trap a phase
+_REVIEW = 5  # steps between estimates of the noise
+_BETTER = 0.8  # of the misfit from the flat start: more than fitting the noise could gain
+
+
+def smooth_start(problem: Problem) -> Tensor:
+    """The fit from the operator's guess; or else the better of those from two starts."""
+    coverage = Coverage.of(problem)
+    structured = problem.op.structured is not False
+    steps = _STEPS if structured else _RANDOM_STEPS
+    x = _smooth_fit(problem, coverage, choose_start(problem, "auto", None), steps)
+    if problem.op.structured:
+        return x
+    flat = _smooth_fit(problem, coverage, choose_start(problem, "flat", None), steps)
+    return torch.where(problem.shot_noise(x) < _BETTER * problem.shot_noise(flat), x, flat)
+
+
+def roughness_pull(x: Tensor, power: Tensor) -> Tensor:
+    """The slope of the log of a Huber prior on the differences of an x of this mean `power`."""
+    steps = differences(x, _AXES)
+    steps = steps * (1 + abs2(steps).sum(0) / (_EDGE**2 * power)).rsqrt()
+    return divergence(steps, _AXES) / (_ROUGHNESS**2 * power)
+
+
+def mean_power(coverage: Coverage, x: Tensor) -> Tensor:
+    """The mean of |x|² over the pixels that are seen; 1 for a dark item."""
+    weight = torch.ones_like(coverage.light) if coverage.spectral else coverage.light
+    power = divide((weight * abs2(x)).sum(_AXES, keepdim=True), weight.sum(_AXES, keepdim=True))
+    return torch.where(power > 0, power, 1)
+
+
+def _smooth_fit(problem: Problem, coverage: Coverage, x: Tensor, steps: int) -> Tensor:
+    """Nesterov's method on the misfit plus the roughness, which weighs as much as the noise."""
+    power, before = mean_power(coverage, x), x
+    for index in range(steps):
+        if index % _REVIEW == 0:
+            shot = problem.shot_noise(x).clamp_max(_FIRST_NOISE ** (1 - index / steps))
+            weight = shot / 2 if problem.real else shot
+            eps = problem.like_b(0.03 * shot + 1e-4)  # a third of a photon, for the shot model
+            stiffness = 6 * weight / (_ROUGHNESS**2 * power)  # 8 at most, times ¾ as for the misfit
+        ahead = x + min(_MOMENTUM, index / (index + 3)) * (x - before)
+        pull = weight * roughness_pull(ahead, power) - problem.gradient(ahead, eps)
+        x, before = ahead + coverage.solve(pull, CURVATURE, stiffness), x
+    return x
