@@ -1,5 +1,7 @@
 """The C kernel against its PyTorch twin, and the twin against autograd and explicit sums."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from hypothesis import example, given
@@ -9,7 +11,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from torchpr import kernels
-from torchpr.kernels import AMPLITUDE, Weighting, axes, dispatch, library, native, plain
+from torchpr.kernels import AMPLITUDE, Weighting, axes, dispatch, groups, library, native, plain
 
 built = pytest.mark.skipif(library.library().code is None, reason=library.library().note)
 sizes = st.sampled_from([n for n in range(2, 65) if axes.is_smooth(n)])
@@ -44,6 +46,15 @@ def test_at_any_size(form, height, width, items, frames):
 @pytest.mark.parametrize("shape", [(100, 180), (320, 8), (4, 1280), (2048, 2), (3, 2048), (512, 9)])
 def test_at_the_sizes_of_real_frames(shape):
     assert_like_twin(*arguments("masks", shape, items=1, frames=2), WEIGHTINGS["roots"])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("frames_at_a_time", [2, 6])
+def test_the_twin_in_groups_equals_the_twin(form, frames_at_a_time, monkeypatch):
+    monkeypatch.setattr(groups, "_PIXELS", frames_at_a_time * 24 * 20)
+    case = (*arguments(form, (24, 20), items=3), Weighting(0.5, 0.5, torch.tensor([0.1, 0.2, 0.3])))
+    grouped = SimpleNamespace(sweep=groups.sweep, field=plain.field, adjoint=plain.adjoint)
+    assert_close(everything(grouped, *case), everything(plain, *case), rtol=1e-3, atol=1e-3)
 
 
 def test_which_sizes_are_taken():
