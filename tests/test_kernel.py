@@ -11,7 +11,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from torchpr import kernels
-from torchpr.kernels import AMPLITUDE, Weighting, axes, dispatch, groups, library, native, plain
+from torchpr.kernels import AMPLITUDE, Weighting, axes, groups, library, native, plain, registered
 
 built = pytest.mark.skipif(library.library().code is None, reason=library.library().note)
 sizes = st.sampled_from([n for n in range(2, 65) if axes.is_smooth(n)])
@@ -185,7 +185,7 @@ def test_opcheck():
     smooth = (x, optics.masks, optics.filter, background, b, torch.tensor([[0.5, 0.5, 0.1]]))
     flat = [t.requires_grad_() for t in smooth] + [valid, None, optics.rows, optics.columns]
     flat += [(4, 6), (0, 0), False, -1.0, 1.0, False, False, "x intensity"]
-    assert set(torch.library.opcheck(dispatch.operator, flat).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(registered.operator, flat).values()) == {"SUCCESS"}
 
 
 def test_vmap_equals_a_loop():

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpr.kernels import native
-from torchpr.kernels.dispatch import is_bare, is_eager
+from torchpr.kernels.eager import is_bare, is_eager
 from torchpr.kernels.library import library
 from torchpr.tensors import add_scaled, inner
 

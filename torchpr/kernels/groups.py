@@ -35,7 +35,7 @@ def sweep(optics: Optics, x: Tensor, b: Tensor, weighting: Weighting | None, *re
             optics._replace(masks=_cut(optics.masks, some, those), **by_frame),
             x[some],
             b[some, those],
-            Weighting(*constants) if weighting else None,
+            Weighting._make(constants) if weighting else None,
             _cut(valid, some, those),
             _cut(background, some, those),
             _cut(tangent, some),

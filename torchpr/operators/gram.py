@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.kernels.dispatch import is_bare
+from torchpr.kernels.eager import is_bare
 from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, real_dtype
 
 Map = Callable[[Tensor], Tensor]

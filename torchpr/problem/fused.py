@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpr import kernels
-from torchpr.kernels import dispatch, native
+from torchpr.kernels import native
+from torchpr.kernels.eager import is_bare
 from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.fusing import Fused
 from torchpr.operators.parts import adjoint_of_all, apply_all
@@ -94,7 +95,7 @@ def _alone(problem: Posed, t: Tensor) -> Fused | None:
     form = problem.linear.fused
     if form is None or form.optics.filter is not None or not is_native(problem):
         return None
-    return form if len(t) == len(problem.b) and dispatch.is_bare(t, *form.optics) else None
+    return form if len(t) == len(problem.b) and is_bare(t, *form.optics) else None
 
 
 def _optics(problem: Posed, form: Fused) -> kernels.Optics:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
-from torchpr.kernels.dispatch import is_bare
+from torchpr.kernels.eager import is_bare
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import Gram
