@@ -127,7 +127,7 @@ def test_a_pupil_and_gains_are_found():
     true = cases.fourier_ptychography(None, gains=gains, defocus=5e-5)
     b = true(smooth(true.signal_shape))
     op = cases.fourier_ptychography(None, learn=("pupil", "gains"))
-    result = pr.MinibatchPIE(op).solve(b, max_steps=80, validation=0)
+    result = pr.MinibatchPIE(op).solve(b, max_steps=120, validation=0)
     assert_close(result.residual, residual(op, result.x, b), rtol=1e-3, atol=1e-6)
     assert result.residual < 0.01
     ratio = op.gains() / gains

@@ -54,6 +54,19 @@ class LinearShift:
         return padded[1:-1, 1:-1]
 
 
+class NoShift:
+    """From a probe, (modes, h, w), to its copies at whole pixels, which differ only in gain."""
+
+    def __init__(self, gains: Tensor) -> None:
+        self.shares = gains[:, None]
+
+    def apply(self, probe: Tensor) -> Tensor:
+        return _mixed(self.shares, probe[None])
+
+    def adjoint(self, copies: Tensor) -> Tensor:
+        return _mixed(self.shares.T, copies)[0]
+
+
 def shift_derivatives(spectrum: Tensor) -> Tensor:
     """How the spectrum changes as its image moves down, and as it moves across: (2, …, h, w)."""
     pair = frequencies(spectrum.shape[-2:], spectrum)

@@ -10,12 +10,14 @@ from torchpr import kernels
 from torchpr.functional import abs2
 from torchpr.operators.optics import translation
 from torchpr.operators.scanning import Scan
-from torchpr.operators.shifts import FourierShift, LinearShift, shift_derivatives
+from torchpr.operators.shifts import FourierShift, LinearShift, NoShift, shift_derivatives
 from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import EPSILON, Problem
 from torchpr.problem.streamed import StreamedProblem
 from torchpr.problem.validation import Fit
 from torchpr.tensors import divide
+
+Shift = FourierShift | LinearShift | NoShift
 
 _DARK = 1e-4  # of the mean intensity: below it, a pixel has next to no light
 # 1 − √(b/a), eased where the field is so faint that its phase is only rounding
@@ -41,12 +43,13 @@ class Misfits(NamedTuple):
 class Batch:
     """Adds up, over some frames, what a step in the `unknowns` needs.
 
-    Those are "canvas" and the names in `Scan`. With no unknowns it only fills in `misfits`.
+    Those are "canvas" and the names in `Scan`. With no unknowns it only fills in `misfits`. With
+    `rough`, a probe stays at whole pixels, which saves half of the transforms.
 
     Attributes:
         slope: Half the gradient of Σ(√a − √b)², for the canvas, the probe and the background.
-        curvature: The diagonal of AᴴA, or its like, for the same three. It leaves out the shifts
-            by less than a pixel.
+        curvature: The diagonal of AᴴA, or its like, for the same three. It allows only roughly
+            for the shifts by less than a pixel.
     """
 
     def __init__(
@@ -56,11 +59,14 @@ class Batch:
         scan: Scan,
         misfits: Misfits,
         unknowns: Collection[str] = (),
+        *,
+        rough: bool = False,
     ) -> None:
         self.problem, self.canvas, self.scan, self.misfits = problem, canvas, scan, misfits
         self.unknowns, self.frame = set(unknowns), scan.background.shape
         self.microscope = problem.geometry.aperture is not None
-        self.spectrum = None if self.microscope else torch.fft.fft2(scan.probe, norm="ortho")
+        exact = not (self.microscope or rough)
+        self.spectrum = torch.fft.fft2(scan.probe, norm="ortho") if exact else None
         values = {"canvas": canvas, "probe": scan.probe, "background": scan.background}
         self.slope = {k: torch.zeros_like(t) for k, t in values.items() if k in unknowns}
         shapes = {"canvas": canvas.shape, "probe": self.frame, "background": self.frame}
@@ -82,10 +88,13 @@ class Batch:
         offsets, places = positions - corners, corners.tolist()
         strip = slice(min(row for row, _ in places), max(row for row, _ in places) + height)
 
-        shift: FourierShift | LinearShift
-        if self.spectrum is None:
+        shift: Shift
+        if self.microscope:
             shift = LinearShift(offsets, gains)
             probes = shift.apply(self.scan.probe[0])[:, None]
+        elif self.spectrum is None:
+            shift, offsets = NoShift(gains), 0 * offsets
+            probes = shift.apply(self.scan.probe)
         else:
             shift = FourierShift(self.frame, offsets, gains)
             probes = shift.apply(self.spectrum)
@@ -159,14 +168,15 @@ class Batch:
         self.misfits.sums[frames] = torch.stack([misfit, light, *unseen, a.sum((1, 2))], dim=1)
 
     def _add_probe_slopes(
-        self, shift: FourierShift | LinearShift, probes: Tensor, slopes: Tensor, frames: Tensor
+        self, shift: Shift, probes: Tensor, slopes: Tensor, frames: Tensor
     ) -> None:
         """Carry the slope by each frame's own probe on to the probe, positions and gains."""
-        if isinstance(shift, LinearShift):
+        if not isinstance(shift, FourierShift):
             pairs = (torch.view_as_real(t).flatten(1) for t in (probes, slopes))
-            self.misfits.slopes[frames, 2] = torch.linalg.vecdot(*pairs)
+            if "gains" in self.unknowns:
+                self.misfits.slopes[frames, 2] = torch.linalg.vecdot(*pairs)
             if "probe" in self.unknowns:
-                self.slope["probe"] += shift.adjoint(slopes[:, 0])
+                self.slope["probe"] += shift.adjoint(slopes.squeeze(1))
             return
         assert self.spectrum is not None
         shares = shift.adjoint(slopes)
@@ -198,6 +208,13 @@ def illumination(scan: Scan, shape: torch.Size, frames: Tensor | slice = slice(N
     return light
 
 
+def widened(t: Tensor) -> Tensor:
+    """The largest of each pixel and its eight neighbours."""
+    for axis in (0, 1):
+        t = torch.maximum(t, torch.maximum(t.roll(1, axis), t.roll(-1, axis)))
+    return t
+
+
 def _corners_of(positions: Tensor, canvas: torch.Size, frame: torch.Size) -> Tensor:
     """Where the windows begin: at whole pixels, and inside the canvas."""
     last = positions.new_tensor([n - size for n, size in zip(canvas, frame, strict=True)])
@@ -209,6 +226,7 @@ def _add_light(
 ) -> None:
     """Add the probe's intensity, weighted, at each of the corners."""
     intensity, (height, width) = abs2(probe).sum(0), probe.shape[1:]
+    intensity = torch.lerp(intensity, widened(intensity), 0.5)  # a shift fills in fine speckle
     for (row, column), weight in zip(corners, weights, strict=True):
         light[row : row + height, column : column + width].add_(intensity, alpha=weight)
 

@@ -84,8 +84,10 @@ def _verdict(status: str, residual: float, floor: float | None) -> str | None:
     """What is wrong with the fit, judged against its noise."""
     if floor is None or status == "stalled":
         return "The fit is poor."
-    if status == "max_steps" and residual > _HIGH:
-        return "The residual is high. Unless the frames are very faint, more steps should lower it."
+    if status == "max_steps":
+        return (
+            "The residual is high, unless the frames are very faint." if residual > _HIGH else None
+        )
     if residual > SLACK * floor:
         times = f"{residual / floor:.2g} times" if floor else "more than"
         return f"The fit leaves {times} what its noise explains."

@@ -16,8 +16,8 @@ _MARGIN = 2.2  # on the estimated error, since the rate is only that of the last
 _LEVEL = 1e-4  # a relative gain between reviews that is no progress
 _CREEPING = 0.02  # and one that is too little to wait for, if there is an escape to try
 MINIMA = 0.3  # times the squared surplus: half of the lowest residual seen in local minima
-_BETTER = 2e-3  # the least relative gain in the pixels left out that is worth more steps
-_PATIENCE = 6, 0.1  # steps, plus a share of those taken, to wait for that gain
+_BETTER = 5e-3  # the least relative gain in the pixels left out that is worth more steps
+_PATIENCE = 6, 0.05  # steps, plus a share of those taken, to wait for that gain
 _PRICE_OF_A_PRIOR = 0.3  # the highest residual that is not taken for a stall where a prior decides
 
 

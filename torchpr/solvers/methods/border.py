@@ -8,9 +8,9 @@ from torchpr.operators.ptychography import Ptychography
 from torchpr.problem.batches import illumination
 from torchpr.problem.problem import Problem
 from torchpr.problem.scan import ScanProblem
-from torchpr.solvers.loop.stopping import EXACT_FIT
 
 _FEW, _MOST = 0.1, 0.5  # noise is shared by all the frames, but then so few hold so much misfit
+_NEGLIGIBLE = 2e-3  # a residual that is the border still settling; a wrong phase left 1e-2
 _DIM = 0.1  # of the brightest light; wrong phases were seen at up to a fiftieth
 
 
@@ -25,7 +25,7 @@ def mended(problem: Problem, x: Tensor) -> Tensor | None:
         misfit = problem.masked(problem.predict(x).sqrt() - sqrt(problem.b)).square()
         misfits = misfit.sum((-2, -1)).reshape(len(x), -1).sum(0)
     worst = misfits.topk(max(round(_FEW * len(misfits)), 1)).values.sum()
-    if worst <= _MOST * misfits.sum() or misfits.sum() <= EXACT_FIT**2 * problem.count.sum():
+    if worst <= _MOST * misfits.sum() or misfits.sum() <= _NEGLIGIBLE**2 * problem.count.sum():
         return None
     light = illumination(op.scan(), op.signal_shape)
     mean = (light * x).sum((1, 2), keepdim=True) / light.sum()

@@ -26,10 +26,13 @@ VALIDATION = 0.02  # share of the pixels: enough to judge by, and too few to be 
 
 _BATCH = 12  # frames, at the least: with fewer the probe's step is too noisy
 _BATCHES = 32  # a pass, at the most, so that the work on the whole canvas stays a small share
+_MICROSCOPE_BATCHES = 8  # fewer, so that most hold one of the few bright-field frames
+_ROUGH_PASSES, _ROUGH_FIT = 3, 0.1  # so early, at such a residual, a part of a pixel is no matter
 _MOMENTUM = 0.9  # the most; beyond it the noise of the batches piles up
-_SLOW = 0.02  # a pass that gains less than this share of the residual shortens the steps
-_SHRINK, _GROW = 0.75, 1.05  # of the steps, after a slow pass and after a fast one
-_SHORTEST = 0.1  # step, at which a pass is still a few steps on all the frames together
+_SHRINK, _GROW = 0.55, 1.05  # of the steps, after a pass that gains nothing and after a fast one
+_PACE = 3.5  # between them, so that the steps keep their length while a pass gains 13%
+_SHORT = 2.0  # over the batches + 1: a pass then does about as much as two steps on all the frames
+_SHORTEST = 0.05  # step, however often the residual rises
 
 
 class Pass(NamedTuple):
@@ -59,7 +62,7 @@ class MinibatchPIE(Solver):
         noise: What to expect in b, as for any solver. The default fits the amplitudes.
         real: The signal is real.
         prior: A module or function applied to x after each pass.
-        batch: Frames in a batch. By default 12, or as many as make 32 batches if that is more.
+        batch: Frames in a batch. By default at least 12, in at most 32 batches (8 of LEDs).
         group: A `torch.distributed` process group whose members share out the frames. Each makes
             the same call, and gets the same result.
 
@@ -157,13 +160,16 @@ class MinibatchPIE(Solver):
         canvas = problem.canvas(torch.lerp(state.y, state.x, 1 + momentum))
         scan = steps_in.carried_on(state.scan, state.before, momentum)
         residual = state.fit.residual.item()
+        rough = index < _ROUGH_PASSES and residual > _ROUGH_FIT
+        if rough or not index:  # an empty sample says nothing about the positions
+            unknowns.discard("positions")
 
-        batches, misfits = self._batches(problem.used, index), Misfits.zeros(problem)
+        batches, misfits = self._batches(problem, index), Misfits.zeros(problem)
         light = illumination(scan, canvas.shape, problem.used)
         damping = steps_in.damping(problem, light / len(batches), state.length, residual)
         boost = steps_in.boost(problem, canvas, light)
         for frames in batches:
-            batch = Batch(problem, canvas, scan, misfits, unknowns).add(frames)
+            batch = Batch(problem, canvas, scan, misfits, unknowns, rough=rough).add(frames)
             steps_in.canvas(batch, damping)
             share = state.length * min(len(frames) / _BATCH, 1)
             if "probe" in unknowns:
@@ -172,8 +178,7 @@ class MinibatchPIE(Solver):
                 steps_in.background(batch, share)
 
         problem.source.add_up(*misfits)
-        # In the first pass the sample is still empty, and says nothing about the positions.
-        slopes, reach = misfits.slopes[:, :2] * min(index, 1), state.reach
+        slopes, reach = misfits.slopes[:, :2], state.reach
         if "gains" in unknowns:
             steps_in.gains(scan, misfits)
         if "positions" in unknowns:
@@ -183,17 +188,28 @@ class MinibatchPIE(Solver):
         x = self.regularize(problem, problem.signal(canvas), index)
         fit = misfits.fit()
         gain = 1 - fit.residual.item() / residual if residual else 0.0
-        length = min(max(state.length * (_GROW if gain > _SLOW else _SHRINK), _SHORTEST), 1.0)
+        unsteady = gain < 0 and not momentum  # a rise that momentum cannot be blamed for
+        length = _next_length(
+            state.length, gain, _SHORTEST if unsteady else _SHORT / (len(batches) + 1)
+        )
         run = state.run + 1 if gain > 0 else 0
         return Pass(x, state.x, scan, state.scan, length, run, fit, slopes, reach)
 
     def second_start(self, problem: Problem, x: Tensor) -> Tensor | None:
         return mended(problem, x)
 
-    def _batches(self, frames: Tensor, index: int) -> tuple[Tensor, ...]:
+    def _batches(self, problem: ScanProblem, index: int) -> tuple[Tensor, ...]:
         """An order of its own for each pass, the same in every process and after a resume."""
+        frames = problem.used
+        most = _BATCHES if problem.geometry.aperture is None else _MICROSCOPE_BATCHES
         order = torch.randperm(
             len(frames), generator=torch.Generator().manual_seed(index), device="cpu"
         )
         count = len(frames) // (self.batch or _BATCH)
-        return frames[order].tensor_split(max(count if self.batch else min(count, _BATCHES), 1))
+        return frames[order].tensor_split(max(count if self.batch else min(count, most), 1))
+
+
+def _next_length(length: float, gain: float, least: float) -> float:
+    """Shorter after a pass that gained little, down to `least`, to which it also grows back."""
+    change = min(max(_SHRINK + _PACE * gain, _SHRINK), _GROW)
+    return min(max(length * change, min(_GROW * length, least)), 1.0)

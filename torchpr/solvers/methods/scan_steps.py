@@ -6,15 +6,17 @@ from torch.fft import fft2, ifft2
 
 from torchpr.functional import abs2
 from torchpr.operators.scanning import Scan
-from torchpr.problem.batches import Batch, Misfits
+from torchpr.problem.batches import Batch, Misfits, widened
 from torchpr.problem.scan import ScanProblem
 from torchpr.tensors import divide
 
-_FAINT = 4.0  # times the residual and the brightest light: what dim parts are at least divided by
+_FAINT = 2.0  # times the residual and the brightest light: what dim parts are at least divided by
 _ROUGH = 0.2  # a residual beyond which a worse fit earns no more damping
 _LEAST = 1e-3  # and one below which a better fit earns no less: the curvature is only approximate
-_CANVAS, _PROBE, _GAINS, _BACKGROUND = 1.0, 0.7, 0.5, 0.3  # shares of the Gauss–Newton step
+_CANVAS, _PROBE, _GAINS, _BACKGROUND = 1.5, 0.7, 0.5, 0.3  # shares of the Gauss–Newton step
+_SPECTRUM = 1.0  # a microscope's canvas, whose peak mends the same errors as the gains do
 _DIM = 0.05  # of the probe's mean curvature or intensity, below which a pixel's step is held back
+_DIM_PUPIL = 2e-3  # the same for a pupil, whose mean curvature is all in a few bright pixels
 _BOOST = 8.0  # the most by which the probe's step is lengthened where the detector hardly sees it
 _FARTHEST = 0.5  # pixels that a position may move in a pass: its slope holds no farther
 _STEADY, _TURNED = 1.2, 0.6  # of a position's step, if its slope keeps its sign and if it does not
@@ -40,7 +42,8 @@ def damping(problem: ScanProblem, light: Tensor, length: float, residual: float)
 
 def canvas(batch: Batch, damping: Tensor) -> None:
     shares = batch.curvature["canvas"].add_(damping).reciprocal_()
-    batch.canvas.addcmul_(batch.slope["canvas"], shares, value=-_CANVAS)
+    share = _SPECTRUM if batch.microscope else _CANVAS
+    batch.canvas.addcmul_(batch.slope["canvas"], shares, value=-share)
 
 
 def boost(problem: ScanProblem, canvas: Tensor, light: Tensor) -> float:
@@ -61,9 +64,9 @@ def probe(batch: Batch, length: float, boost: float) -> None:
     geometry, curvature = batch.problem.geometry, batch.curvature["probe"]
     if geometry.aperture is not None:
         # A spectrum's peak is one pixel wide, and a shift spreads it to the pixels next to it.
-        curvature = _widened(curvature)
+        curvature = widened(curvature)
         typical = (curvature * geometry.aperture).sum() / geometry.aperture.sum()
-        step = batch.slope["probe"] * divide(geometry.aperture, curvature + _DIM * typical)
+        step = batch.slope["probe"] * divide(geometry.aperture, curvature + _DIM_PUPIL * typical)
     else:
         step = batch.slope["probe"] * divide(1.0, curvature + _DIM * curvature.max())
         step = _boosted(step, batch.scan.probe, geometry.transfer, boost)
@@ -103,10 +106,3 @@ def _boosted(step: Tensor, probe: Tensor, transfer: Tensor | None, boost: float)
     )
     hidden = hidden if transfer is None else transfer.conj() * fft2(hidden, norm="ortho")
     return step + ifft2(hidden, norm="ortho")
-
-
-def _widened(t: Tensor) -> Tensor:
-    """The largest of each pixel and its eight neighbours."""
-    for axis in (0, 1):
-        t = torch.maximum(t, torch.maximum(t.roll(1, axis), t.roll(-1, axis)))
-    return t
