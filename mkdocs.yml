@@ -25,6 +25,7 @@ nav:
       - method.md
       - solvers.md
       - optics.md
+      - scans.md
       - cameras.md
       - transport.md
       - wavefront.md

@@ -1,4 +1,4 @@
-"""Reconstruct the three measured sets from their shipped configs, and tabulate the fits.
+"""Reconstruct the measured sets from their shipped configs, and tabulate the fits.
 
 docs/measured.md says where the files are published. The pictures are left in --out.
 """
@@ -18,16 +18,14 @@ from torchpr.cli import main as torchpr
 FILES = {
     "bloodsmear": "bloodsmear_green.mat",
     "siemens_star": "petra.npz",
+    "far_field_star": "star_far_field.npz",
     "hologram": "experiment_data_USAF.mat",
 }
-FIXED, HOLD_OUT = "instrument.refine=[]", "solver.hold_out=10"
 RUNS = {
     "smear": ("bloodsmear",),
-    "smear-fixed": ("bloodsmear", FIXED),
-    "smear-held-out": ("bloodsmear", HOLD_OUT),
-    "smear-fixed-held-out": ("bloodsmear", FIXED, HOLD_OUT),
+    "smear-held-out": ("bloodsmear", "solver.hold_out=10", "output.resolution=false"),
     "star": ("siemens_star",),
-    "star-probe-only": ("siemens_star", "instrument.refine=[probe]"),
+    "far-star": ("far_field_star",),
     "hologram": ("hologram",),
 }
 
@@ -49,11 +47,14 @@ def main() -> None:
                 sys.exit(code)
         spent = time.process_time() - began
         report = json.loads((args.out / name / "report.json").read_text())
-        fits = [report["residual"], report["held_out_residual"]]
+        fits = [report[key] for key in ("residual", "noise_floor", "held_out_residual")]
         fits = ["" if fit is None else f"{fit:.3f}" for fit in fits]
-        rows.append([name, *fits, report["steps"], report["status"], f"{spent:.0f} s"])
+        size = f"{report['resolution']:.3g}" if report["resolution"] else ""
+        rows.append([name, *fits, report["steps"], report["status"], size, f"{spent:.0f} s"])
     print(machine(torch.device("cpu")))
-    table(["Run", "Residual", "Held out", "Steps", "Status", "CPU time"], rows)
+    table(
+        ["Run", "Residual", "Noise", "Held out", "Steps", "Status", "Resolution", "CPU time"], rows
+    )
 
 
 if __name__ == "__main__":
