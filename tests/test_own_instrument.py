@@ -139,7 +139,7 @@ def test_refusals_come_before_any_output(tmp_path, capsys, settings, words):
 @pytest.mark.parametrize("name", shipped_configs("evaluate"))
 def test_every_benchmark_runs(tmp_path, name):
     assert np.isfinite(evaluate(tmp_path, "--config", name, "--method", "RAAR", "--steps", 1))
-    saved = load(EvaluateConfig, tmp_path / "scores/config.yaml", [], "")
+    saved = load(EvaluateConfig, tmp_path / "scores/evaluate.yaml", [], "")
     assert saved == load(EvaluateConfig, name, ["draws=1"], "evaluate")
 
 

@@ -23,6 +23,7 @@ from torchpr.commands.protocol import fresh_masks, level_name
 from torchpr.commands.seeds import generator_for, seed_for
 from torchpr.commands.simulation import fit
 from torchpr.commands.train.models import seeded
+from torchpr.io.atomic import write_text
 from torchpr.io.images import write_png
 from torchpr.monitor.pictures import colorize, phase_picture, tile
 from torchpr.problem.noise_models import Noise
@@ -96,7 +97,7 @@ def run(args: argparse.Namespace) -> None:
         "images": means,
         "draws": psnr,
     }
-    out.write_config(config.to_yaml())
+    write_text(out / "evaluate.yaml", config.to_yaml())  # config.yaml could be a training run's
     out.write_json("scores.json", results)
     write_png(out / "images.png", sheet := _sheet(rows))
     with out.board({"evaluate/scores": table}) as writer:

@@ -78,9 +78,11 @@ def _moved(batch: Tensor | Frames, device: torch.device) -> Tensor | Frames:
 
 @torch.no_grad()
 def _validate(task: Task, held_out: list[Any], device: torch.device) -> Report:
+    modes = {module: module.training for module in task.modules()}  # the user may freeze some
     with seeded(device, "validation"):
         report = task.eval().validate(held_out)
-    task.train()
+    for module, training in modes.items():
+        module.training = training
     return report
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch.utils.data import Dataset
@@ -46,6 +47,10 @@ class Recordings(Dataset[Frames]):
         items = [self._read(self.training[torch.randint(count, (), generator=g)]) for g in dice]
         return Frames(*map(torch.stack, zip(*items, strict=True)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the operator, whose class a spawned worker may not be able to import."""
+        return {name: value for name, value in vars(self).items() if name != "op"}
+
     def _open(self, position: int) -> Experiment:
         instrument, files = self.config.instrument, Files(self.paths[position], Path())
         assert instrument is not None
@@ -55,10 +60,11 @@ class Recordings(Dataset[Frames]):
             experiment = binned.experiment(self.config.frames.centred(frames), files)
         except ValueError as error:
             raise ValueError(f"data.frames: {self.paths[position].name}: {error}") from None
-        if frames.frame_shape != experiment.op.measurement_shape[-2:]:
+        made = experiment.op.measurement_shape
+        if frames.frame_shape != made[-2:] or frames.shape.numel() != made.numel():
             raise ValueError(
-                f"{self.paths[position]} has frames of {frames.frame_shape}, and the instrument "
-                f"makes {tuple(experiment.op.measurement_shape)}"
+                f"{self.paths[position]} has frames of {tuple(frames.shape)}, and the instrument "
+                f"makes {tuple(made)}"
             )
         return experiment
 
