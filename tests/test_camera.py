@@ -151,6 +151,19 @@ def test_gradients_darkness_bad_pixels_and_other_devices(camera):
     assert layer.to("meta")(b.to("meta")).is_meta
 
 
+def test_a_fitted_camera_has_implicit_gradients_and_exports():
+    op, _, b = scene(Camera(200, 8.0, 40.0), side=4, items=1, dtype=torch.complex128)
+    b.requires_grad_()
+    unrolled, implicit = (
+        torch.autograd.grad(layer(b).abs().sum(), b)[0]
+        for mode in ("unrolled", "implicit")
+        for layer in [pr.AlternatingGradient(op, 80, noise=Camera(), gradient=mode)]
+    )
+    assert (implicit - unrolled).norm() < 1e-2 * unrolled.norm()
+    layer, b = pr.AlternatingGradient(op, 1, noise=Camera(), start="flat"), b.detach()
+    torch.testing.assert_close(torch.export.export(layer, (b,)).module()(b), layer(b))
+
+
 def test_bad_use_is_named():
     with pytest.raises(ValueError, match="read is in electrons"):
         Camera(read=2.0)

@@ -79,7 +79,8 @@ def test_a_run_its_weights_and_its_checkpoint_score_alike(folder, tmp_path):
         (["--steps", 3], "--steps does not apply"),
         (["--alpha", "nan"], "finite"),
         (["--draws", 0], "at least 1"),
-        (["--masks", 9], "2 to 8 masks"),
+        (["--views", 9], "8"),
+        (["--config", "shot"], "two kinds of noise"),
     ],
 )
 def test_refusals_come_before_any_output(folder, capsys, words, message):

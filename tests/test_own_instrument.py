@@ -174,3 +174,17 @@ def test_a_score_ignores_the_twin_the_global_phase_and_the_border():
 def test_a_bad_import_path_is_named(path, words):
     with pytest.raises(ValueError, match=words):
         import_object(path)
+
+
+def test_a_network_learns_complex_objects_and_is_scored_on_its_instrument(tmp_path, capsys):
+    run, noise = tmp_path / "run", "camera={mean_photons: 10, read: 1}"
+    assert train(run, *HOLOGRAPHY, noise, "object=phase", "training.steps=15") == 0
+    before, after = validations(capsys)
+    assert after > before + 1
+    config = "--config", run / "config.yaml"
+    plain = evaluate(tmp_path, *config, "--method", "AlternatingGradient")
+    assert evaluate(tmp_path, *config, "--method", run) > plain + 1
+    op = pr.Propagation((16, 16), **OPTICS)
+    net = pr.pretrained(op, weights=run / "weights.npz", real=False)
+    b = op(1 + 0.3 * torch.randn(1, 16, 16, dtype=torch.complex64))
+    assert pr.relative_error(net(1e6 * b) / 1e3, net(b)) < 1e-3

@@ -130,7 +130,8 @@ def _score(
     methods: list[Method], picture: Tensor, name: str, config: EvaluateConfig, device: torch.device
 ) -> tuple[list[list[float]], list[Tensor]]:
     """The PSNR of one image for each level and draw; and the last object, with its estimates."""
-    scores, shown = [], []
+    scores: list[list[float]] = []
+    shown: list[Tensor] = []
     for alpha in config.levels:
         draws = []
         for draw in range(config.draws):

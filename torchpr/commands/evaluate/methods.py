@@ -22,7 +22,8 @@ from torchpr.weights.archive import read_archive
 
 Method = Callable[[pr.Operator], Callable[[Tensor], Tensor]]
 
-SOLVERS = {name.lower(): kind for name, kind in SOLVER_CLASSES.items() if name != "ZernikeFit"}
+_SPECIAL = ("ZernikeFit", "MinibatchPIE")  # which take only their own kinds of operator
+SOLVERS = {name.lower(): kind for name, kind in SOLVER_CLASSES.items() if name not in _SPECIAL}
 TV_WEIGHTS = [0.004 * 2 ** (k / 2) for k in range(15)]  # up to 0.5
 _TV_STEPS = 100
 _HIO_STARTS, _HIO_TRIAL_STEPS, _HIO_STEPS = 50, 50, 1000  # as in Metzler et al., 2018
@@ -44,6 +45,7 @@ def choose(args: argparse.Namespace, config: EvaluateConfig) -> list[Method]:
     known: dict[str, Any] = {"real": real}
     if real and not config.instrument:
         known["start"] = "flat"
+    chosen: dict[str, Any]
     if name in SOLVERS:
         kind: Any = SOLVERS[name]
         default = {"noise": "shot"} if kind is pr.AlternatingGradient else {}
