@@ -34,7 +34,7 @@ from torchpr.solvers.results import ConvergenceWarning, Result, State, Step
 from torchpr.solvers.starts.transport import transport_of_intensity
 from torchpr.twin import twin_align, twin_error
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RAAR",

@@ -22,13 +22,13 @@ from torchpr.commands.compare.counting import Counted
 from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group, log10
 from torchpr.commands.compare.settings import Count, Several
 from torchpr.commands.compare.trials import stream
-from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment, trace
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Reproduction, trace
 from torchpr.commands.reproduce.synthetic import require_room
 
 QUICK = ["trials=4", "steps=200", "distances=[0.001, 0.1, 10]"]
 
 
-class Config(Experiment):
+class Config(Reproduction):
     """The settings that configs/reproduce/appendix.yaml describes."""
 
     d: Count

@@ -13,7 +13,7 @@ from torchpr.commands.compare.scores import Trials, score
 from torchpr.commands.compare.settings import Count, Several
 from torchpr.commands.compare.trials import batches
 from torchpr.commands.config import Settings
-from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Reproduction
 from torchpr.commands.reproduce.synthetic import (
     MODELS,
     SIGNALS,
@@ -39,7 +39,7 @@ class Masks(Gaussian):
     ratios: Several[Annotated[int, Field(ge=1, le=1000)]]  # type: ignore[assignment]
 
 
-class Config(Experiment):
+class Config(Reproduction):
     """The settings that configs/reproduce/figure1.yaml describes."""
 
     d: Count = Field(ge=8)

@@ -11,7 +11,7 @@ import torchpr as pr
 from torchpr.commands.compare.counting import Counted
 from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group, log10
 from torchpr.commands.compare.settings import Count
-from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment, trace
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Reproduction, trace
 from torchpr.commands.reproduce.synthetic import Signal, draw_trials, require_room
 
 QUICK = ["trials=1", "steps=600", "default_steps=60", "ratio=8"]
@@ -20,7 +20,7 @@ _POINTS = 250  # on a curve, about
 _LEVELS = (1e-5, 1e-10, 1e-14)
 
 
-class Config(Experiment):
+class Config(Reproduction):
     """The settings that configs/reproduce/figure2.yaml describes."""
 
     d: Count = Field(ge=8)

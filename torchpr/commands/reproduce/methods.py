@@ -47,7 +47,7 @@ class Constants(Schedule):
     xi: float = Field(ge=0)
 
 
-class Experiment(Run):
+class Reproduction(Run):
     """The settings that all experiments have."""
 
     methods: Several[Method] = Field(default=["published", "wirtinger", "default"])
@@ -67,7 +67,7 @@ class Experiment(Run):
         return pr.AlternatingGradient(op, steps, **options)
 
 
-class Snapshot(NamedTuple):
+class Traced(NamedTuple):
     """A solver after `step` steps. Looking at it applies no operator."""
 
     step: int
@@ -87,11 +87,11 @@ class Snapshot(NamedTuple):
 
 
 @torch.no_grad()
-def trace(solver: Solver, b: Tensor, x0: Tensor | None = None) -> Iterator[Snapshot]:
+def trace(solver: Solver, b: Tensor, x0: Tensor | None = None) -> Iterator[Traced]:
     """The start and every step of `solver(b, x0)`, without the extra A that a callback costs."""
     problem, x = solver.prepare(b, x0, None)
     for step, state in enumerate(solver.iterate(problem, x)):
-        yield Snapshot(step, solver, problem, state)
+        yield Traced(step, solver, problem, state)
 
 
 def finish(method: str, solver: Solver, b: Tensor) -> dict[str, Answer]:

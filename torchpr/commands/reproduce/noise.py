@@ -15,13 +15,13 @@ from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, gr
 from torchpr.commands.compare.scores import Trials, score
 from torchpr.commands.compare.settings import Count, Several
 from torchpr.commands.compare.trials import add_noise, stream
-from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Reproduction
 from torchpr.commands.reproduce.synthetic import draw_trials, require_room
 
 QUICK = ["trials=6", "steps=600", "snr=[50]"]
 
 
-class Config(Experiment):
+class Config(Reproduction):
     """The settings that configs/reproduce/noise.yaml describes."""
 
     d: Count = Field(ge=8)

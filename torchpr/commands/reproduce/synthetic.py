@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.commands.compare.trials import stream
-from torchpr.commands.reproduce.methods import Experiment
+from torchpr.commands.reproduce.methods import Reproduction
 from torchpr.limits import require_memory
 
 Model = Literal["gaussian", "masks"]
@@ -32,7 +32,7 @@ def signal(kind: Signal, d: int, generator: torch.Generator) -> Tensor:
 
 
 def draw_trials(
-    config: Experiment,
+    config: Reproduction,
     model: Model,
     kind: Signal,
     d: int,
@@ -56,7 +56,7 @@ def draw_trials(
     return pr.CodedDiffraction(values, ndim=1) if model == "masks" else pr.DenseMatrix(values), x
 
 
-def require_room(config: Experiment, d: int, ratio: float, *, trials: int, matrices: int) -> None:
+def require_room(config: Reproduction, d: int, ratio: float, *, trials: int, matrices: int) -> None:
     """Refuse a batch of `trials` with that many explicit `matrices` if it cannot fit."""
     require_memory(
         16 * ratio * d * (10 * trials + 4 * d * matrices),

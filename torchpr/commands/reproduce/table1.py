@@ -18,7 +18,7 @@ from torchpr.commands.compare.counting import Counted, Tick
 from torchpr.commands.compare.record import Record, Row, Scalar, draw_curves, group, log10
 from torchpr.commands.compare.settings import Count, Several
 from torchpr.commands.compare.trials import stream
-from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Experiment, trace
+from torchpr.commands.reproduce.methods import CURVES, POWER_STEPS, Constants, Reproduction, trace
 from torchpr.functional import abs2
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.limits import require_memory
@@ -40,7 +40,7 @@ PRINTED = {  # the paper's errors for that picture, by method and step
 _FIELDS_IN_A_STEP = 10  # complex arrays of b's shape
 
 
-class Config(Experiment):
+class Config(Reproduction):
     """The settings that configs/reproduce/table1.yaml describes."""
 
     pictures: list[str]
