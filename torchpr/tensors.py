@@ -88,7 +88,7 @@ def add_scaled(x: Tensor, factor: Tensor | float, y: Tensor) -> Tensor:
     return x.add(y, alpha=factor)
 
 
-def divide(top: Tensor, bottom: Tensor) -> Tensor:
+def divide(top: Tensor | float, bottom: Tensor) -> Tensor:
     """top / bottom for a non-negative bottom, and 0 where the bottom is about to underflow."""
     usable = bottom > torch.finfo(bottom.dtype).tiny ** 0.5
     return top / torch.where(usable, bottom, torch.inf)

@@ -35,7 +35,7 @@ def fuse(parts: Sequence[Part], measurement: torch.Size, batch: torch.Size) -> F
     crop, last = take(Pad), take(Fourier(), Fourier(centered=True), Adjoint(Fourier()))
     inverse, filter = isinstance(last, Adjoint), None
     if inverse and len(rest) > 2 and type(rest[-1]) is Multiply and _same(rest[-2], Fourier()):
-        inverse, filter, _ = False, rest.pop().factor, rest.pop()
+        inverse, filter, _ = False, take(Multiply).factor, rest.pop()
     pad, mask, modes, spread = take(Pad), take(Multiply), take(Repeat(-4)), take(Windows, Repeat())
     if last is None or mask is None or len(measurement) != (3 if spread else 2):
         return None

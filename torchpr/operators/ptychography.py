@@ -127,7 +127,8 @@ class Ptychography(Scanning):
         mean = torch.where(count > 0, total / count, nearby[0] / nearby[1]).nan_to_num()
 
         options = {"learn": "probe", **options}
-        blank = cls(torch.ones_like(mean), positions, **options | {"modes": None})
+        one_mode: dict[str, Any] = options | {"modes": None}
+        blank = cls(torch.ones_like(mean), positions, **one_mode)
         if (stray := blank.detector_background()) is not None:
             mean = (mean - stray.detach()).clamp_min(0)
         with torch.no_grad():

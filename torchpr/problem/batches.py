@@ -1,7 +1,7 @@
 """The misfit of a batch of a scan's frames, with its slope and curvature in each unknown."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -117,11 +117,10 @@ class Batch:
             self.slope["background"] += found.background[0, 0]
         if found.masks is not None:
             self._add_probe_slopes(shift, probes, found.masks[0], frames)
-        if found.filter is not None:
-            turns = (optics.filter.conj() * found.filter).flatten(1)  # type: ignore[union-attr]
-            self.misfits.slopes[frames, :2] -= _overlaps(
-                turns, shift_derivatives(torch.ones_like(near))
-            )  # type: ignore[arg-type]
+        if near is not None and found.filter is not None:
+            turns = cast(Tensor, optics.filter).conj() * found.filter
+            changes = shift_derivatives(torch.ones_like(near))
+            self.misfits.slopes[frames, :2] -= _overlaps(turns, changes)
         self._add_curvatures(places, gains.square().tolist())
 
     def _sweep(self, optics: kernels.Optics, canvas: Tensor, frames: Tensor) -> kernels.Sweep:
@@ -185,7 +184,7 @@ class Batch:
             self.slope["probe"] += torch.fft.ifft2(total, norm="ortho")
         if self.unknowns & {"positions", "gains"}:
             changes = torch.cat([shift_derivatives(self.spectrum), self.spectrum[None]])
-            self.misfits.slopes[frames] = sum(map(_overlaps, shares, changes.unbind(1)))  # type: ignore[assignment]
+            self.misfits.slopes[frames] = sum(map(_overlaps, shares, changes.unbind(1)))
 
     def _add_curvatures(self, corners: list[list[int]], weights: list[float]) -> None:
         height, width = self.frame

@@ -119,15 +119,16 @@ def pose_scan(
         x = None if data.x is None else data.x * ratio
         data = replace(data, b=data.b * ratio.view(()) ** 2, x=x, scale=scale)
     posed = pose(few, data, noise, **options)
-    whole = {
-        "op": op,
-        "linear": LinearMap(op.field, op.adjoint, op.gram),
-        "b": posed.b[..., :0, :, :],
-        "valid": None,
-        "count": totals.counts.sum().view_as(posed.count),
-    }
+    whole = fields_of(
+        posed,
+        op=op,
+        linear=LinearMap(op.field, op.adjoint, op.gram),
+        b=posed.b[..., :0, :, :],
+        valid=None,
+        count=totals.counts.sum().view_as(posed.count),
+    )
     problem = ScanProblem(
-        **fields_of(posed) | whole,
+        **whole,
         source=source,
         geometry=op.geometry(),
         used=used,

@@ -41,10 +41,10 @@ class StreamedProblem(Problem):
             unseen = leave_out(b, valid, pixels % b[0].numel())
         shape = (*self.b.shape[:-3], *b.shape)
         count = valid.sum().clamp_min(1).view_as(self.count)
-        data = {"b": b.view(shape), "valid": valid.view(shape), "count": count, "unseen": unseen}
-        return Problem(**fields_of(self) | data)
+        b, valid = b.view(shape), valid.view(shape)
+        return Problem(**fields_of(self, b=b, valid=valid, count=count, unseen=unseen))
 
 
-def fields_of(problem: Problem) -> dict[str, Any]:
+def fields_of(problem: Problem, **changes: Any) -> dict[str, Any]:
     """Those that every problem has, by name."""
-    return {field.name: getattr(problem, field.name) for field in fields(Problem)}
+    return {field.name: getattr(problem, field.name) for field in fields(Problem)} | changes

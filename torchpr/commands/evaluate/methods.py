@@ -52,7 +52,7 @@ def choose(args: argparse.Namespace, config: EvaluateConfig) -> list[Method]:
         chosen = default | options("steps", "noise")
         return [partial(kind, **known, **chosen)]
     if name == "tv":
-        chosen = known | {"noise": "shot", "steps": _TV_STEPS} | options("steps", "noise")
+        chosen = {**known, "noise": "shot", "steps": _TV_STEPS, **options("steps", "noise")}
         priors = map(pr.priors.TotalVariation, TV_WEIGHTS)
         return [partial(pr.AlternatingGradient, prior=prior, **chosen) for prior in priors]
     if name == "hio":

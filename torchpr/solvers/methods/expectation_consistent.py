@@ -39,7 +39,7 @@ class Belief(NamedTuple):
     precision: Tensor
 
 
-class Fit(NamedTuple):
+class DataFit(NamedTuple):
     """What the estimator that knows b carries from step to step."""
 
     x: Tensor
@@ -53,7 +53,7 @@ class Beliefs(NamedTuple):
     x: Tensor  # the denoiser's estimate
     y: Tensor
     length: float
-    fit: Fit
+    fit: DataFit
     belief: Belief  # the denoiser's
     coverage: Coverage
     power: Tensor  # the mean of |x|² at the start
@@ -98,7 +98,7 @@ class ExpectationConsistent(Solver):
         # Until the denoiser has spoken, the start is trusted as much as the data.
         belief = Belief(x, _parts(problem) * information * coverage.typical())
         doubt = _doubt(problem, coverage, belief, information)
-        fit = Fit(x, problem.b.new_zeros(()), doubt, information, noise)
+        fit = DataFit(x, problem.b.new_zeros(()), doubt, information, noise)
         return Beliefs(x, x, _DAMPING, fit, belief, coverage, mean_power(coverage, x))
 
     def step(self, problem: Problem, state: Beliefs, index: int) -> Beliefs:
@@ -116,7 +116,7 @@ class ExpectationConsistent(Solver):
         return state._replace(x=x, y=state.x, fit=fit, belief=Belief(mean, spread**-2))
 
 
-def _fit_data(problem: Problem, state: Beliefs) -> Fit:
+def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
     """Steps towards the x that best suits both b and the denoiser's belief."""
     belief, coverage, parts = state.belief, state.coverage, _parts(problem)
     x, score, doubt, information, noise = state.fit
@@ -140,7 +140,7 @@ def _fit_data(problem: Problem, state: Beliefs) -> Fit:
         score = score - each * (u - old)
         information = _without(mean, doubt.view_as(mean))
         doubt = _doubt(problem, coverage, belief, information)
-    return Fit(x, score, doubt, information, noise)
+    return DataFit(x, score, doubt, information, noise)
 
 
 def _doubt(problem: Problem, coverage: Coverage, belief: Belief, information: Tensor) -> Tensor:
