@@ -8,11 +8,11 @@ from torchpr.commands import demo
 
 
 @pytest.mark.parametrize("command", cli.COMMANDS)
-def test_every_command_has_help_and_takes_out(command, capsys):
+def test_every_command_has_help_and_those_with_results_take_out(command, capsys):
     with pytest.raises(SystemExit) as stop:
         cli.main([command, "--help"])
     assert stop.value.code == 0
-    assert "--out" in capsys.readouterr().out
+    assert ("--out" in capsys.readouterr().out) == (command != "info")
 
 
 def test_help_lists_the_commands_and_imports_none_of_them():

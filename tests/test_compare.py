@@ -18,6 +18,7 @@ from torchpr.commands.compare.settings import Comparison
 from torchpr.commands.compare.trials import add_noise, draw
 from torchpr.commands.config import load_config
 from torchpr.io.images import read_image
+from torchpr.operators import dense
 
 TINY = ["--shape", 8, "--trials", 3, "--ratios", 8, "--set", "max_steps=4"]
 OWN = """
@@ -77,12 +78,8 @@ def out(tmp_path_factory):
 
 
 def test_the_table_holds_what_a_direct_solve_gives(out, monkeypatch):
-    def counting(apply):
-        return lambda op, t: (applied.append(len(t)), apply(op, t))[1]
-
-    applied = []
-    for name in ("field", "adjoint"):
-        monkeypatch.setattr(pr.DenseMatrix, name, counting(getattr(pr.DenseMatrix, name)))
+    applied, matvec = [], dense.matvec
+    monkeypatch.setattr(dense, "matvec", lambda a, t: (applied.append(len(t)), matvec(a, t))[1])
     config = load_config(Comparison, out / "config.yaml")
     rows = group(table(out / "results.csv"), "method", "snr_db")
     assert len(rows) == 4

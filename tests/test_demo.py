@@ -85,7 +85,7 @@ def test_results_are_replaced_only_on_request(demo, tmp_path):
     [
         (["missing.png"], "missing.png: No such file"),
         ([SAMPLE.with_name("README.md")], "is not a PNG"),
-        (["--config", SAMPLE], "not UTF-8"),
+        (["--config", SAMPLE], "is not a text file"),
         (["--set", "solver.toll=1"], "did you mean 'tol'"),
         (["--set", "measurement.num_masks=0"], "greater than or equal to 1"),
         (["--set", "measurement.num_masks=1e6"], "GiB of memory"),

@@ -44,7 +44,7 @@ def test_errors_in_the_scan_are_corrected(solve):
     true, _, b, geometry = scanner()
     reported = true.positions() + 3e-8 * torch.randn(36, 2)
     op = pr.Ptychography(true.probe(), reported, **geometry, learn="positions")
-    assert solve(op, b, max_steps=170).residual < 1e-3
+    assert solve(op, b, max_steps=300).residual < 1e-4
     assert (op.positions() - true.positions()).std(0).max() < 1e-9
 
 

@@ -96,12 +96,18 @@ def test_a_non_finite_loss_keeps_the_last_good_checkpoint(tmp_path, monkeypatch,
     assert all(t.isfinite().all() for t in checkpoint(tmp_path).tensors.values())
 
 
+def with_one_wrong_weight(data):
+    """The zip's checksums cover its arrays, and not the spare fields between them."""
+    place = data.index(b"\x93NUMPY", data.index(b"weights/")) + 130  # just past the array's header
+    return data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :]
+
+
 @pytest.mark.parametrize(
     "damage",
     [
         lambda data: b"",
         lambda data: data[: len(data) // 2],
-        lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:],
+        with_one_wrong_weight,
     ],
 )
 def test_a_damaged_checkpoint_is_named_and_kept(tmp_path, capsys, damage):

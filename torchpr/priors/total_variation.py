@@ -43,14 +43,17 @@ class TotalVariation(Module):
         peak = x.detach().abs().amax(axes, keepdim=True)
         peak = torch.where(peak > torch.finfo(peak.dtype).tiny, peak, 1)
         radius = self.weight * peak * sqrt(abs2(x / peak).mean(axes, keepdim=True))
-        scaled = x / torch.where(radius > 0, radius, 1)
+        parts = torch.stack([x.real, x.imag]) if x.is_complex() else x[None]  # reals are faster
+        scaled = parts / torch.where(radius > 0, radius, 1)
 
-        dual = ahead = x.new_zeros(self.ndim, *x.shape)  # a vector of length ≤ 1 for each pixel
+        dual = ahead = parts.new_zeros(self.ndim, *parts.shape)  # of length ≤ 1 for each pixel
         for k in range(self.iterations):
-            moved = ahead + differences(scaled + divergence(ahead, axes), axes) / (4 * self.ndim)
-            dual, previous = moved * abs2(moved).sum(0).clamp_min(1).rsqrt(), dual
-            ahead = dual + k / (k + 3) * (dual - previous)
-        return x + radius * divergence(dual, axes)
+            slope = differences(scaled + divergence(ahead, axes), axes)
+            moved = ahead.add(slope, alpha=1 / (4 * self.ndim))
+            dual, previous = moved * (moved * moved).sum((0, 1)).clamp_min(1).rsqrt(), dual
+            ahead = dual.lerp(previous, -k / (k + 3))
+        change = radius * divergence(dual, axes)
+        return x + (torch.complex(*change) if x.is_complex() else change[0])
 
     def extra_repr(self) -> str:
         return f"weight={self.weight}, ndim={self.ndim}, iterations={self.iterations}"

@@ -45,10 +45,11 @@ INLINE idx image_floats(const Job *job) { return 2 * job->image_height * job->im
 static Team organize(const Job *job, idx threads) {
     idx area = job->down->size * job->across->size, frames = job->items * job->frames;
     int apart = !job->out.masks.data || job->out.masks.item; /* items add to nothing in common */
-    Team team = {.job = job, .threads = area * frames * job->modes < SMALL_WORK ? 1 : threads};
+    int small = area * frames * job->modes < SMALL_WORK;
+    Team team = {.job = job, .threads = small ? 1 : threads};
     /* A lone image would travel between the cores with every frame, so each half of the frames adds
      * to its own. That changes the rounding, so it must not depend on the threads. */
-    int halved = job->items == 1 && frames > 1 && job->out.x.data && area < LARGE_FRAME &&
+    int halved = !small && job->items == 1 && frames > 1 && job->out.x.data && area < LARGE_FRAME &&
                  3 * image_floats(job) <= 2 * area * frames;
     team.half = halved ? frames / 2 : job->frames;
     if (halved && threads == 2 && team.threads == 2 && (apart || job->out.masks.frame))
