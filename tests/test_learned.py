@@ -174,6 +174,16 @@ def test_a_single_diffraction_pattern():
     assert pr.twin_error(x_hat, x, dim=(0, 1)) < 0.05 and not x_hat[x == 0].any()
 
 
+@pytest.mark.parametrize("real", [True, False])
+@torch.no_grad()
+def test_a_large_pattern_is_searched_from_its_low_frequencies(real):
+    x = PHOTO[30:79, 85:137] if real else PHOTO[30:79, 85:137] * (1j * PHOTO[150:199, 60:112]).exp()
+    op = pr.OversampledFourier(torch.ones(49, 52), (100, 108), centered=real)
+    valid = torch.rand(100, 108) > 0.01
+    b = pr.noise.PrDeep(2)(op(x)).where(valid, torch.nan)
+    assert pr.twin_error(pr.pretrained(op, real=real)(b, valid=valid), x, dim=(0, 1)) < 0.05
+
+
 @torch.no_grad()
 def test_the_camera_is_found_from_the_frames():
     op = masks(8)

@@ -1,0 +1,115 @@
+"""The start for one diffraction pattern, whose many local minima trap every descent.
+
+The low frequencies alone have far fewer. So the search begins with a small picture, from several
+starts, and doubles its size until it is whole.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpr.functional import abs2, sqrt
+from torchpr.losses import measurement
+from torchpr.operators.oversampled import OversampledFourier
+from torchpr.problem.problem import Problem
+from torchpr.solvers.methods.expectation_consistent import Posterior
+from torchpr.solvers.methods.raar import RAAR, Reflections
+from torchpr.tensors import readable, scramble
+
+_SMALL = 48  # pixels a side, up to which a picture is searched for as it is
+_STARTS = 9  # about half of them find a small picture
+_PRUNING = 3  # of the candidates at each doubling, whose every step costs four times as much
+_ROUND = 8  # reflections for each call of the denoiser: called at every one, it spoils a solution
+_ROAMING, _SETTLING = (
+    0.92,
+    0.5,
+)  # RAAR's β: the first leaves stripes behind, and the last bears noise
+
+
+class Schedule(NamedTuple):
+    rounds: int
+    first: float  # σ, over the root mean square of x
+    last: float
+
+
+_FINDING = Schedule(80, 0.3, 0.04)  # from shapes down to texture
+_ENLARGING = Schedule(60, 0.17, 0.02)  # gentler, so as to keep the shapes
+
+
+class Annealing(RAAR):
+    """Reflections, with a denoiser and a β that weaken from round to round."""
+
+    rescales_start = True
+
+    def __init__(
+        self, op: OversampledFourier, denoiser: Posterior, schedule: Schedule, *, real: bool
+    ) -> None:
+        super().__init__(op, _ROUND * schedule.rounds, real=real, check=False)
+        self.denoiser, self.schedule = denoiser, schedule
+
+    def has_prior(self) -> bool:
+        return True
+
+    def step(self, problem: Problem, state: Reflections, index: int) -> Reflections:
+        beta = _ROAMING + (_SETTLING - _ROAMING) * index / self.steps
+        return super().step(problem, state._replace(length=beta), index)
+
+    def regularize(
+        self, problem: Problem, x: Tensor, index: int, *, length: Tensor | float = 0.5
+    ) -> Tensor:
+        if (index + 1) % _ROUND == 0:
+            first, last = self.schedule.first, self.schedule.last
+            size = sqrt(abs2(x).mean((-2, -1), keepdim=True))
+            x = self.denoiser.posterior(x, size * first * (last / first) ** (index / self.steps))[0]
+        return x.clamp_min(0) if self.real else x
+
+
+@torch.no_grad()
+def search(
+    op: OversampledFourier, denoiser: Posterior, b: Tensor, valid: Tensor | None, *, real: bool
+) -> Tensor:
+    """A picture for each pattern of b. Reflections are chaotic, so there is no gradient."""
+    return _ranked(op, denoiser, b, valid, real)[0]
+
+
+def _ranked(
+    op: OversampledFourier, denoiser: Posterior, b: Tensor, valid: Tensor | None, real: bool
+) -> Tensor:
+    """Candidates, (candidates, items, rows, columns), with the best fit first."""
+    if half := _at_half_size(op):
+        seen = None if valid is None else _low_frequencies(valid, op, half)
+        small = _ranked(half, denoiser, _low_frequencies(b, op, half), seen, real)
+        starts, schedule = _enlarged(small[: max(len(small) // _PRUNING, 1)], op), _ENLARGING
+    else:
+        starts, schedule = scramble((_STARTS, 1, *op.signal_shape), b.dtype, b.device), _FINDING
+    found = Annealing(op, denoiser, schedule, real=real)(b, starts, valid)
+    misfits = measurement(op, found, b, valid=valid, reduction="none")
+    return found.take_along_dim(misfits.argsort(0)[..., None, None], 0)
+
+
+def _at_half_size(op: OversampledFourier) -> OversampledFourier | None:
+    """None if the picture is small already, or its support too thin or too tight to halve."""
+    if min(op.signal_shape) <= _SMALL or not readable(op.support()):
+        return None
+    support = functional.avg_pool2d(op.support()[None], 2, ceil_mode=True)[0] >= 0.5
+    shape = [(n + 1) // 2 for n in op.measurement_shape]
+    if not 0 < 2 * support.sum() <= math.prod(shape):
+        return None
+    return OversampledFourier(support, shape, centered=True, dtype=op.support().dtype)
+
+
+def _low_frequencies(t: Tensor, op: OversampledFourier, half: OversampledFourier) -> Tensor:
+    t = t if op.centered else torch.fft.fftshift(t, (-2, -1))
+    for axis, size in zip((-2, -1), half.measurement_shape, strict=True):
+        t = t.narrow(axis, t.shape[axis] // 2 - size // 2, size)
+    return t
+
+
+def _enlarged(x: Tensor, op: OversampledFourier) -> Tensor:
+    if x.is_complex():
+        return torch.complex(_enlarged(x.real, op), _enlarged(x.imag, op))
+    large = functional.interpolate(x, scale_factor=2, mode="bicubic")
+    return large[..., : op.signal_shape[0], : op.signal_shape[1]]
