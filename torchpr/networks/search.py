@@ -94,8 +94,10 @@ def _at_half_size(op: OversampledFourier) -> OversampledFourier | None:
     """None if the picture is small already, or its support too thin or too tight to halve."""
     if min(op.signal_shape) <= _SMALL or not readable(op.support()):
         return None
-    support = functional.avg_pool2d(op.support()[None], 2, ceil_mode=True)[0] >= 0.5
-    shape = [(n + 1) // 2 for n in op.measurement_shape]
+    sides = [(n + 1) // 2 for n in op.signal_shape]
+    support = functional.interpolate(op.support()[None, None], sides, mode="area")[0, 0] >= 0.5
+    sizes = zip(op.measurement_shape, sides, op.signal_shape, strict=True)
+    shape = [round(pattern * side / whole) for pattern, side, whole in sizes]
     if not 0 < 2 * support.sum() <= math.prod(shape):
         return None
     return OversampledFourier(support, shape, centered=True, dtype=op.support().dtype)
@@ -111,5 +113,4 @@ def _low_frequencies(t: Tensor, op: OversampledFourier, half: OversampledFourier
 def _enlarged(x: Tensor, op: OversampledFourier) -> Tensor:
     if x.is_complex():
         return torch.complex(_enlarged(x.real, op), _enlarged(x.imag, op))
-    large = functional.interpolate(x, scale_factor=2, mode="bicubic")
-    return large[..., : op.signal_shape[0], : op.signal_shape[1]]
+    return functional.interpolate(x, op.signal_shape, mode="bicubic")
