@@ -177,7 +177,8 @@ def test_a_single_diffraction_pattern():
 @pytest.mark.parametrize("real", [True, False])
 @torch.no_grad()
 def test_a_large_pattern_is_searched_from_its_low_frequencies(real):
-    x = PHOTO[30:79, 85:137] if real else PHOTO[30:79, 85:137] * (1j * PHOTO[150:199, 60:112]).exp()
+    x = PHOTO[130:179, 40:92]
+    x = x if real else torch.polar(x, PHOTO[150:199, 100:152])
     op = pr.OversampledFourier(torch.ones(49, 52), (100, 108), centered=real)
     valid = torch.rand(100, 108) > 0.01
     b = pr.noise.PrDeep(2)(op(x)).where(valid, torch.nan)
