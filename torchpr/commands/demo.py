@@ -26,19 +26,19 @@ from torchpr.monitor.pictures import log_picture
 _ARRAYS_IN_A_SOLVE = 8  # complex arrays of b's shape, with room for the logging
 
 
-class Picture(Settings):
+class PictureSettings(Settings):
     grey: bool = False
     max_side: int | None = Field(default=1024, ge=1)
 
 
-class Measurement(Settings):
+class MeasurementSettings(Settings):
     num_masks: int = Field(default=6, ge=1, le=1_000_000)
     kind: Literal["octanary", "phase"] = "octanary"
     photons: float | None = Field(default=None, gt=0, le=1e12)
     seed: int = Field(default=0, ge=0, lt=2**63)
 
 
-class Solver(Settings):
+class SolverSettings(Settings):
     noise: Literal["general", "shot", "gaussian", "robust"] = "general"
     start: Literal["auto", "spectral", "paper", "flat", "random"] = "auto"
     real: bool = False
@@ -49,9 +49,9 @@ class Solver(Settings):
 class DemoConfig(Config):
     """The settings that configs/demo.yaml describes."""
 
-    picture: Picture = Picture()
-    measurement: Measurement = Measurement()
-    solver: Solver = Solver()
+    picture: PictureSettings = PictureSettings()
+    measurement: MeasurementSettings = MeasurementSettings()
+    solver: SolverSettings = SolverSettings()
     precision: Literal["single", "double"] = "single"
     device: str = "cpu"
 
@@ -129,7 +129,7 @@ def _load_picture(path: Path, config: DemoConfig) -> Tensor:
     return x.to(device)
 
 
-def _measure(x: Tensor, settings: Measurement) -> tuple[pr.CodedDiffraction, Tensor]:
+def _measure(x: Tensor, settings: MeasurementSettings) -> tuple[pr.CodedDiffraction, Tensor]:
     generator = torch.Generator().manual_seed(settings.seed)
     op = pr.CodedDiffraction.random(
         x.shape[1:],

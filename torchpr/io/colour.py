@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from torchpr.io.formats.stored import Box, Coverage, Refusal, Stored
+from torchpr.io.formats.stored import Box, Refusal, Stored, Written
 
 Channel = Literal["red", "green", "blue"]
 Bayer = Literal["rggb", "bggr", "grbg", "gbrg"]
@@ -29,9 +29,9 @@ def one_channel(stored: Stored, channel: Channel | None, path: object) -> Stored
             )
         return pixels[..., get_args(Channel).index(channel) % colours if channel else 0]
 
-    def coverage() -> Coverage | None:
+    def coverage() -> Written | None:
         found = moved.coverage()
-        return found and Coverage(found.cells[:-1], found.held.min(axis=-1))
+        return found and Written(found.cells[:-1], found.held.min(axis=-1))
 
     return replace(
         moved,

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from torchpr.io.formats.stored import Box, Coverage, Refusal, Stored, explained
+from torchpr.io.formats.stored import Box, Refusal, Stored, Written, explained
 
 Window = tuple[slice, slice]  # rows and columns
 
@@ -65,7 +65,7 @@ class Counts:
         self._stored, self._resources = stored, resources
         self._scan = stored.shape[:-2]  # two scan axes are counted row by row
         with explained(path):
-            self._coverage: Coverage | None = stored.coverage()
+            self._coverage: Written | None = stored.coverage()
         self._unpacked: Callable[[int], np.ndarray] | None = None
         if math.prod(map(min, stored.grain[:-2], self._scan)) > _DEEPEST:
             self._unpacked = self._unpack(np.unique(numbers))

@@ -22,7 +22,7 @@ _TINY = 1e-12  # an intensity that counts as none, for an image in [0, 1] and ma
 _COEFFICIENTS = (-0.07, -0.05, 0.25, 0.1, -0.1, 0.1, 0.0, 0.0, -0.25)
 
 
-class Optics(NamedTuple):
+class Scaling(NamedTuple):
     """The numbers that turn a problem into one of an image in [0, 1] and masks of mean power 1."""
 
     units: Tensor  # such a field over the problem's, for each item
@@ -30,7 +30,7 @@ class Optics(NamedTuple):
     redundancy: Tensor  # valid measurements for each pixel of the image
 
     @classmethod
-    def of(cls, problem: Problem, x: Tensor) -> "Optics":
+    def of(cls, problem: Problem, x: Tensor) -> "Scaling":
         power = problem.gain() / problem.b.shape[1]
         share = problem.masked(torch.ones_like(problem.b)).mean((1, 2, 3)).view_as(power)
         coverage = divide(share, power * problem.precondition(torch.ones_like(x)))
@@ -48,12 +48,12 @@ class DataStep(nn.Module):
         with torch.no_grad():
             self.choice.bias.copy_(torch.tensor(_COEFFICIENTS))
 
-    def forward(self, x: Tensor, problem: Problem, optics: Optics, sigma: Tensor) -> Tensor:
+    def forward(self, x: Tensor, problem: Problem, scaling: Scaling, sigma: Tensor) -> Tensor:
         """x is in the problem's units, and σ in those of the image."""
-        u, units = problem.field(x), problem.like_b(optics.units)
+        u, units = problem.field(x), problem.like_b(scaling.units)
         a, y = (abs2(u * units) + _TINY).sqrt(), sqrt(problem.b) * units
         zero = (y == 0).to(y.dtype)
-        c = self._coefficients(problem, a, y, zero, optics, sigma)
+        c = self._coefficients(problem, a, y, zero, scaling, sigma)
         sigma = problem.like_b(sigma)
         d, q = (y - a) / sigma, sigma / (a + sigma)
         first = c[0] + d * (c[1] + c[2] * d) + c[3] * zero
@@ -61,10 +61,10 @@ class DataStep(nn.Module):
         score = (1 + c[8]) * sigma * (d + 4 * q * (first + q * second))
         change = problem.adjoint(problem.masked(score / (a + 0.1 * sigma)) * u)
         power = problem.gain() / problem.b.shape[1]
-        return x + self.length * divide(2 * change / power, optics.coverage)
+        return x + self.length * divide(2 * change / power, scaling.coverage)
 
     def _coefficients(
-        self, problem: Problem, a: Tensor, y: Tensor, zero: Tensor, optics: Optics, sigma: Tensor
+        self, problem: Problem, a: Tensor, y: Tensor, zero: Tensor, scaling: Scaling, sigma: Tensor
     ) -> Tensor:
         b, fit = y.square(), a.square()
         light = problem.mean(b) + sigma.square()
@@ -74,7 +74,7 @@ class DataStep(nn.Module):
             sigma.log() + 3,
             (sigma * light.rsqrt()).log() + 2,
             2 * (excess + 0.1).log(),
-            4 / optics.redundancy - 1,
+            4 / scaling.redundancy - 1,
             4 * problem.mean(zero),
         ]
         with torch.autocast("cpu" if b.is_meta else b.device.type, enabled=False):

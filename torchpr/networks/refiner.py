@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.networks.common import in_range, require_unit_range, solution
-from torchpr.networks.data_step import DataStep, Optics
+from torchpr.networks.data_step import DataStep, Scaling
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors.unet import UNet
 from torchpr.priors.views import View, first_views
@@ -31,7 +31,7 @@ class Stages(NamedTuple):
     y: Tensor
     length: Tensor | float  # of the last data step
     fit: Tensor  # the plain solution
-    optics: Optics
+    scaling: Scaling
     variance: Tensor  # of the noise in √b, in the units of the image
     views: list[Tensor]  # the iterate of each flip and turn
     memory: list[list[Tensor]]  # and the features that its last U-Net handed on
@@ -103,12 +103,12 @@ class Refiner(Solver):
         return fit
 
     def begin(self, problem: Problem, x: Tensor) -> Stages:
-        optics = Optics.of(problem, x)
+        scaling = Scaling.of(problem, x)
         misfit = problem.mean((sqrt(problem.b) - sqrt(abs2(problem.field(x)))).square())
         # The fit has used up one degree of freedom for each pixel.
-        variance = optics.units.square() * misfit / (1 - 1 / optics.redundancy)
+        variance = scaling.units.square() * misfit / (1 - 1 / scaling.redundancy)
         views, memory = [x] * self.views, [[] for _ in range(self.views)]  # type: ignore[var-annotated]
-        return Stages(in_range(problem, x), x, 0.0, x, optics, variance, views, memory)
+        return Stages(in_range(problem, x), x, 0.0, x, scaling, variance, views, memory)
 
     def step(self, problem: Problem, state: Stages, index: int) -> Stages:
         if index >= len(self.unets):
@@ -118,9 +118,9 @@ class Refiner(Solver):
         for x, features, view in zip(
             state.views, state.memory, first_views(self.views), strict=True
         ):
-            noisy = self.data_steps[index - 1](x, problem, state.optics, sigma) if index else x
+            noisy = self.data_steps[index - 1](x, problem, state.scaling, sigma) if index else x
             images = x * problem.scale, noisy * problem.scale
-            change, features = self._denoise(index, *images, state.optics, sigma, features, view)
+            change, features = self._denoise(index, *images, state.scaling, sigma, features, view)
             views.append(noisy + divide(change, problem.scale))
             memory.append(features)
         trust = state.variance / sigma.square()
@@ -136,20 +136,20 @@ class Refiner(Solver):
         stage: int,
         before: Tensor,
         noisy: Tensor,
-        optics: Optics,
+        scaling: Scaling,
         sigma: Tensor,
         memory: list[Tensor],
         view: View,
     ) -> tuple[Tensor, list[Tensor]]:
         """The U-Net's correction to a noisy image, and its features."""
-        noise = sigma * (2 / optics.coverage.clamp_min(0.25)).sqrt()  # in each pixel
+        noise = sigma * (2 / scaling.coverage.clamp_min(0.25)).sqrt()  # in each pixel
         # Detail goes in apart from brightness, since bfloat16 could not hold their sum.
         planes = torch.broadcast_tensors(
             (noisy - blur(noisy)) / (2 * noise),
             4 * noisy - 2,
             (noisy - before) / noise,
             noise.log() + 3.3,
-            4 / optics.redundancy - 1,
+            4 / scaling.redundancy - 1,
         )
         change, memory = self.unets[stage](view.show(torch.stack(planes, 1)), memory)
         return noise * view.undo(change).squeeze(1), memory

@@ -29,14 +29,14 @@ _ROAMING, _SETTLING = (
 )  # RAAR's β: the first leaves stripes behind, and the last bears noise
 
 
-class Schedule(NamedTuple):
+class Cooling(NamedTuple):
     rounds: int
     first: float  # σ, over the root mean square of x
     last: float
 
 
-_FINDING = Schedule(80, 0.3, 0.04)  # from shapes down to texture
-_ENLARGING = Schedule(60, 0.17, 0.02)  # gentler, so as to keep the shapes
+_FINDING = Cooling(80, 0.3, 0.04)  # from shapes down to texture
+_ENLARGING = Cooling(60, 0.17, 0.02)  # gentler, so as to keep the shapes
 
 
 class Annealing(RAAR):
@@ -45,10 +45,10 @@ class Annealing(RAAR):
     rescales_start = True
 
     def __init__(
-        self, op: OversampledFourier, denoiser: Posterior, schedule: Schedule, *, real: bool
+        self, op: OversampledFourier, denoiser: Posterior, cooling: Cooling, *, real: bool
     ) -> None:
-        super().__init__(op, _ROUND * schedule.rounds, real=real, check=False)
-        self.denoiser, self.schedule = denoiser, schedule
+        super().__init__(op, _ROUND * cooling.rounds, real=real, check=False)
+        self.denoiser, self.cooling = denoiser, cooling
 
     def has_prior(self) -> bool:
         return True
@@ -61,7 +61,7 @@ class Annealing(RAAR):
         self, problem: Problem, x: Tensor, index: int, *, length: Tensor | float = 0.5
     ) -> Tensor:
         if (index + 1) % _ROUND == 0:
-            first, last = self.schedule.first, self.schedule.last
+            first, last = self.cooling.first, self.cooling.last
             size = sqrt(abs2(x).mean((-2, -1), keepdim=True))
             x = self.denoiser.posterior(x, size * first * (last / first) ** (index / self.steps))[0]
         return x.clamp_min(0) if self.real else x
@@ -82,10 +82,10 @@ def _ranked(
     if half := _at_half_size(op):
         seen = None if valid is None else _low_frequencies(valid, op, half)
         small = _ranked(half, denoiser, _low_frequencies(b, op, half), seen, real)
-        starts, schedule = _enlarged(small[: max(len(small) // _PRUNING, 1)], op), _ENLARGING
+        starts, cooling = _enlarged(small[: max(len(small) // _PRUNING, 1)], op), _ENLARGING
     else:
-        starts, schedule = scramble((_STARTS, 1, *op.signal_shape), b.dtype, b.device), _FINDING
-    found = Annealing(op, denoiser, schedule, real=real)(b, starts, valid)
+        starts, cooling = scramble((_STARTS, 1, *op.signal_shape), b.dtype, b.device), _FINDING
+    found = Annealing(op, denoiser, cooling, real=real)(b, starts, valid)
     misfits = measurement(op, found, b, valid=valid, reduction="none")
     return found.take_along_dim(misfits.argsort(0)[..., None, None], 0)
 

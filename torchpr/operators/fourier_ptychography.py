@@ -21,7 +21,7 @@ from torchpr.operators.optics import (
     transfer_function,
 )
 from torchpr.operators.parts import Adjoint, Fourier, Multiply, Pad, Part, Windows
-from torchpr.operators.scanning import Geometry, Scan, Scanning
+from torchpr.operators.scanning import Layout, Scan, Scanning
 from torchpr.operators.shifts import LinearShift
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
@@ -165,7 +165,7 @@ class FourierPtychography(Scanning):
         )
 
     @torch.no_grad()
-    def geometry(self) -> Geometry:
+    def layout(self) -> Layout:
         frame, band = self.measurement_shape[1:], torch.tensor(False)
         for shifts in self.shifts().split(_FEW):
             whole = shifts.round()
@@ -173,7 +173,7 @@ class FourierPtychography(Scanning):
         margin = Pad([n // 2 for n in frame], [n - n // 2 for n in frame])
         band = margin.apply(torch.fft.fftshift(band))
         canvas = (Fourier(centered=True), margin, Multiply(band))
-        return Geometry(canvas, band.shape, aperture=self._lens().abs(), band=band)
+        return Layout(canvas, band.shape, aperture=self._lens().abs(), band=band)
 
     def set_scan(self, scan: Scan) -> None:
         lens = self._lens().detach() / self.upsampling

@@ -21,7 +21,7 @@ from torchpr.operators.optics import (
 )
 from torchpr.operators.parts import Adjoint, Fourier, Multiply, Part, Repeat, Windows
 from torchpr.operators.probes import MOST_MODES, grown, orthogonal
-from torchpr.operators.scanning import Geometry, Scan, Scanning
+from torchpr.operators.scanning import Layout, Scan, Scanning
 from torchpr.tensors import as_choice, as_count, as_tensor, complex_dtype, readable, real_dtype
 
 
@@ -169,9 +169,9 @@ class Ptychography(Scanning):
         probe = self.probe().reshape(-1, *self.measurement_shape[1:])
         return self._scan(probe, self.positions() / self.signal_pixel())
 
-    def geometry(self) -> Geometry:
+    def layout(self) -> Layout:
         transfer = self._transfer().detach() if self.regime == "near" else None
-        return Geometry((), self.signal_shape, transfer, self.centered)
+        return Layout((), self.signal_shape, transfer, self.centered)
 
     def set_scan(self, scan: Scan) -> None:
         """Write these values into those that are learned. Modes are made orthogonal."""

@@ -24,7 +24,7 @@ class Scan(NamedTuple):
     background: Tensor  # (rows, columns)
 
 
-class Geometry(NamedTuple):
+class Layout(NamedTuple):
     """The rest of it: frame j is Σ |D(gⱼ · probe · canvas[window j])|² + background."""
 
     canvas: tuple[Part, ...]  # from the signal to the canvas; their adjoints lead back
@@ -48,7 +48,7 @@ class Scanning(Chain):
         """The values as they are now."""
 
     @abstractmethod
-    def geometry(self) -> Geometry: ...
+    def layout(self) -> Layout: ...
 
     @abstractmethod
     def set_scan(self, scan: Scan) -> None:
@@ -63,7 +63,7 @@ class Scanning(Chain):
         return {name.split(".")[0] for name, p in self.named_parameters() if p.requires_grad}
 
     def comes_apart(self) -> bool:
-        """Whether `scan` and `geometry` describe it: not if a subclass has added physics."""
+        """Whether `scan` and `layout` describe it: not if a subclass has added physics."""
         author = next(base for base in type(self).__mro__ if "scan" in vars(base))
         names = ("build", "field", "adjoint", "detector_background")
         inherited = all(getattr(type(self), name) is getattr(author, name) for name in names)

@@ -64,7 +64,7 @@ class Batch:
     ) -> None:
         self.problem, self.canvas, self.scan, self.misfits = problem, canvas, scan, misfits
         self.unknowns, self.frame = set(unknowns), scan.background.shape
-        self.microscope = problem.geometry.aperture is not None
+        self.microscope = problem.layout.aperture is not None
         exact = not (self.microscope or rough)
         self.spectrum = torch.fft.fft2(scan.probe, norm="ortho") if exact else None
         values = {"canvas": canvas, "probe": scan.probe, "background": scan.background}
@@ -82,9 +82,9 @@ class Batch:
         return self
 
     def _add_chunk(self, frames: Tensor) -> None:
-        geometry, (height, width) = self.problem.geometry, self.frame
+        layout, (height, width) = self.problem.layout, self.frame
         positions, gains = self.scan.positions[frames], self.scan.gains[frames]
-        corners = _corners_of(positions, geometry.shape, self.frame)
+        corners = _corners_of(positions, layout.shape, self.frame)
         offsets, places = positions - corners, corners.tolist()
         strip = slice(min(row for row, _ in places), max(row for row, _ in places) + height)
 
@@ -99,7 +99,7 @@ class Batch:
             shift = FourierShift(self.frame, offsets, gains)
             probes = shift.apply(self.spectrum)
         # In the near field the detector stays with the probe, so the probe's shift is undone.
-        near = geometry.transfer
+        near = layout.transfer
         optics = kernels.Optics(
             probes[None],
             (height, width),
@@ -107,7 +107,7 @@ class Batch:
             columns=corners[:, 1:] + torch.arange(width, device=corners.device),
             filter=None if near is None else near * translation(self.frame, -offsets),
             inverse=self.microscope,
-            offset=(-(height // 2), -(width // 2)) if geometry.centered else (0, 0),
+            offset=(-(height // 2), -(width // 2)) if layout.centered else (0, 0),
         )
         found = self._sweep(optics, self.canvas[None, strip], frames)
 

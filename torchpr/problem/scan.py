@@ -43,12 +43,12 @@ class ScanProblem(StreamedProblem):
 
     def canvas(self, x: Tensor) -> Tensor:
         """The picture over which the probe moves, as a new tensor."""
-        z = apply_all(self.geometry.canvas, x[0].to(complex_dtype(x.dtype)))
+        z = apply_all(self.layout.canvas, x[0].to(complex_dtype(x.dtype)))
         return (z * self.unit).contiguous()
 
     def signal(self, canvas: Tensor) -> Tensor:
         """The x of a canvas."""
-        x = adjoint_of_all(self.geometry.canvas, canvas / self.unit)[None]
+        x = adjoint_of_all(self.layout.canvas, canvas / self.unit)[None]
         return x.real if self.real else x
 
     def scan(self) -> Scan:
@@ -130,7 +130,7 @@ def pose_scan(
     problem = ScanProblem(
         **whole,
         source=source,
-        geometry=op.geometry(),
+        layout=op.layout(),
         used=used,
         central=central,
         mean_frame=divide(totals.frame, totals.seen),

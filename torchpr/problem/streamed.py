@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from torchpr.operators.scanning import Geometry, Scanning
+from torchpr.operators.scanning import Layout, Scanning
 from torchpr.problem.frames import FrameSource
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Unseen, leave_out
@@ -18,7 +18,7 @@ class StreamedProblem(Problem):
     """One item, whose `b` holds no frames: `part` reads a few."""
 
     source: FrameSource
-    geometry: Geometry
+    layout: Layout
     left_out: Tensor | None  # the first frame's pixels that are kept for validation
 
     @property

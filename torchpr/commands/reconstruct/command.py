@@ -17,7 +17,7 @@ from torchpr.commands.reconstruct.loading import add_input_options, load
 from torchpr.commands.reconstruct.report import REPORT, make_report, print_report
 from torchpr.commands.reconstruct.results import OPTIONAL_FILES, write_results
 from torchpr.commands.reconstruct.settings import ReconstructConfig
-from torchpr.commands.reconstruct.solving import Task
+from torchpr.commands.reconstruct.solving import Reconstruction
 from torchpr.commands.reconstruct.wavefront import sense_wavefront
 from torchpr.monitor import TensorBoard
 
@@ -42,31 +42,34 @@ def run(args: argparse.Namespace) -> None:
         sense_wavefront(args, config, experiment)
         return
     with join(config.device) as process, interruptible():
-        task = Task(config, experiment, process)
-        identity = _settings(config) | {"the frames": task.checksum}
-        checkpoint = Checkpoint(task.op, identity, config.solver.checkpoint_every)
+        reconstruction = Reconstruction(config, experiment, process)
+        op, identity = (
+            reconstruction.op,
+            _settings(config) | {"the frames": reconstruction.checksum},
+        )
+        checkpoint = Checkpoint(op, identity, config.solver.checkpoint_every)
         if args.resume and (args.out / checkpoints.NAME).exists():
             checkpoint.load(args.out / checkpoints.NAME)
         if not process.leads:
-            result = task.solve(checkpoint, progress=False)
-            task.ring_correlation(result, None)
+            result = reconstruction.solve(checkpoint, progress=False)
+            reconstruction.ring_correlation(result, None)
             return
 
         out = _open(args, checkpoint)
-        sizes = ("x".join(map(str, s)) for s in (task.op.measurement_shape, task.op.signal_shape))
+        sizes = ("x".join(map(str, s)) for s in (op.measurement_shape, op.signal_shape))
         print("{}: frames {}, signal {}".format(args.frames.name, *sizes), flush=True)
         with _losing_nothing(checkpoint, out):
             began, shown = time.perf_counter(), f"# {args.frames.name}\n{config.to_yaml()}"
             with out.board({"solve/config": shown}, start=checkpoint.steps) as writer:
                 checkpoint.watcher = TensorBoard(writer)
-                result = task.solve(checkpoint, progress=sys.stderr.isatty())
+                result = reconstruction.solve(checkpoint, progress=sys.stderr.isatty())
             seconds = time.perf_counter() - began
             pixel = experiment.pixel().tolist() if experiment.pixel else None
-            rings = task.ring_correlation(result, pixel)
-            report = make_report(args.frames, task, result, rings, pixel, seconds)
+            rings = reconstruction.ring_correlation(result, pixel)
+            report = make_report(args.frames, reconstruction, result, rings, pixel, seconds)
 
             out.discard(REPORT, *OPTIONAL_FILES)  # the report is written last: it vouches for all
-            write_results(out.folder, result.x, task.op, pixel, rings, config.output)
+            write_results(out.folder, result.x, op, pixel, rings, config.output)
             out.write_config(config.to_yaml())
             if result.status == "max_steps" and checkpoint.steps:
                 checkpoint.store(out.folder)

@@ -10,7 +10,7 @@ import torchpr as pr
 from torchpr.commands.output import Output
 from torchpr.commands.reconstruct.results import length_label
 from torchpr.commands.reconstruct.settings import ReconstructConfig
-from torchpr.commands.reconstruct.solving import Task
+from torchpr.commands.reconstruct.solving import Reconstruction
 from torchpr.resolution import RingCorrelation
 from torchpr.solvers.loop.noise_floor import SLACK
 
@@ -29,7 +29,7 @@ _FAULTS_OF_FRAMES = (
 
 def make_report(
     frames: Path,
-    task: Task,
+    reconstruction: Reconstruction,
     result: pr.Result,
     rings: RingCorrelation | None,
     pixel: list[float] | None,
@@ -42,7 +42,7 @@ def make_report(
         "residual": result.residual.item(),
         "noise_floor": floor if math.isfinite(floor) else None,
         "validation_residual": None if validation is None else validation.item(),
-        "held_out_residual": task.held_out_residual(result.x),
+        "held_out_residual": reconstruction.held_out_residual(result.x),
         "steps": result.steps.item(),
         "finished": result.status not in _UNFINISHED,
         "converged": result.converged.item(),
@@ -50,7 +50,7 @@ def make_report(
         "resolution": rings and rings.resolution,
         "resolution_is_bound": rings and not rings.crossed,
         "seconds": round(seconds, 2),
-        "valid_fraction": task.valid_fraction,
+        "valid_fraction": reconstruction.valid_fraction,
         "pixel": pixel,
     }
 

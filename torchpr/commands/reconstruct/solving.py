@@ -29,7 +29,7 @@ _FEWEST_FOR_HALVES = 16  # frames
 _SEARCHES = {"hybrid_input_output": pr.HybridInputOutput, "raar": pr.RAAR}
 
 
-class Task:
+class Reconstruction:
     """An experiment whose frames have all been read once, and found sound.
 
     Attributes:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from torchpr.io.formats.stored import Coverage, Refusal
+from torchpr.io.formats.stored import Refusal, Written
 
 Selection = list[np.ndarray]  # the indices along each axis
 
@@ -18,10 +18,10 @@ class _Mapping(NamedTuple):
     """A part of a virtual dataset, and what its source holds of it, in the same shape."""
 
     target: Selection
-    found: Coverage
+    found: Written
 
 
-def coverage(dataset: Any) -> Coverage | None:
+def coverage(dataset: Any) -> Written | None:
     """What was written of `dataset`, or None if all of it was. A missing file is refused."""
     shape = dataset.shape
     if dataset.is_virtual:
@@ -39,7 +39,7 @@ def coverage(dataset: Any) -> Coverage | None:
         dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
         held = np.zeros(grid, bool)
         held[tuple((np.array(corners) // dataset.chunks).T)] = True
-        found = Coverage.of_blocks(held, dataset.chunks, shape)
+        found = Written.of_blocks(held, dataset.chunks, shape)
     else:
         return None
     return None if found.held.all() else found
@@ -83,12 +83,12 @@ def _locate(dataset: Any, name: str) -> Path:
     raise Refusal(f"{own} needs {name}, which is missing.")
 
 
-def _uniform(shape: tuple[int, ...], held: bool) -> Coverage:
-    return Coverage(tuple(np.zeros(n, int) for n in shape), np.full((1,) * len(shape), held))
+def _uniform(shape: tuple[int, ...], held: bool) -> Written:
+    return Written(tuple(np.zeros(n, int) for n in shape), np.full((1,) * len(shape), held))
 
 
 def _mappings(dataset: Any) -> Iterator[_Mapping]:
-    known: dict[tuple[str, str], Coverage | None] = {}
+    known: dict[tuple[str, str], Written | None] = {}
     for space, file_name, name, source_space in dataset.virtual_sources():
         targets = [_selection(space, dataset.shape)]
         if "%b" in file_name + name:  # a pattern, with one source for each block
@@ -105,7 +105,7 @@ def _mappings(dataset: Any) -> Iterator[_Mapping]:
                 yield _Mapping(target, _selected(source, source_space, tuple(map(len, target))))
 
 
-def _source(dataset: Any, file_name: str, name: str) -> Coverage | None:
+def _source(dataset: Any, file_name: str, name: str) -> Written | None:
     """What a source holds, or None if its file lacks it."""
     path = _locate(dataset, file_name)
     with ExitStack() as stack:
@@ -146,7 +146,7 @@ def _selection(space: Any, shape: tuple[int, ...]) -> Selection:
     return selection
 
 
-def _selected(source: Coverage, space: Any, shape: tuple[int, ...]) -> Coverage:
+def _selected(source: Written, space: Any, shape: tuple[int, ...]) -> Written:
     """What `source` holds of the selection `space`, which fills a block of `shape`."""
     extent = tuple(map(len, source.cells))
     if space.get_select_type() == h5py.h5s.SEL_ALL and math.prod(extent) != math.prod(shape):
@@ -165,14 +165,14 @@ def _selected(source: Coverage, space: Any, shape: tuple[int, ...]) -> Coverage:
         ]
     lengths = tuple(map(len, cells))
     if lengths == shape:
-        return Coverage(tuple(cells), held)
+        return Written(tuple(cells), held)
     if lengths[-2:] == shape[-2:]:  # the same planes, counted along other axes
         planes = held[np.ix_(*cells[:-2])].reshape(*shape[:-2], *held.shape[-2:])
-        return Coverage((*map(np.arange, shape[:-2]), *cells[-2:]), planes)
+        return Written((*map(np.arange, shape[:-2]), *cells[-2:]), planes)
     return _uniform(shape, bool(held[np.ix_(*map(np.unique, cells))].all()))
 
 
-def _merged(shape: tuple[int, ...], mappings: list[_Mapping]) -> Coverage:
+def _merged(shape: tuple[int, ...], mappings: list[_Mapping]) -> Written:
     """The union. Indices share a cell if they do so in every mapping."""
     cells = []
     for axis, n in enumerate(shape):
@@ -189,4 +189,4 @@ def _merged(shape: tuple[int, ...], mappings: list[_Mapping]) -> Coverage:
             for cell, index in zip(cells, target, strict=True)
         ]
         held[np.ix_(*(cell for cell, _ in picks))] |= found.over([place for _, place in picks])
-    return Coverage(tuple(cells), held)
+    return Written(tuple(cells), held)

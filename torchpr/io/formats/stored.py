@@ -31,14 +31,14 @@ def explained(what: object) -> Iterator[None]:
         ) from error
 
 
-class Coverage(NamedTuple):
+class Written(NamedTuple):
     """What was written of an array: element (i, j) was if held[cells[0][i], cells[1][j]]."""
 
     cells: tuple[np.ndarray, ...]
     held: np.ndarray
 
     @classmethod
-    def of_blocks(cls, held: np.ndarray, block: Sequence[int], shape: Sequence[int]) -> "Coverage":
+    def of_blocks(cls, held: np.ndarray, block: Sequence[int], shape: Sequence[int]) -> "Written":
         """From one flag for each block of a regular grid."""
         return cls(tuple(np.arange(n) // size for n, size in zip(shape, block, strict=True)), held)
 
@@ -46,8 +46,8 @@ class Coverage(NamedTuple):
         """True where written, for every combination of the indices along each axis."""
         return self.held[np.ix_(*(c[i] for c, i in zip(self.cells, index, strict=True)))]
 
-    def transposed(self, order: Sequence[int]) -> "Coverage":
-        return Coverage(tuple(self.cells[axis] for axis in order), self.held.transpose(order))
+    def transposed(self, order: Sequence[int]) -> "Written":
+        return Written(tuple(self.cells[axis] for axis in order), self.held.transpose(order))
 
 
 class Header(NamedTuple):
@@ -83,7 +83,7 @@ class Stored:
     kind: str
     read: Callable[[Box], np.ndarray]
     grain: tuple[int, ...]
-    coverage: Callable[[], Coverage | None] = lambda: None
+    coverage: Callable[[], Written | None] = lambda: None
     frames_first: Literal["fixed", "likely"] | None = None
     standing: Literal["declared", "plain", "aside"] = "plain"
     colour_axis: int | None = None
@@ -175,7 +175,7 @@ def joined(parts: Sequence[Stored]) -> Stored:
             if start < last and first < end
         ])  # fmt: skip
 
-    def coverage() -> Coverage | None:
+    def coverage() -> Written | None:
         found = [part.coverage() for part in parts]
         if not any(found):
             return None
@@ -183,7 +183,7 @@ def joined(parts: Sequence[Stored]) -> Stored:
             each.held[each.cells[0]].all(axis=(1, 2)) if each else np.ones(part.shape[0], bool)
             for part, each in zip(parts, found, strict=True)
         ]
-        return Coverage.of_blocks(np.concatenate(complete)[:, None, None], (1, *shape[1:]), shape)
+        return Written.of_blocks(np.concatenate(complete)[:, None, None], (1, *shape[1:]), shape)
 
     return Stored(shape, parts[0].kind, read, parts[0].grain, coverage, frames_first="fixed")
 

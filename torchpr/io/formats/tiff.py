@@ -14,7 +14,7 @@ import numpy as np
 import tifffile
 
 from torchpr.io.formats.pictures import note_orientation
-from torchpr.io.formats.stored import Catalog, Coverage, Refusal, Stored, paged, raw, stacked
+from torchpr.io.formats.stored import Catalog, Refusal, Stored, Written, paged, raw, stacked
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 
@@ -104,7 +104,7 @@ def _pages(series: Any, count: int) -> Stored:
 
     held = np.array([each is not None for each in pages]).reshape(shape[:-axes] + (1,) * axes)
     stored = paged(shape, series.dtype.name, page, axes)
-    found = None if held.all() else Coverage.of_blocks(held, stored.grain, shape)
+    found = None if held.all() else Written.of_blocks(held, stored.grain, shape)
     return replace(stored, coverage=lambda: found)
 
 

@@ -16,7 +16,7 @@ _TRUST = 0.4  # the correlation with the truth that a stalled x is taken to have
 _SUREST = 1e-3  # the least variance of a belief, below which noise in b would unsettle it
 
 
-class Belief(NamedTuple):
+class Messages(NamedTuple):
     x: Tensor
     y: Tensor
     length: float
@@ -31,12 +31,12 @@ class MessagePassing(Solver):
     it has added. With few measurements this avoids most local minima.
     """
 
-    def begin(self, problem: Problem, x: Tensor) -> Belief:
+    def begin(self, problem: Problem, x: Tensor) -> Messages:
         r = _TRUST * problem.field(x)
         tau = torch.full_like(problem.scale, 1 - _TRUST**2).view(-1, *[1] * (r.ndim - 1))
-        return Belief(x, x, _DAMPING, r, tau)
+        return Messages(x, x, _DAMPING, r, tau)
 
-    def step(self, problem: Problem, state: Belief, index: int) -> Belief:
+    def step(self, problem: Problem, state: Messages, index: int) -> Messages:
         r, tau = state.r, state.tau
         # The mean and variance of the field, given r and the measured magnitudes.
         kappa = 2 * sqrt(problem.b * abs2(r)) / tau
@@ -55,7 +55,7 @@ class MessagePassing(Solver):
         r, tau = _extrinsic(problem.field(x), variance, r, tau)
 
         r, tau = torch.lerp(state.r, r, _DAMPING), torch.lerp(state.tau, tau, _DAMPING)
-        return Belief(x, state.x, _DAMPING, r, tau.clamp_min(_SUREST))
+        return Messages(x, state.x, _DAMPING, r, tau.clamp_min(_SUREST))
 
     def posterior(self, problem: Problem, r: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of x and the variance of Ax, if Ax is as likely in any direction it can take."""

@@ -201,7 +201,7 @@ class MinibatchPIE(Solver):
     def _batches(self, problem: ScanProblem, index: int) -> tuple[Tensor, ...]:
         """An order of its own for each pass, the same in every process and after a resume."""
         frames = problem.used
-        most = _BATCHES if problem.geometry.aperture is None else _MICROSCOPE_BATCHES
+        most = _BATCHES if problem.layout.aperture is None else _MICROSCOPE_BATCHES
         order = torch.randperm(
             len(frames), generator=torch.Generator().manual_seed(index), device="cpu"
         )

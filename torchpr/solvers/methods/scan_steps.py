@@ -36,7 +36,7 @@ def damping(problem: ScanProblem, light: Tensor, length: float, residual: float)
     count alike. Dim parts are held back while the fit is poor, or they would grow to fit its error.
     """
     total = (1 / length - 1) * light + _FAINT * min(max(residual, _LEAST), _ROUGH) * light.max()
-    band = problem.geometry.band
+    band = problem.layout.band
     return total if band is None else torch.where(band, total, torch.inf)
 
 
@@ -52,7 +52,7 @@ def boost(problem: ScanProblem, canvas: Tensor, light: Tensor) -> float:
     An empty sample would hide that phase entirely. It shows in proportion to the sample's
     contrast, the share of its power that is not in its mean.
     """
-    if problem.geometry.aperture is not None:
+    if problem.layout.aperture is not None:
         return 0.0
     uniform = divide(
         abs2((light * canvas).sum() / light.sum()), (light * abs2(canvas)).sum() / light.sum()
@@ -61,15 +61,15 @@ def boost(problem: ScanProblem, canvas: Tensor, light: Tensor) -> float:
 
 
 def probe(batch: Batch, length: float, boost: float) -> None:
-    geometry, curvature = batch.problem.geometry, batch.curvature["probe"]
-    if geometry.aperture is not None:
+    layout, curvature = batch.problem.layout, batch.curvature["probe"]
+    if layout.aperture is not None:
         # A spectrum's peak is one pixel wide, and a shift spreads it to the pixels next to it.
         curvature = widened(curvature)
-        typical = (curvature * geometry.aperture).sum() / geometry.aperture.sum()
-        step = batch.slope["probe"] * divide(geometry.aperture, curvature + _DIM_PUPIL * typical)
+        typical = (curvature * layout.aperture).sum() / layout.aperture.sum()
+        step = batch.slope["probe"] * divide(layout.aperture, curvature + _DIM_PUPIL * typical)
     else:
         step = batch.slope["probe"] * divide(1.0, curvature + _DIM * curvature.max())
-        step = _boosted(step, batch.scan.probe, geometry.transfer, boost)
+        step = _boosted(step, batch.scan.probe, layout.transfer, boost)
     batch.scan.probe.sub_(step, alpha=_PROBE * length)
 
 

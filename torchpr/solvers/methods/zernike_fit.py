@@ -35,7 +35,7 @@ class Basis:
     amplitude: Tensor
 
 
-class Aberration(NamedTuple):
+class Expansion(NamedTuple):
     """The coefficients of the phase in radians, then those of the amplitude in `unit`s."""
 
     x: Tensor
@@ -115,7 +115,7 @@ class ZernikeFit(Solver):
         x = choose_start(problem, self.start, None)
         return deque(reflect(problem, x, self.start_steps or _SEARCH), maxlen=1)[0].x
 
-    def begin(self, problem: Problem, x: Tensor) -> Aberration:
+    def begin(self, problem: Problem, x: Tensor) -> Expansion:
         """The sums of polynomials that are nearest to x."""
         polynomials, aperture = self.polynomials.to(x.real), self.op.aperture().to(x.real)
         basis = Basis(*(polynomials[:terms].flatten(1) for terms in self.terms))
@@ -136,10 +136,10 @@ class ZernikeFit(Solver):
         first = torch.block_diag(*(n * each for n, each in zip(_LENGTHS, inverses, strict=True)))
         zero = torch.zeros_like(coefficients)
         return self._at(
-            Aberration(x, x, coefficients, zero, zero, divide(first, energy), unit, basis)
+            Expansion(x, x, coefficients, zero, zero, divide(first, energy), unit, basis)
         )
 
-    def step(self, problem: Problem, state: Aberration, index: int) -> Aberration:
+    def step(self, problem: Problem, state: Expansion, index: int) -> Expansion:
         gradient = problem.gradient(state.x, EPSILON)
         in_phase = (state.x.conj() * gradient).imag.flatten(1) @ state.basis.phase.T
         in_amplitude = (state.turn.conj() * gradient).real.flatten(1) @ state.basis.amplitude.T
@@ -159,7 +159,7 @@ class ZernikeFit(Solver):
     def extra_repr(self) -> str:
         return f"steps={self.steps}, order={self.order}, amplitude_order={self.amplitude_order}"
 
-    def _at(self, state: Aberration) -> Aberration:
+    def _at(self, state: Expansion) -> Expansion:
         """The state, with the pupil that its coefficients describe."""
         phase, amplitude = state.coefficients.split(self.terms, -1)
         turn = phasor(phase / (2 * math.pi) @ state.basis.phase).view_as(state.x)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.solvers.methods.zernike_fit import EPSILON, Aberration
+from torchpr.solvers.methods.zernike_fit import EPSILON, Expansion
 from torchpr.tensors import divide
 
 _EVERY = 3  # steps: the loop's checks then each see one change of the instrument
@@ -22,7 +22,7 @@ class CalibratingFit(pr.ZernikeFit):
         super().__init__(op, **options)
         self.gains = gains
 
-    def step(self, problem: pr.Problem, state: Aberration, index: int) -> Aberration:
+    def step(self, problem: pr.Problem, state: Expansion, index: int) -> Expansion:
         if index % _EVERY == _EVERY - 1:
             self._calibrate(problem, state.x[0])
             problem.refresh()
