@@ -51,7 +51,7 @@ def train(out: Path, settings: list[str]) -> Path:
 
 
 def compare(name: str, args: argparse.Namespace, work: Path) -> list[float]:
-    """The mean PSNR of the plain solver, the supervised network and the self-supervised one."""
+    """The mean PSNR of the plain solver, the shipped network and the two that are trained here."""
     shared = [
         *INSTRUMENTS[name],
         "object=unrelated",
@@ -71,7 +71,7 @@ def compare(name: str, args: argparse.Namespace, work: Path) -> list[float]:
 
     crops.training = sorted(set(range(len(crops.images.names))) - set(crops.training))
     objects = crops[-2][: 4 * TESTS]  # from the images that neither has seen
-    methods = [pr.AlternatingGradient(op, noise="shot")]
+    methods = [pr.AlternatingGradient(op, noise="shot"), pr.pretrained(op, real=False)]
     methods += [pr.pretrained(op, weights=each, real=False) for each in weights]
     return [
         fmean(
@@ -89,7 +89,8 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--set", action="append", default=[], help="a setting of both runs")
     args = parser.parse_args()
-    print("| Instrument | Plain solver | Supervised | From frames alone |\n|---|---|---|---|")
+    print("| Instrument | Plain solver | `pretrained` | Supervised | From frames alone |")
+    print("|---|---|---|---|---|")
     for name in args.instruments:
         with tempfile.TemporaryDirectory() as folder:
             scores = compare(name, args, Path(folder))

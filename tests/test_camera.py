@@ -171,3 +171,10 @@ def test_bad_use_is_named():
         Camera()(torch.ones(3))
     with pytest.raises(ValueError, match="gain must be positive"):
         Camera(gain=0)
+
+
+def test_the_light_of_a_hologram_is_not_taken_for_a_background():
+    op = pr.Propagation((32, 32), wavelength=532e-9, pixel=2e-6, distance=[1e-4, 2.5e-4, 4e-4])
+    x, camera = torch.exp(0.2j * torch.randn(32, 32)), pr.noise.Camera(photons=30, read=1.5)
+    x_hat = pr.AlternatingGradient(op, noise=camera)(camera(op(x)))
+    assert x_hat.abs().square().mean() == pytest.approx(1, abs=0.05)

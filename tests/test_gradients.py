@@ -188,3 +188,11 @@ def test_parameters_swapped_before_the_backward_pass_are_refused(mode):
     x = torch.func.functional_call(layer, other, op(signals(op)))
     with pytest.raises(RuntimeError, match="functional_call"):
         x.real.sum().backward()
+
+
+def test_a_parameter_changed_before_a_checkpoint_is_redone_is_refused():
+    layer = pr.AlternatingGradient(op := coded(8, 8), 4, learn=True, gradient="checkpoint")
+    x = layer(op(signals(op)))
+    layer.length.detach().add_(0.1)
+    with pytest.raises(RuntimeError, match="changed in place"):
+        x.real.sum().backward()

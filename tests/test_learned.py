@@ -9,6 +9,7 @@ from cases import Plain, seeded
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from optics_cases import OPTICS, scan, speckle
+from test_refine import scanner
 from torch.testing import assert_close
 
 import torchpr as pr
@@ -268,3 +269,40 @@ def test_it_reads_no_values_on_the_meta_device(name):
     net.steps, x0 = 2, torch.empty(op.signal_shape, dtype=torch.complex128, device="meta")
     x_hat = net(torch.empty(2, *op.measurement_shape, dtype=torch.float64, device="meta"), x0)
     assert x_hat.shape == (2, *op.signal_shape) and x_hat.dtype == torch.complex128
+
+
+@pytest.mark.parametrize("real", [True, False])
+@torch.no_grad()
+def test_hot_and_saturated_pixels_are_warned_of_unless_left_out(real):
+    net = pr.pretrained(op := masks(), real=real)
+    b = expose(op, FACE, 200)
+    hot = b.index_put(tuple(torch.tensor([[1], [5], [7]])), 10 * b.max())
+    for spoiled, cause in ((hot, "hot or dead"), (b.clamp_max(b.quantile(0.9)), "saturated")):
+        with pytest.warns(pr.MisfitWarning, match=cause):
+            net(spoiled)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            assert decibels(net(spoiled, valid=spoiled == b), FACE) > 20
+
+
+@pytest.mark.parametrize("photons", [0.1, 1])
+@pytest.mark.filterwarnings("error::torchpr.MisfitWarning")
+@torch.no_grad()
+def test_a_few_counts_are_neither_hot_nor_saturated(photons):
+    op = masks(8)
+    assert decibels(pr.pretrained(op)(expose(op, FACE, photons)), FACE) > 8
+
+
+@pytest.mark.parametrize("design", ["unrolled", "refiner", "denoiser"])
+@torch.no_grad()
+def test_every_design_checks_its_result(design):
+    net = build(pr.CodedDiffraction.random((16, 16), 8), TINY | {"design": design})
+    with pytest.warns(pr.MisfitWarning):
+        net(pr.CodedDiffraction.random((16, 16), 8)(FACE[:16, :16]))
+
+
+@torch.no_grad()
+def test_the_dim_border_of_a_scan_stays_bounded():
+    op, x, *_ = scanner()
+    x_hat = pr.AlternatingGradient(op, 80, prior=PRIOR)(expose(op, x, 30))
+    assert x_hat.abs().max() < 1.2 * x.abs().max()

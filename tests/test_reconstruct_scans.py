@@ -179,3 +179,15 @@ def test_two_processes_share_the_frames_and_reach_the_same_answer(run):
     assert [each.exitcode for each in members] == [0, 0]
     assert run("one", SHORT[0], "precision=double") == 0
     assert difference("one", "two") < 1e-9
+
+
+def test_frames_without_light_are_named_and_can_be_skipped(run, capsys):
+    counts = np.load("b.npy")
+    counts[20:23] = 0
+    np.save("b.npy", counts)
+    assert run("all", *SHORT) == 0
+    assert "no light in frames 20 to 22" in capsys.readouterr().err
+    assert run("rest", *SHORT, "frames.skip=[20, 21, 22]") == 0
+    printed = capsys.readouterr()
+    assert "frames 33x16x16" in printed.out and not printed.err
+    assert run("beyond", "frames.skip=[36]") == 2

@@ -123,3 +123,31 @@ def test_refine_gives_the_same_verdicts():
     assert status(wrong=False) == "converged"
     assert status(wrong=True) in ("misfit", "stalled")
     assert status(wrong=False, prior=torch.zeros_like) == "misfit"
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_search_does_not_trade_a_picture_for_fitted_noise(known):
+    op = pr.Propagation((32, 32), distance=[1e-4, 2.5e-4, 5e-4], **LIGHT)
+    x = torch.exp(1j * torch.nn.functional.avg_pool2d(torch.randn(6, 32, 32), 5, 1, 2))
+    camera = pr.noise.Camera(50, read=1.5)
+    layer = pr.AlternatingGradient(op, noise=camera if known else "general")
+    result = layer.solve(camera(op(x)), validation=0.05, tol=1e-3, max_steps=1000)
+    assert pr.relative_error(result.x, x).max() < 0.3
+    assert result.steps.max() < (100 if known else 500)
+
+
+def test_an_answer_that_has_only_fitted_the_noise_is_not_converged():
+    op = pr.Propagation((32, 32), distance=[1e-4, 2.5e-4, 5e-4], **LIGHT)
+    camera = pr.noise.Camera(50, read=1.5)
+    b = camera(op(torch.ones(32, 32)))
+    speckled = torch.exp(2j * torch.pi * torch.rand(32, 32))
+    result = pr.RAAR(op, noise=camera, beta=0.7).solve(b, speckled, validation=0.05, max_steps=500)
+    assert result.validation_residual > 4 * result.noise_floor and not result.converged
+
+
+@pytest.mark.parametrize("solver", [pr.MinibatchPIE, pr.AlternatingGradient])
+def test_robust_noise_is_judged_rightly_in_a_peaked_pattern(solver):
+    op = far_field(False)
+    x = torch.exp(1j * torch.nn.functional.avg_pool2d(torch.randn(1, 28, 28), 5, 1, 2))[0]
+    b = torch.poisson(1e4 * op(x))
+    assert solver(op, noise="robust").solve(b, tol=1e-3, max_steps=500).status == "converged"

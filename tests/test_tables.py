@@ -21,6 +21,7 @@ def read(tmp_path):
         ("1.5D0\t-0.2 # first\n3 4#second\n", ()),
         ("# a scan\ny,x\n1.5,-0.2\n\n3,4,\n", ("y", "x")),
         ("# x y\n1.5 -0.2\n3 4", ("x", "y")),
+        ("#S 1 mesh\n#L samx  samy\n1.5 -0.2\n3 4", ("samx", "samy")),
         ("Scan 12\nx (mm)  y (mm)\n1.5 -0.2\n3 4", ("x (mm)", "y (mm)")),
         ("Exposure,0.1,s\nx,y\nmm,mm\n1.5,-0.2\n3,4", ("x (mm)", "y (mm)")),
         ('y (µm);x (µm)\r\n"1.5";−0.2\r\n3;4\r\n;\r\n'.encode("utf-8-sig"), ("y (µm)", "x (µm)")),

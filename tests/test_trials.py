@@ -127,3 +127,11 @@ def test_what_cannot_be_found_is_refused(tmp_path):
     settings = "instrument={kind: diffraction, centered: true, box: [4, 4]}"
     with pytest.raises(ValueError, match="axes cannot be `auto` for diffraction"):
         load(tmp_path / "a.npy", settings, "find=[axes]")
+
+
+def test_a_hot_pixel_is_named_and_not_taken_for_the_beam(tmp_path):
+    frames = noisy(lab.far_frames())
+    frames[:, 3, 5] = 1000 * frames.max()
+    with pytest.warns(UserWarning, match=r"hot, as at \[3, 5\]"):
+        config, _ = load(save_cxi(tmp_path / "a.cxi", frames), "instrument.defocus=0")
+    assert config.frames.center is None

@@ -5,6 +5,7 @@ Only the chosen one is imported. `run` may return an exit code; None means succe
 """
 
 import argparse
+import functools
 import importlib
 import io
 import sys
@@ -36,12 +37,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser(chosen=argv[0] if argv else None)
     args = parser.parse_args(argv or ["--help"])
 
-    def report(kind: str, message: object) -> None:
+    @functools.cache  # trials read one file many times, and would repeat its warnings
+    def report(kind: str, message: str) -> None:
         print(f"torchpr {args.command}: {kind}: {message}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
             return args.run(args) or 0
     except (ValueError, OSError) as error:
         report("error", _describe(error))

@@ -108,11 +108,13 @@ def open_frames(
     channel: Channel | None = None,
     bayer: Bayer | None = None,
     dtype: torch.dtype = torch.float32,
+    skip: Sequence[int] = (),
     max_values: int = MAX_STACK,
 ) -> FrameStack:
     """Open frames as a stack that is read in parts, for a scan that may not fit in memory.
 
-    The options are those of `read_frames`. A stack of more than `max_values` numbers is refused.
+    The options are those of `read_frames`. The frames whose numbers are in `skip` are left out,
+    and a stack of more than `max_values` numbers is refused.
     """
     as_choice(values, "`values`", ("intensity", "amplitude"))
     if dtype not in (torch.float32, torch.float64):
@@ -128,7 +130,7 @@ def open_frames(
         shape = (math.prod(stored.shape[:-2]), *stored.shape[-2:])
         require_size(shape[:1], path, "Split the scan.", MAX_FRAMES)
         require_size(shape[1:], path, "Save a part of each frame.")
-        numbers, window = _subset(subset, shape[0]), _window(region, binning, shape[1:])
+        numbers, window = _subset(subset, skip, shape[0]), _window(region, binning, shape[1:])
         kept = (len(numbers), *((part.stop - part.start) // binning for part in window))
         require_size(kept, path, "Set `region`, `binning` or `subset`.", max_values)
 
@@ -173,12 +175,15 @@ def _grey(stored: Stored, channel: Channel | None, bayer: str | None, path: obje
     return stored
 
 
-def _subset(subset: slice | Sequence[int] | None, count: int) -> np.ndarray:
+def _subset(subset: slice | Sequence[int] | None, skip: Sequence[int], count: int) -> np.ndarray:
     whole = subset is None or isinstance(subset, slice)
     numbers = np.arange(count)[subset or slice(None)] if whole else np.asarray(subset)
     in_range = numbers.dtype.kind in "iu" and ((numbers >= 0) & (numbers < count)).all()
     if numbers.ndim != 1 or not numbers.size or not in_range:
         raise ValueError(f"`subset` must pick some of the frames 0 to {count - 1}, not {subset}.")
+    numbers = numbers[~np.isin(numbers, skip)]
+    if not numbers.size or not all(0 <= number < count for number in skip):
+        raise ValueError(f"`skip` must name some of the frames 0 to {count - 1}, not {skip}.")
     return numbers.astype(np.int64)
 
 

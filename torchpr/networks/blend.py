@@ -5,14 +5,13 @@ first and finds the camera's noise, and the refiner is shown the frames without 
 noise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpr.networks.check import warn_of_misfit
 from torchpr.networks.common import in_range
 from torchpr.networks.refiner import Refiner, Stages
 from torchpr.operators.coded import CodedDiffraction
@@ -82,11 +81,8 @@ class Blend(Refiner):
         x = stages.x + state.share * (state.other - stages.x)
         return state._replace(x=x, y=state.x, length=stages.length, stages=stages)
 
-    def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
-        for state in super().iterate(problem, x):
-            yield state
-        if self.check:
-            warn_of_misfit(problem, state.x, state.noise)
+    def background(self, state: Any) -> Tensor | None:
+        return state.noise.background
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
         of_refiner = any(key.startswith(f"{prefix}unets.") for key in state_dict)

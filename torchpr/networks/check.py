@@ -1,45 +1,107 @@
 """The check that a learned result still explains its data."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpr.problem.fitted_noise import FittedNoise
+from torchpr.functional import sqrt
 from torchpr.problem.problem import Problem
-from torchpr.solvers.loop.noise_floor import noise_floor
+from torchpr.solvers.base import Solver
+from torchpr.solvers.loop.noise_floor import SLACK, noise_floor
 from torchpr.solvers.loop.stopping import EXACT_FIT
-from torchpr.tensors import readable
+from torchpr.tensors import divide, readable
 
-_SLACK = 1.4  # a residual this far above the floor has as much misfit in it as noise
 _MOST_BACKGROUND = 0.5  # of b. A wrong model's way out is to call nearly all of it background.
+_OUTLIER = 17.0  # times the residual: a lone photon gets that far only at 0.003 photons a pixel
+_GROSS = 0.3  # a miss in √b, over the pixel's own amplitude or the mean one, that is no small error
+_PILE = 10  # pixels at the highest value, beyond those that chance puts there
+_HEAVY, _FAR_MORE = 0.1, 12  # a floor, and a factor: clipped Gaussian noise leaves a quarter
+_NOTICEABLE = 0.01  # a residual below which saturation has done no harm
+
+_WRONG_MODEL = (
+    "Either the operator is wrong, or the prior has overruled the data: compare with a solver "
+    "that has no prior."
+)
+_BAD_PIXELS = "Such pixels spoil the whole result: leave them out with valid=."
 
 
 class MisfitWarning(UserWarning):
     """A network's result does not explain b down to its noise, so it may be invented."""
 
 
+class Checked(Solver):
+    """A network that, with `check`, ends each call by holding its result against b."""
+
+    def background(self, state: Any) -> Tensor | None:
+        """The background that the network has fitted by itself."""
+        return None
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
+        for state in super().iterate(problem, x):
+            yield state
+        if self.check:
+            _warn_of_misfit(problem, self.estimate(problem, state), self.background(state))
+
+
 @torch.no_grad()
-def warn_of_misfit(problem: Problem, x: Tensor, noise: FittedNoise) -> None:
-    """Warn if the residual of an item's x, over its fitted background, is more than noise."""
+def _warn_of_misfit(problem: Problem, x: Tensor, background: Tensor | None = None) -> None:
+    """Warn if the residual of an item's x, over any fitted background, is more than noise."""
     if torch.compiler.is_compiling() or not readable(x):
         return
-    problem = replace(problem, b=problem.masked(problem.b - noise.background))
+    a = problem.predict(x)
+    if background is None:
+        expected = problem.noise.expected(problem, a)
+        stray, a = problem.mean(expected - a).flatten(), expected
+    else:
+        problem = replace(problem, b=problem.masked(problem.b - background))
+        stray = background.flatten()
     residual, floor = problem.residual(x).flatten(), noise_floor(problem, x).floor
-    background = noise.background.flatten()
-    misfit = (residual > _SLACK * floor.clamp_min(EXACT_FIT)) | (background > _MOST_BACKGROUND)
-    items = misfit.nonzero().flatten().tolist()
+    saturated, outliers = _saturated(problem, residual), _outliers(problem, a, residual)
+    unexplained = (residual > SLACK * floor.clamp_min(EXACT_FIT)) | (stray > _MOST_BACKGROUND)
+    unrelated = _lacks_zeros(problem, a, floor)
+    items = (unexplained | unrelated | (saturated + outliers > 0)).nonzero().flatten().tolist()
     if not items:
         return
     k = items[0]
-    cause = f"its residual is {residual[k]:.2g}, and noise accounts for {floor[k]:.2g}"
-    if background[k] > _MOST_BACKGROUND:
-        cause = f"it leaves {background[k]:.0%} of the light to a background"
+    if saturated[k]:
+        cause = f"{saturated[k]} pixels seem to be saturated. {_BAD_PIXELS}"
+    elif stray[k] > _MOST_BACKGROUND:
+        cause = f"it leaves {stray[k]:.0%} of the light to a background. {_WRONG_MODEL}"
+    elif unrelated[k] and not unexplained[k]:
+        cause = f"its residual is {residual[k]:.2g}, and b shows no such noise. {_WRONG_MODEL}"
+    elif outliers[k] and not unexplained[k]:
+        cause = f"it misses {outliers[k]} pixel(s) by far, as hot or dead ones. {_BAD_PIXELS}"
+    else:
+        cause = f"its residual is {residual[k]:.2g}, and noise accounts for {floor[k]:.2g}. "
+        cause += _WRONG_MODEL + " Leave hot or dead pixels out with valid=." * bool(outliers[k])
     which = f" for {len(items)} of {len(x)} items; in item {k}" if len(x) > 1 else ":"
-    warnings.warn(
-        f"The result does not explain b down to its noise{which} {cause}. Either the operator is "
-        "wrong, or the prior has overruled the data: compare with a solver that has no prior.",
-        MisfitWarning,
-        stacklevel=2,
-    )
+    message = f"The result does not explain b down to its noise{which} {cause}"
+    warnings.warn(message, MisfitWarning, stacklevel=2)
+
+
+def _lacks_zeros(problem: Problem, a: Tensor, floor: Tensor) -> Tensor:
+    """Whether noise this heavy would leave far more zeros. That tells it from wrong masks."""
+    chance = (-divide(a, 4 * problem.like_b(floor).square())).exp()
+    expected = problem.masked(chance).flatten(1).sum(1)
+    zeros = problem.masked(problem.b <= 0).flatten(1).sum(1)
+    return (floor > _HEAVY) & (expected > _FAR_MORE * (zeros + 1))
+
+
+def _outliers(problem: Problem, a: Tensor, residual: Tensor) -> Tensor:
+    """How many pixels of each item miss grossly. Their misfit is white, and passes for noise."""
+    predicted, measured = sqrt(a), sqrt(problem.b)
+    limit = _GROSS * predicted.maximum(measured).clamp_min(1)
+    limit = limit.maximum(_OUTLIER * problem.like_b(residual))
+    return (problem.masked(predicted - measured).abs() > limit).flatten(1).sum(1)
+
+
+def _saturated(problem: Problem, residual: Tensor) -> Tensor:
+    """How many pixels of each item pile up at its highest value; 0 if it is only the last count."""
+    b = problem.b.flatten(1)
+    top = b == b.amax(1, keepdim=True)
+    below = b == b.masked_fill(top, -torch.inf).amax(1, keepdim=True)
+    return top.sum(1) * (top.sum(1) > 2 * below.sum(1) + _PILE) * (residual > _NOTICEABLE)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.functional import abs2, sgn, sqrt
+from torchpr.networks.check import Checked
 from torchpr.networks.refiner import Refiner
 from torchpr.networks.universal import Universal
 from torchpr.noise import Camera
@@ -21,6 +22,10 @@ from torchpr.tensors import divide
 
 _PLAIN_STEPS = 4  # before the first prior of an unrolled solver
 _COMPLEX_STEPS = 12  # the same for a complex object, whose start is further off
+
+
+class Unrolled(Checked, AlternatingGradient):
+    """The solver with trained priors, whose result is checked as every network's is."""
 
 
 def refiner(
@@ -48,7 +53,7 @@ def unrolled(
     else:
         priors = [None] * _COMPLEX_STEPS + [_ComplexCorrection(widths, each) for each in stages]
         options |= {"noise": Camera()}
-    return AlternatingGradient(op, len(priors), real=real, learn=True, prior=priors, **options)
+    return Unrolled(op, len(priors), real=real, learn=True, prior=priors, **options)
 
 
 def denoiser(

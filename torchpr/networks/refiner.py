@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
+from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range, solution
 from torchpr.networks.data_step import DataStep, Scaling
 from torchpr.operators.coded import CodedDiffraction
@@ -17,7 +18,6 @@ from torchpr.priors.unet import UNet
 from torchpr.priors.views import View, first_views
 from torchpr.problem.noise_models import MODELS, NoiseSource
 from torchpr.problem.problem import Problem
-from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
 from torchpr.tensors import blur, divide
 
@@ -37,7 +37,7 @@ class Stages(NamedTuple):
     memory: list[list[Tensor]]  # and the features that its last U-Net handed on
 
 
-class Refiner(Solver):
+class Refiner(Checked):
     """Recovers a real image in [0, 1] from coded diffraction patterns with shot noise.
 
     Its start is a plain solve, and each step a U-Net. The start's residual gives the noise level,

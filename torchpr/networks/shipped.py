@@ -73,12 +73,23 @@ def _from_file(op: Operator, path: str | Path, *, real: bool, views: int, check:
 
     archive = read_archive(path)
     model = archive.header["model"]
+    if ":" in model["design"]:
+        raise ValueError(
+            f"{path} holds your own model, {model['design']}. Build it, and load the arrays "
+            "named weights/… into it: a file never chooses code to run."
+        )
     if model["design"] not in DESIGNS:
         raise ValueError(f"{path} has the unknown design {model['design']!r}; upgrade torchpr")
     if model["design"] == "refiner" and not (real and isinstance(op, CodedDiffraction)):
         raise ValueError(
             f"{path} holds a refiner, which is for real images under CodedDiffraction. Leave "
             "weights= out, or train the design 'denoiser' or 'unrolled'."
+        )
+    for_complex = not any(".net." in name for name in archive.group("weights"))
+    if model["design"] == "unrolled" and real == for_complex:
+        raise ValueError(
+            f"{path} was trained on {'complex objects' if real else 'real images'}. Pass "
+            f"real={not real}, or give `torchpr evaluate` that run's config.yaml as --config."
         )
     kind: dict[str, Any] = {} if real else {"real": False}
     with torch.device("meta"):  # sizes in a file are not trusted until its arrays bear them out

@@ -1,10 +1,8 @@
 """The design for any operator: expectation-consistent inference with the learned prior."""
 
-from collections.abc import Iterator
-
 from torch import Tensor
 
-from torchpr.networks.check import warn_of_misfit
+from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range
 from torchpr.networks.search import search
 from torchpr.operators.oversampled import OversampledFourier
@@ -12,7 +10,7 @@ from torchpr.problem.problem import Problem
 from torchpr.solvers.methods.expectation_consistent import Beliefs, ExpectationConsistent
 
 
-class Universal(ExpectationConsistent):
+class Universal(Checked, ExpectationConsistent):
     """Recovers a real image in [0, 1], or a complex object in any units, under unknown noise."""
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
@@ -28,8 +26,5 @@ class Universal(ExpectationConsistent):
             x = x * (state.coverage.light > 0)  # its support is known, not just unseen
         return in_range(problem, problem.fix_phase(x)) if self.real else x
 
-    def iterate(self, problem: Problem, x: Tensor) -> Iterator[Beliefs]:
-        for state in super().iterate(problem, x):
-            yield state
-        if self.check:
-            warn_of_misfit(problem, self.estimate(problem, state), state.fit.noise)
+    def background(self, state: Beliefs) -> Tensor:
+        return state.fit.noise.background

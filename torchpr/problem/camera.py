@@ -16,6 +16,7 @@ FULL = 1 - 1e-5  # of the saturation: what counts as saturated after rounding in
 _FIRST_PEDESTAL = 0.3  # from which a fit starts: between what shot noise and read noise give
 _PASSES = 2  # of reweighted least squares
 _MOST_PEDESTAL = 10.0  # past this the weights are level anyway
+_EVEN = (0.6, 0.75)  # mean² over mean square: speckle has at most ½, and a hologram nearly 1
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class CameraModel(NoiseModel):
             if self.limit is not None:
                 weight = weight * (b < FULL * self.limit)
             if self.background is None:
-                mean = a + _average(b - a, weight).clamp_min(0)
+                mean = a + _average(b - a, weight).clamp_min(0) * _has_dark_pixels(a, weight)
             if self.read is None:
                 pedestal = _pedestal(mean, (b - mean).square(), weight.square())
         return mean, self._uncensored(problem, mean), pedestal
@@ -93,6 +94,12 @@ class CameraModel(NoiseModel):
 def _average(t: Tensor, weight: Tensor) -> Tensor:
     axes = tuple(range(1, t.ndim))
     return divide((t * weight).sum(axes, keepdim=True), weight.sum(axes, keepdim=True))
+
+
+def _has_dark_pixels(a: Tensor, weight: Tensor) -> Tensor:
+    """1, falling to 0 for light so even that a background could as well be more of it."""
+    evenness = divide(_average(a, weight).square(), _average(a.square(), weight))
+    return ((_EVEN[1] - evenness) / (_EVEN[1] - _EVEN[0])).clamp(0, 1)
 
 
 def _pedestal(mean: Tensor, squares: Tensor, weight: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2, sqrt
 from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram
 from torchpr.problem.problem import Problem
 from torchpr.tensors import divide, for_linalg
@@ -47,6 +48,24 @@ class Coverage(NamedTuple):
         """The light by which to judge the noise in each pixel of x."""
         typical = self.typical()
         return typical if self.spectral else self.light.maximum(_DIMMEST * typical)
+
+    def tamed(self, x: Tensor, variance: Tensor) -> Tensor:
+        """x, whose noise is variance/light, without the part that `for_denoiser` leaves out.
+
+        Left in, that part piles up at the dim border of a scan. A Wiener filter draws those pixels
+        to the mean. Pixels with no light at all are only kept within the others' range.
+        """
+        if self.spectral:
+            return x
+        axes, lit = (-2, -1), self.light > 0
+        weight = divide(self.light, self.light.sum(axes, keepdim=True))
+        mean = (weight * x).sum(axes, keepdim=True)
+        spread = (weight * abs2(x - mean)).sum(axes, keepdim=True)
+        excess = variance * (1 - divide(self.light, self.for_denoiser()))
+        x = x + lit * divide(excess, excess + spread * self.light) * (mean - x)
+        power = abs2(x)
+        most = (lit * power).amax(axes, keepdim=True)
+        return x * sqrt(divide(most, power.maximum(most)))
 
     def solve(self, z: Tensor, weight: Tensor | float, ridge: Tensor) -> Tensor:
         """(weight·AᴴA + ridge)⁻¹z."""

@@ -36,8 +36,11 @@ def apply_prior(
     if prior is None or isinstance(prior, nn.Identity):
         return x
     if getattr(prior, "takes_sigma", False):  # such a prior has no units
-        whole = problem.sample() is problem  # if not, the prior has to judge the noise by x
-        return prior(x, _noise_of_step(problem, x, length) if whole else None).to(x.dtype)
+        if problem.sample() is not problem:  # then the prior has to judge the noise by x
+            return prior(x, None).to(x.dtype)
+        coverage, variance = Coverage.of(problem), _variance_of_step(problem, x, length)
+        sigma = sqrt(divide(variance, coverage.for_denoiser()))
+        return prior(coverage.tamed(x, variance), sigma).to(x.dtype)
     if type(prior) is nn.Sequential and any(hasattr(p, "takes_sigma") for p in prior.modules()):
         for part in prior:
             x = apply_prior(part, problem, x, index, length)
@@ -56,14 +59,13 @@ def apply_prior(
     return problem.in_user_terms(checked, x)
 
 
-def _noise_of_step(problem: Problem, x: Tensor, length: Tensor | float) -> Tensor:
-    """The σ at which a denoiser balances a step of this length, if the misfit of x is noise.
+def _variance_of_step(problem: Problem, x: Tensor, length: Tensor | float) -> Tensor:
+    """σ²·AᴴA at which a denoiser balances a step of this length, if the misfit of x is noise.
 
     A fit to b alone has the variance shot/AᴴA. A step of length 1 goes all the way to that fit.
     """
     absorbed = (problem.unknowns / problem.count).clamp_max(_MOST_ABSORBED)
-    variance = problem.shot_noise(x) / (1 - absorbed) / (2 if problem.real else 1)
-    return sqrt(divide(length * variance, Coverage.of(problem).for_denoiser()))
+    return length * problem.shot_noise(x) / (1 - absorbed) / (2 if problem.real else 1)
 
 
 class _Function(nn.Module):

@@ -90,4 +90,6 @@ def read_archive(path: str | Path) -> Archive:
 
 
 def _damaged(path: Path, error: Exception) -> ValueError:
+    if path.suffix.lower() in (".pt", ".pth", ".ckpt"):
+        return ValueError(f"{path} is not a file of `torchpr train`. Use load_state_dict for it.")
     return ValueError(f"{path} is damaged, or was not written by `torchpr train` ({error})")

@@ -22,7 +22,8 @@ class FourierPtychographySettings(InstrumentSettings):
     usual_faults = (
         "the LEDs' `order` or `axes` is wrong: try `axes: auto`",
         "`pixel` is not the pitch at the sample, or `height`, `offset` or `defocus` is off",
-        "aberrations and uneven LEDs need `refine: [pupil, gains]`",
+        "`pupil`, `gains` or, for stray light in the dark field, `background` is not in `refine`",
+        "the LEDs are too wide, or the sample too thick, for one coherent thin-sample model",
     )
 
     kind: Literal["fourier_ptychography"]

@@ -24,6 +24,8 @@ class PtychographySettings(InstrumentSettings):
         "`positions` has the wrong `unit` or `axes`: try `axes: auto` and `rotation: auto`",
         "`centered`, `distance`, `focus_distance` or `pixel` is wrong",
         "the probe is not in `refine`, or its start needs a `defocus`, which may be `auto`",
+        "a real beam needs `modes: 3`, and `positions`, `gains` and `background` in `refine`",
+        "the sample's phase turns several times, and the solver is stuck in a local minimum",
     )
 
     kind: Literal["ptychography"]
@@ -117,7 +119,7 @@ class PtychographySettings(InstrumentSettings):
         if len(lost := np.arange(len(metres))[chosen][~np.isfinite(metres[chosen]).all(axis=1)]):
             raise ValueError(
                 f"instrument.positions has no value for {listed(np.sort(lost))}. Correct it, or "
-                "leave them out with frames.subset."
+                "leave them out with frames.skip."
             )
         return torch.from_numpy(metres[chosen] - metres[chosen].min(axis=0))
 

@@ -36,6 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.resume and (args.out is None or args.overwrite):
         raise ValueError("--resume needs the run's folder as --out, and no --overwrite")
+    if args.resume and (args.out / REPORT).exists() and not (args.out / checkpoints.NAME).exists():
+        raise ValueError(f"the run in {args.out} has finished; there is nothing to resume")
     with contextlib.redirect_stdout(None if int(os.environ.get("RANK", 0)) else sys.stdout):
         config, experiment = load(args)
     if config.instrument.kind == "wavefront":
@@ -43,10 +45,8 @@ def run(args: argparse.Namespace) -> None:
         return
     with join(config.device) as process, interruptible():
         reconstruction = Reconstruction(config, experiment, process)
-        op, identity = (
-            reconstruction.op,
-            _settings(config) | {"the frames": reconstruction.checksum},
-        )
+        op = reconstruction.op
+        identity = _settings(config) | {"the frames": reconstruction.checksum}
         checkpoint = Checkpoint(op, identity, config.solver.checkpoint_every)
         if args.resume and (args.out / checkpoints.NAME).exists():
             checkpoint.load(args.out / checkpoints.NAME)
@@ -85,8 +85,6 @@ def _open(args: argparse.Namespace, checkpoint: Checkpoint) -> Output:
         out = Output(args.out)
         print(f"resuming after step {checkpoint.steps}")
     else:
-        if args.resume and (args.out / REPORT).exists():
-            raise ValueError(f"the run in {args.out} has finished; there is nothing to resume")
         if args.out and (args.out / checkpoints.NAME).exists() and not args.overwrite:
             raise ValueError(f"{args.out} holds a run; pass --resume, --overwrite or another --out")
         if args.resume and not any(args.out.glob("events.*")):

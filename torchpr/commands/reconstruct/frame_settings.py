@@ -27,6 +27,7 @@ class FrameSettings(Settings):
     region: tuple[int, int, int, int] | None = None
     binning: int = Field(default=1, ge=1)
     subset: str | list[int] | None = None
+    skip: list[int] = Field(default_factory=list)
     center: tuple[float, float] | None = None
 
     @field_validator("subset", mode="before")

@@ -73,6 +73,8 @@ def gather_settings(frames: Path, config: str | None, overrides: Iterable[str]) 
         return given
     values, taken = merged(geometry, given)
     lines = described(taken | ({"mask": geometry.mask} if geometry.mask else {}))
+    if geometry.standard == "PtyLab" and geometry.axes != ["row", "column"]:
+        lines.append("  The picture has the stored frames' axes, without `orientation`.")
     if lines:
         print(f"Read from {frames.name} ({geometry.standard}):", *lines, sep="\n")
     return values

@@ -72,6 +72,8 @@ def print_report(report: dict[str, Any], config: ReconstructConfig, out: Output)
         label = length_label(size) if report["pixel"] else f"{size:.3g} pixels"
         label += " or better" if report["resolution_is_bound"] else ""
         lines["resolution"] = f"{label} (half period, by ring correlation of two half sets)"
+        if status in ("misfit", "stalled"):
+            lines["caution"] = "the halves share the errors of a poor fit, so it may be far worse"
     lines |= {"time": f"{report['seconds']:.1f} s", "picture": out / "preview.png"}
     print(out.summary(lines))
     if verdict := _verdict(status, residual, floor):
@@ -82,8 +84,10 @@ def print_report(report: dict[str, Any], config: ReconstructConfig, out: Output)
 
 def _verdict(status: str, residual: float, floor: float | None) -> str | None:
     """What is wrong with the fit, judged against its noise."""
-    if floor is None or status == "stalled":
+    if floor is None:
         return "The fit is poor."
+    if status == "stalled":
+        return "The fit is poor, or the noise heavy: a `camera` section would tell which."
     if status == "max_steps":
         return (
             "The residual is high, unless the frames are very faint." if residual > _HIGH else None

@@ -1,9 +1,11 @@
 """Choosing the solver for an experiment, running it, and checking it on frames it has not seen."""
 
 import copy
+import warnings
 import zlib
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from torchpr.commands.processes import Process
 from torchpr.commands.reconstruct.checkpoint import Checkpoint
 from torchpr.commands.reconstruct.results import well_lit
 from torchpr.commands.reconstruct.settings import ReconstructConfig
+from torchpr.io.counts import listed
 from torchpr.limits import require_memory
 from torchpr.operators.scanning import Scanning
 from torchpr.resolution import RingCorrelation
@@ -74,11 +77,18 @@ class Reconstruction:
         else:
             self.b, self.valid = experiment.read(process.device)
             chunks = [(self.b, self.valid)]
-        self.checksum, seen = 0, 0
+        self.checksum, seen, lit = 0, 0, []
         for b, valid in chunks:
             self.checksum = zlib.crc32(b.contiguous().numpy(force=True), self.checksum)
             seen += int(valid.count_nonzero())
+            lit += ((b > 0).flatten(1).any(1) | ~valid.flatten(1).any(1)).tolist()
         self.valid_fraction = seen / frames.shape.numel()
+        if isinstance(self.op, pr.Ptychography) and any(lit) and not all(lit):
+            warnings.warn(
+                f"There is no light in {listed(np.sort(frames.numbers[~np.array(lit)]))}, which "
+                "will be drawn as an opaque spot. If the beam was lost, use frames.skip.",
+                stacklevel=1,
+            )
 
     def solve(self, checkpoint: Checkpoint, progress: bool) -> pr.Result:
         op, settings, prior = self.op, self.config.solver, self.config.priors.module()

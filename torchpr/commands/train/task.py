@@ -63,7 +63,9 @@ class Task(nn.Module, ABC):
     def start_from(self, source: str) -> None:
         """Take the weights of a file, or of the shipped network if `source` is "pretrained"."""
         model = self.config.model
-        shipped = learned.WEIGHTS if model.design == "denoiser" else WEIGHTS
+        behind_masks = self.config.instrument is None and self.config.real
+        refiner = model.design == "refiner" or (behind_masks and model.design != "denoiser")
+        shipped = WEIGHTS if refiner else learned.WEIGHTS
         archive = read_archive(shipped if source == "pretrained" else source)
         if not model.own and (stored := archive.header["model"]) != model.description():
             raise ValueError(f"training.start_from: {source} needs `model: {stored}` in the config")

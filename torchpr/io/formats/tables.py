@@ -77,7 +77,7 @@ def _split(number: int, text: str) -> _Line:
     body = text[: comment.start()] if comment else text
     only_comment = bool(comment) and not body.strip(" \t\"'")
     if comment and only_comment:  # it may name the columns, as numpy.savetxt writes them
-        body = comment[1]
+        body = comment[1].removeprefix("L ")  # with which SPEC begins them
     unquoted = re.sub(r'"[^"]*"', "q", body).strip()
     separator = next((mark for mark in ";\t|," if mark in unquoted), None)
     body = body if separator else re.sub(r"\s+(?![(\[])", " ", body.strip())
@@ -134,5 +134,5 @@ def _numbers(path: Path, rows: list[_Line]) -> np.ndarray:
 def _refusal(path: Path, line: _Line, wanted: str) -> Refusal:
     return Refusal(
         f"{path}, line {line.number}: expected {wanted}, but found {line.text.strip()[:80]!r}. "
-        "Correct it, or start the line with # and a space to skip it."
+        "Correct it, write nan for a missing value, or start the line with # and a space."
     )

@@ -54,12 +54,18 @@ def guard_parameters(method: Method) -> Callable[[], None]:
     if method.gradient == "unrolled" or torch.compiler.is_compiling():
         return lambda: None
     parameters = list(method.parameters())
+    versions = [p._version for p in parameters if not p.is_inference()]
 
     def check() -> None:
         if list(map(id, parameters)) != list(map(id, method.parameters())):
             raise RuntimeError(
                 f'gradient="{method.gradient}" redoes steps in the backward pass, and the '
                 'parameters were swapped meanwhile, as by functional_call. Use "unrolled".'
+            )
+        if versions != [p._version for p in parameters if not p.is_inference()]:
+            raise RuntimeError(
+                f'gradient="{method.gradient}" redoes steps in the backward pass, and a parameter '
+                "was changed in place meanwhile. Call backward before the optimizer's step."
             )
 
     return check

@@ -45,8 +45,7 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     u = problem.field(x)
     a = problem.noise.expected(problem, problem.intensity(u))
     residual = problem.residual_of(u).flatten()
-    if (variance := problem.noise.variance(problem, a)) is not None:
-        floor = problem.mean(_amplitude_variance(a, variance)).sqrt().flatten()
+    if (floor := known_floor(problem, a)) is not None:
         return NoiseFloor(floor, residual <= SLACK * floor, torch.zeros_like(floor).bool(), True)
 
     spare, count = surplus(problem), problem.count.flatten()
@@ -75,6 +74,13 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     if unproven.any():
         unproven &= ~_are_counts(problem, variance)
     return NoiseFloor(variance.sqrt(), explains, unproven, known=False)
+
+
+def known_floor(problem: Problem, a: Tensor) -> Tensor | None:
+    """The residual that noise leaves where b has the mean a, if the noise model can tell."""
+    if (variance := problem.noise.variance(problem, a)) is None:
+        return None
+    return problem.mean(_amplitude_variance(a, variance)).sqrt().flatten()
 
 
 def _from_sample(noise: NoiseFloor, theirs: Tensor, residual: Tensor) -> NoiseFloor:

@@ -58,7 +58,7 @@ def restart(
         x, spent = part.fix_phase(fitted(part, x)), before.steps + steps
         trial = descend(method, part, x, rule, reporter, impatient=True, spent=spent)
 
-        better = (trial.residual < before.residual) & (trial.status != DIVERGED)
+        better = (_merit(part, trial) < _merit(part, before)) & (trial.status != DIVERGED)
         radius = (_NEAR + before.residual).clamp_max(_FARTHEST)
         returned = part.distance(before.x, trial.x).flatten() < radius
         count = returns[ids] + (returned & (trial.status != MAX_STEPS))
@@ -83,12 +83,18 @@ def try_again(
         return first
     if (x := method.second_start(problem, first.x)) is None:
         return first
-    before = [p.clone() for p in method.parameters()]
+    before, to_beat = [p.clone() for p in method.parameters()], _merit(problem, first).norm()
     second = descend(method, problem, x, rule, reporter, spent=first.steps)
     steps = first.steps + second.steps
-    if second.residual.norm() < first.residual.norm():
+    if _merit(problem, second).norm() < to_beat:
         return second._replace(steps=steps)
     for p, value in zip(method.parameters(), before, strict=True):
         p.copy_(value)
     problem.refresh()
     return first._replace(steps=steps)
+
+
+def _merit(problem: Problem, outcome: Outcome) -> Tensor:
+    """The residual to choose by: that of the pixels left out, which fitted noise does not lower."""
+    unseen = problem.validation_residual(outcome.x)
+    return outcome.residual if unseen is None else unseen

@@ -9,7 +9,7 @@ from torchpr.solvers.loop.method import Method
 from torchpr.solvers.loop.reporting import Reporter
 from torchpr.solvers.loop.restarts import restart, try_again
 from torchpr.solvers.loop.stopping import StoppingRule
-from torchpr.solvers.loop.verdict import judge
+from torchpr.solvers.loop.verdict import accept_noise, judge
 from torchpr.solvers.results import CONVERGED, STALLED, Result, status_names
 
 
@@ -24,6 +24,7 @@ def solve(
         escapes = method.escapes(problem)
         outcome = descend(method, problem, x, rule, reporter, impatient=escapes is not None)
         if escapes is not None and (outcome.status == STALLED).any():
+            outcome = accept_noise(problem, outcome)
             outcome = restart(method, problem, outcome, escapes, rule, reporter)
         outcome = try_again(method, problem, outcome, rule, reporter)
     status, floor = map(problem.unflatten, judge(problem, outcome, rule.tol))

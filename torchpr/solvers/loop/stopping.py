@@ -18,6 +18,7 @@ _CREEPING = 0.02  # and one that is too little to wait for, if there is an escap
 MINIMA = 0.3  # times the squared surplus: half of the lowest residual seen in local minima
 _BETTER = 5e-3  # the least relative gain in the pixels left out that is worth more steps
 _PATIENCE = 6, 0.05  # steps, plus a share of those taken, to wait for that gain
+_OUTLIERS = 0.02  # share of the pixels, at the bright end, that robust noise does not trust
 _PRICE_OF_A_PRIOR = 0.3  # the highest residual that is not taken for a stall where a prior decides
 
 
@@ -136,4 +137,17 @@ def stall_threshold(problem: Problem) -> Tensor:
     level = (MINIMA * (spare / count) ** 2 * luck).clamp_min(EXACT_FIT)
     if problem.regularized:
         level = torch.where((spare == 0) | structured, _PRICE_OF_A_PRIOR, level)
-    return level.flatten()
+    return level.flatten() * (
+        _mean_amplitude(problem) if structured and problem.noise.robust else 1
+    )
+
+
+def _mean_amplitude(problem: Problem) -> Tensor:
+    """The root of the mean of b without its outliers, in a b that is scaled by its median.
+
+    A robust residual is relative to that median, which in a diffraction pattern is a dim pixel.
+    """
+    part = problem.sample()
+    b = part.b.flatten(1)
+    most = b.kthvalue(math.ceil((1 - _OUTLIERS) * b.shape[1])).values
+    return part.mean(part.b.minimum(part.like_b(most))).flatten().sqrt().clamp_min(1)

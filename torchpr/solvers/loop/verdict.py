@@ -5,10 +5,21 @@ from torch import Tensor
 
 from torchpr.problem.problem import Problem
 from torchpr.solvers.loop.driver import Outcome
-from torchpr.solvers.loop.noise_floor import noise_floor
+from torchpr.solvers.loop.noise_floor import known_floor, noise_floor
 from torchpr.solvers.loop.restarts import surplus
 from torchpr.solvers.loop.stopping import EXACT_FIT
 from torchpr.solvers.results import CONVERGED, DIVERGED, MISFIT, STALLED, UNDERDETERMINED
+
+_OVERFITTED = 2.0  # times the residual that a sound fit leaves in pixels that it has not seen
+
+
+def accept_noise(problem: Problem, outcome: Outcome) -> Outcome:
+    """No stall is one below the known noise: a search from there would only fit more of it."""
+    floor = known_floor(problem, problem.noise.expected(problem, problem.predict(outcome.x)))
+    if floor is None:
+        return outcome
+    fits = (outcome.status == STALLED) & (outcome.residual <= floor)
+    return outcome._replace(status=torch.where(fits, CONVERGED, outcome.status))
 
 
 def judge(problem: Problem, outcome: Outcome, tol: float) -> tuple[Tensor, Tensor]:
@@ -29,6 +40,10 @@ def judge(problem: Problem, outcome: Outcome, tol: float) -> tuple[Tensor, Tenso
         )
         floor[ids], status[ids] = noise.floor, torch.where(at_rest, verdict, status[ids])
     if not problem.regularized:
+        if (unseen := problem.validation_residual(x)) is not None:
+            sound = floor.clamp_min(exact) * surplus(problem).rsqrt()
+            overfitted = (status == CONVERGED) & (unseen > _OVERFITTED * sound)
+            status = torch.where(overfitted, STALLED, status)
         ambiguous = (status == CONVERGED) & (surplus(problem) <= 0)
         status = torch.where(ambiguous, UNDERDETERMINED, status)
     return status, floor

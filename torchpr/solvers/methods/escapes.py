@@ -32,7 +32,9 @@ def escapes(solver: Solver, problem: Problem) -> Iterator[Escape]:
     if matrix is not None and is_uneven(problem, matrix):
         yield Escape(partial(equalize, solver, matrix, _EQUALIZING), _EQUALIZING, optional=True)
     spare = surplus(problem)
+    # An instrument's stall on the pixels left out is mostly noise, which no search would end.
     scarce = (spare < SCARCE) & (not problem.regularized)
+    scarce &= not (problem.validates and problem.structured)
     minima = torch.where(scarce, _MINIMA[0] + _MINIMA[1] * spare, -torch.inf)
     for_messages = minima if problem.pure and not problem.structured else -torch.inf
 

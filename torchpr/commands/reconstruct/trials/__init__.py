@@ -5,10 +5,12 @@ from torchpr.commands.reconstruct.settings import ReconstructConfig
 from torchpr.commands.reconstruct.trials.beam import find_beam
 from torchpr.commands.reconstruct.trials.focus import find_focus
 from torchpr.commands.reconstruct.trials.scan import find_scan
+from torchpr.commands.reconstruct.trials.search import report
 from torchpr.io.frames import FrameStack
 
 __all__ = ["find_unknowns"]
 
+_TWIN = "if both `axes` are reversed; then this is the twin image, which the data cannot tell"
 _OF_THE_BEAM = {"regime", "centered", "center"}
 _FINDABLE = {
     "ptychography": {*_OF_THE_BEAM, "axes", "rotation", "distance", "focus_distance", "defocus"},
@@ -40,4 +42,6 @@ def find_unknowns(config: ReconstructConfig, frames: FrameStack, files: Files) -
         else:
             found = find_scan(config.instrument, centred, files, unknowns)
         config = config.model_copy(update={"instrument": found})
+        if kind == "ptychography" and "defocus" in unknowns and "axes" not in unknowns:
+            report("", "or its negative", _TWIN)
     return config.model_copy(update={"find": []})

@@ -1,8 +1,10 @@
 """What the mean frame shows: the regime, and where the direct beam falls."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import scipy.signal
 
 from torchpr.commands.instruments import Files
@@ -16,6 +18,7 @@ _SAMPLE = 64  # frames in the mean
 _PEAKED = 2.0  # a far-field pattern is at least this much brighter near the beam than overall
 _LEAST_OVERLAP = 0.3  # of the pattern's energy, which must meet valid pixels of its mirror image
 _WORST_MISMATCH = 0.25  # of a pattern with its mirror image; unrelated ones give 0.5 or more
+_HOT = 30.0  # times its neighbours: speckle and fringes are several pixels wide
 _OFF_CENTRE = 1.0  # pixels; less is left to the probe or to the object's phase
 
 
@@ -24,6 +27,12 @@ def find_beam(
 ) -> ReconstructConfig:
     mean, valid = (part[0].numpy() for part in frames.sample(_SAMPLE).mean())
     mean = mean.astype(float).clip(min=0)
+    hot = _hot_pixels(mean, valid)
+    if hot.any():
+        first = "[{:g}, {:g}]".format(*config.frames.on_detector(np.argwhere(hot)[0]))
+        advice = "Mark them with frames.bad_pixels or frames.saturation."
+        warnings.warn(f"{hot.sum()} pixel(s) seem to be hot, as at {first}. {advice}", stacklevel=1)
+        mean, valid = mean * ~hot, valid & ~hot
     middle, corners = _brightness(mean, valid), _brightness(*map(np.fft.fftshift, (mean, valid)))
     instrument: Any = config.instrument
     in_corners = corners > _PEAKED and not (config.frames.region or config.frames.center)
@@ -105,6 +114,17 @@ def _probe_spectrum(instrument: Any, files: Files, shape: tuple[int, ...]) -> np
     if probe.shape[-2:] != shape:
         return None
     return np.fft.fftshift((np.abs(np.fft.fft2(probe)) ** 2).reshape(-1, *shape).sum(0))
+
+
+def _hot_pixels(mean: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Lone pixels that outshine their neighbours and the frame, where no direct beam would be."""
+    around = np.pad([[0]], 1, constant_values=1)
+    neighbours = scipy.ndimage.maximum_filter(
+        np.where(valid, mean, np.inf), footprint=around, mode="wrap"
+    )
+    hot = valid & (mean > _HOT * neighbours) & (mean > _HOT * mean[valid].mean())
+    hot[0, 0] = hot[len(mean) // 2, mean.shape[1] // 2] = False
+    return hot
 
 
 def _above_floor(intensity: np.ndarray, valid: np.ndarray) -> np.ndarray:
