@@ -19,7 +19,7 @@ _MOST_BACKGROUND = 0.5  # of b. A wrong model's way out is to call nearly all of
 _OUTLIER = 17.0  # times the residual: a lone photon gets that far only at 0.003 photons a pixel
 _GROSS = 0.3  # a miss in √b, over the pixel's own amplitude or the mean one, that is no small error
 _PILE = 10  # pixels at the highest value, beyond those that chance puts there
-_HEAVY, _FAR_MORE = 0.1, 12  # a floor, and a factor: clipped Gaussian noise leaves a quarter
+_HEAVY, _FAR_MORE = 0.1, 12  # a residual, and a factor: clipped Gaussian noise leaves a quarter
 _NOTICEABLE = 0.01  # a residual below which saturation has done no harm
 
 _WRONG_MODEL = (
@@ -52,17 +52,18 @@ def _warn_of_misfit(problem: Problem, x: Tensor, background: Tensor | None = Non
     """Warn if the residual of an item's x, over any fitted background, is more than noise."""
     if torch.compiler.is_compiling() or not readable(x):
         return
-    a = problem.predict(x)
-    if background is None:
-        expected = problem.noise.expected(problem, a)
-        stray, a = problem.mean(expected - a).flatten(), expected
-    else:
+    light = problem.predict(x)
+    a = problem.noise.expected(problem, light) if background is None else light + background
+    stray, rough = (
+        problem.mean(a - light).flatten(),
+        problem.mean((sqrt(a) - sqrt(problem.b)).square()).sqrt().flatten(),
+    )
+    saturated, outliers = _saturated(problem, rough), _outliers(problem, a, rough)
+    unrelated = _lacks_zeros(problem, a, rough)
+    if background is not None:
         problem = replace(problem, b=problem.masked(problem.b - background))
-        stray = background.flatten()
     residual, floor = problem.residual(x).flatten(), noise_floor(problem, x).floor
-    saturated, outliers = _saturated(problem, residual), _outliers(problem, a, residual)
     unexplained = (residual > SLACK * floor.clamp_min(EXACT_FIT)) | (stray > _MOST_BACKGROUND)
-    unrelated = _lacks_zeros(problem, a, floor)
     items = (unexplained | unrelated | (saturated + outliers > 0)).nonzero().flatten().tolist()
     if not items:
         return
@@ -71,24 +72,24 @@ def _warn_of_misfit(problem: Problem, x: Tensor, background: Tensor | None = Non
         cause = f"{saturated[k]} pixels seem to be saturated. {_BAD_PIXELS}"
     elif stray[k] > _MOST_BACKGROUND:
         cause = f"it leaves {stray[k]:.0%} of the light to a background. {_WRONG_MODEL}"
-    elif unrelated[k] and not unexplained[k]:
-        cause = f"its residual is {residual[k]:.2g}, and b shows no such noise. {_WRONG_MODEL}"
-    elif outliers[k] and not unexplained[k]:
+    elif outliers[k]:
         cause = f"it misses {outliers[k]} pixel(s) by far, as hot or dead ones. {_BAD_PIXELS}"
-    else:
+    elif unexplained[k]:
         cause = f"its residual is {residual[k]:.2g}, and noise accounts for {floor[k]:.2g}. "
-        cause += _WRONG_MODEL + " Leave hot or dead pixels out with valid=." * bool(outliers[k])
+        cause += _WRONG_MODEL
+    else:
+        cause = f"its residual is {rough[k]:.2g}, and b shows no such noise. {_WRONG_MODEL}"
     which = f" for {len(items)} of {len(x)} items; in item {k}" if len(x) > 1 else ":"
     message = f"The result does not explain b down to its noise{which} {cause}"
     warnings.warn(message, MisfitWarning, stacklevel=2)
 
 
-def _lacks_zeros(problem: Problem, a: Tensor, floor: Tensor) -> Tensor:
+def _lacks_zeros(problem: Problem, a: Tensor, residual: Tensor) -> Tensor:
     """Whether noise this heavy would leave far more zeros. That tells it from wrong masks."""
-    chance = (-divide(a, 4 * problem.like_b(floor).square())).exp()
+    chance = (-divide(a, 4 * problem.like_b(residual).square())).exp()
     expected = problem.masked(chance).flatten(1).sum(1)
     zeros = problem.masked(problem.b <= 0).flatten(1).sum(1)
-    return (floor > _HEAVY) & (expected > _FAR_MORE * (zeros + 1))
+    return (residual > _HEAVY) & (expected > _FAR_MORE * (zeros + 1))
 
 
 def _outliers(problem: Problem, a: Tensor, residual: Tensor) -> Tensor:
