@@ -104,6 +104,7 @@ def test_a_compiled_layer_is_right_from_its_first_call(name):
     assert_close(*results, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="it needs a driver to index a fake tensor")
 @pytest.mark.parametrize("name", OPERATORS)
 def test_every_operator_runs_on_a_fake_gpu(name):
     """A fake tensor has no values to read, and refuses to mix with one on the CPU."""

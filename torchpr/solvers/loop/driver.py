@@ -71,7 +71,7 @@ def descend(
             due = progress.due[progress.due.isfinite()]
             x, stops = progress.x, stops | set(due.long().tolist())
         if count and count % REVIEW == 0:
-            progress = progress.review(problem, count, stride, rule.plateau, impatient)
+            progress = progress.review(problem, count, stride, rule, impatient)
             state = method.adapt(problem, state, progress.moved, progress.rate)
 
         at_rest = (progress.due <= count) & method.may_stop(problem, state, rule.tol)

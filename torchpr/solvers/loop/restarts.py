@@ -43,6 +43,8 @@ def restart(
     proof = 1 + scarce.long() + 4 * (scarce & (spare < _VERY_SCARCE))  # returns that it takes
     returns = torch.zeros_like(best.steps)
     latest, stalled_at = best.x.clone(), best.residual.clone()
+    replaced = torch.zeros_like(scarce)
+    rough = rule._replace(rough=not problem.regularized)  # most trials are thrown away
 
     for path, steps, limit, optional in (Escape(*escape) for escape in escapes):
         stalled = (best.status == STALLED) & (best.steps + 2 * steps <= rule.max_steps)
@@ -56,7 +58,7 @@ def restart(
             x = state.x
             reporter.see(part, state, x)
         x, spent = part.fix_phase(fitted(part, x)), before.steps + steps
-        trial = descend(method, part, x, rule, reporter, impatient=True, spent=spent)
+        trial = descend(method, part, x, rough, reporter, impatient=True, spent=spent)
 
         better = (_merit(part, trial) < _merit(part, before)) & (trial.status != DIVERGED)
         radius = (_NEAR + before.residual).clamp_max(_FARTHEST)
@@ -67,12 +69,32 @@ def restart(
         best.status[ids] = torch.where(returns[ids] >= proof[ids], CONVERGED, status)
         best.x[ids[better]], best.residual[ids[better]] = trial.x[better], trial.residual[better]
         best.steps[ids], latest[ids] = spent + trial.steps, trial.x
+        replaced[ids[better]] = True
 
     meaningless = _UNRELATED * spare - 0.5 * problem.count.flatten().rsqrt()
     if problem.regularized or problem.structured:
         meaningless = torch.full_like(spare, _UNRELATED_IF_STRUCTURED)
     unexplained = (returns >= proof) & (best.residual > meaningless)
-    return best._replace(status=torch.where(unexplained, STALLED, best.status))
+    best.status[unexplained] = STALLED
+    unfinished = replaced & (returns >= proof) & ~unexplained
+    return _finish(method, problem, best, unfinished.nonzero().flatten(), rule, reporter)
+
+
+def _finish(
+    method: Method,
+    problem: Problem,
+    best: Outcome,
+    ids: Tensor,
+    rule: StoppingRule,
+    reporter: Reporter,
+) -> Outcome:
+    """Take these items, whose rough ends have proved to be noise floors, to the tolerance."""
+    if len(ids):
+        end = descend(method, problem.take(ids), best.x[ids], rule, reporter, spent=best.steps[ids])
+        best.x[ids], best.residual[ids] = end.x, end.residual
+        best.steps[ids] += end.steps
+        best.status[ids] = torch.where(end.status == STALLED, CONVERGED, end.status)
+    return best
 
 
 def try_again(

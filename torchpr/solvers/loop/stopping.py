@@ -28,6 +28,7 @@ class StoppingRule(NamedTuple):
     tol: float  # its estimated relative distance from where it is heading is below this
     max_steps: int
     plateau: float | None = None  # or its residual gains less than this share between reviews
+    rough: bool = False  # or it is closing in on what may be a local minimum
 
 
 class Progress(NamedTuple):
@@ -88,7 +89,7 @@ class Progress(NamedTuple):
         )
 
     def review(
-        self, problem: Problem, count: int, stride: int, plateau: float | None, impatient: bool
+        self, problem: Problem, count: int, stride: int, rule: StoppingRule, impatient: bool
     ) -> "Progress":
         """Judge by the residual, for items that jitter or creep without closing in on anything."""
         residual, before = problem.residual(self.x).flatten(), self.residual_at_review
@@ -96,14 +97,17 @@ class Progress(NamedTuple):
         level = (gain.abs() < _LEVEL) | (
             (gain < 0.01) & (residual < 30 * torch.finfo(gain.dtype).eps)
         )
+        creeping = torch.zeros_like(level)
         if impatient:
-            level |= (gain < _CREEPING) & (residual > stall_threshold(problem))
+            creeping = (gain < _CREEPING) & (residual > stall_threshold(problem))
         # A prior can go on improving x at a level residual, for as long as its moves shrink.
         shrunk = self.moved / self.moved_at_review
-        at_rest = level & (shrunk > (0.99 if problem.regularized else 0.5))
-        if plateau is not None:  # momentum makes a residual swing, so one rise proves nothing
-            no_record = torch.minimum(residual, before) > (1 - plateau) * self.lowest
-            at_rest |= (gain.abs() < plateau) | no_record
+        at_rest = (level | creeping) & (shrunk > (0.99 if problem.regularized else 0.5))
+        if rule.rough:
+            at_rest |= creeping
+        if rule.plateau is not None:  # momentum makes a residual swing, so one rise proves nothing
+            no_record = torch.minimum(residual, before) > (1 - rule.plateau) * self.lowest
+            at_rest |= (gain.abs() < rule.plateau) | no_record
         first = self.moved_at_review.isinf()
         return self._replace(
             due=torch.where(at_rest, count, self.due),
