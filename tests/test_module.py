@@ -179,6 +179,7 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its compiler cannot trace the layer")
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
 def test_compiles_to_one_graph_with_the_same_gradients(fresh_compiler, monkeypatch):
     monkeypatch.setenv("TORCHPR_NATIVE", "0")  # so that the kernel's twin is compiled too

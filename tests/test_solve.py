@@ -116,6 +116,15 @@ def test_noise_does_not_cause_a_long_search(masks, photons):
     assert result.converged.all() and result.steps.max() < 700
 
 
+def test_a_noise_floor_that_an_escape_found_is_reached_to_the_tolerance():
+    op = gaussian(256, 64)
+    b = op(signals(op, 12)) * (1 + 0.2 * 2**0.5 * randn(12, 256, seed=3).real) ** 2
+    layer = pr.AlternatingGradient(op)
+    result = layer.solve(b)
+    assert result.converged.all()
+    assert error(op, result.x, layer.solve(b, result.x, tol=1e-9).x).max() < 1e-4
+
+
 def test_data_that_no_signal_explains_ends_soon_unconverged():
     op = coded((16, 16), 6, torch.complex64)
     result = pr.AlternatingGradient(op).solve(randn(3, 6, 16, 16).abs().float() ** 2)

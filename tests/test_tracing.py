@@ -90,6 +90,7 @@ def test_watching_the_dispatcher_changes_no_value(name):
     assert_close(watched, run())
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its compiler cannot trace the layer")
 @pytest.mark.parametrize("name", ["octanary", "gaussian", "far_field_ptychography"])
 def test_a_compiled_layer_is_right_from_its_first_call(name):
     op = copy.deepcopy(OPERATORS[name](torch.complex64))

@@ -178,11 +178,9 @@ class Operator(Module, ABC):
 
     def _own_tensor(self) -> Tensor | None:
         """One of the operator's floating tensors, which tells its device and precision."""
-        for t in itertools.chain(self.parameters(), self.buffers()):
+        attributes = (value for value in vars(self).values() if isinstance(value, Tensor))
+        for t in itertools.chain(self.parameters(), self.buffers(), attributes):
             if t.is_floating_point() or t.is_complex():
-                return t
-        for t in vars(self).values():  # last, as PyTorch 2.9 cannot compile this
-            if isinstance(t, Tensor) and (t.is_floating_point() or t.is_complex()):
                 return t
         return None
 
