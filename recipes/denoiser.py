@@ -165,7 +165,7 @@ def train(out: Path, steps: int, photographs: list[Tensor]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--steps", type=int, default=6400)
+    parser.add_argument("--steps", type=int, default=24000)
     parser.add_argument("--photographs", type=Path, help="a folder to train on as well")
     args = parser.parse_args()
     train(args.out, args.steps, read_photographs(args.photographs))
