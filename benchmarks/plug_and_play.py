@@ -1,13 +1,13 @@
 """deepinv's plug-and-play with our denoiser, on the draws that `torchpr evaluate` scores.
 
-It runs proximal gradient descent on the amplitude loss, from our plain solver's result. Its σ is
-chosen for each row by the truth of the packaged photograph, so unlike `pr.pretrained` it is not
-blind to the noise.
+It runs proximal gradient descent on the amplitude loss, from our plain solver's result. Its σ and
+its number of steps are chosen for each row by the truth of the packaged photograph, so unlike
+`pr.pretrained` it is not blind to the noise. Both are scored on the first draw of each image.
 """
 
 import argparse
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
 
@@ -26,11 +26,13 @@ from torchpr.problem.coverage import Coverage
 ROWS = ["prdeep", "one-mask", "read-noise", "background", "fourier"]
 ROWS += ["complex-masks", "ptychography", "fourier-ptychography", "holography"]
 SIGMAS = [0.0125 * 2 ** (k / 2) for k in range(13)]  # over the root mean square of x
-STEPS = 15
+STEPS = 4, 15, 60, 240
 DENOISER = pr.priors.Learned()
 
 
-def plug_and_play(op: pr.Operator, *, real: bool, sigma: float) -> Callable[[Tensor], Tensor]:
+def plug_and_play(
+    op: pr.Operator, *, real: bool, sigma: float, steps: int
+) -> Callable[[Tensor], Tensor]:
     def recover(b: Tensor) -> Tensor:
         start = "auto" if op.structured else "flat"
         plain = pr.AlternatingGradient(op, noise="shot", real=real, start=start, check=False)
@@ -44,7 +46,7 @@ def plug_and_play(op: pr.Operator, *, real: bool, sigma: float) -> Callable[[Ten
         )
         solver = deepinv.optim.optim_builder(
             "PGD",
-            STEPS,
+            steps,
             {"stepsize": 0.9 / float(light), "g_param": sigma * float(x.abs().median())},
             deepinv.optim.AmplitudeLoss(),
             deepinv.optim.PnP(lambda x, s: DENOISER(x.real if real else x, s).to(x.dtype)),
@@ -56,21 +58,33 @@ def plug_and_play(op: pr.Operator, *, real: bool, sigma: float) -> Callable[[Ten
     return recover
 
 
-def score(config: EvaluateConfig, sigma: float, name: str, picture: Tensor) -> float:
-    method = partial(plug_and_play, real=config.real, sigma=sigma)
+def score(config: EvaluateConfig, method: Callable, name: str, picture: Tensor) -> float:
+    method = partial(method, real=config.real)
     return fmean(_score([method], picture, name, config, torch.device("cpu"))[0][0])
 
 
-def best_sigma(config: EvaluateConfig) -> float:
-    """Climb from the middle of the list."""
+def best_settings(config: EvaluateConfig) -> dict[str, float]:
+    """Climb through σ for more and more steps, for as long as they help."""
     portrait = read_image(SAMPLE, grey=True)[0, :128, 48:176]
-    scores, k = {}, len(SIGMAS) // 2
-    while True:
-        near = range(max(k - 1, 0), min(k + 2, len(SIGMAS)))
-        scores |= {j: score(config, SIGMAS[j], "sample", portrait) for j in near if j not in scores}
-        if (best := max(scores, key=scores.__getitem__)) == k:
-            return SIGMAS[k]
-        k = best
+    config = config.model_copy(update={"draws": 1 if config.real else 5})  # every kind of object
+
+    @cache
+    def quality(steps: int, k: int) -> float:
+        method = partial(plug_and_play, sigma=SIGMAS[k], steps=steps)
+        return score(config, method, "sample", portrait)
+
+    peaks, k = [], len(SIGMAS) // 2
+    for steps in STEPS:
+        while True:
+            near = range(max(k - 1, 0), min(k + 2, len(SIGMAS)))
+            if (higher := max(near, key=partial(quality, steps))) == k:
+                break
+            k = higher
+        if peaks and quality(steps, k) < quality(*peaks[-1]):
+            break
+        peaks.append((steps, k))
+    steps, k = peaks[-1]
+    return {"sigma": SIGMAS[k], "steps": steps}
 
 
 if __name__ == "__main__":
@@ -79,10 +93,14 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS)
     args = parser.parse_args()
     images = folder_images(args.folder, print)
+    pictures = [(name, images.read(k)[0]) for k, name in enumerate(images.names)]
     for row in args.only:
         whole = load(EvaluateConfig, row, ["draws=1"], FOLDER)
         for alpha in whole.levels:
             config = whole.model_copy(update={"alpha": alpha and [alpha]})
-            sigma = best_sigma(config)
-            each = (score(config, sigma, n, images.read(k)[0]) for k, n in enumerate(images.names))
-            print(f"{row}, alpha {alpha}: {fmean(each):.2f} dB with sigma {sigma:.3f}", flush=True)
+            settings = best_settings(config)
+            theirs, ours = (
+                fmean(score(config, method, *named) for named in pictures)
+                for method in (partial(plug_and_play, **settings), pr.pretrained)
+            )
+            print(f"{row}, alpha {alpha}: {theirs:.2f} dB with {settings}; ours {ours:.2f}")
