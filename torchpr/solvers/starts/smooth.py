@@ -1,6 +1,6 @@
 """A smooth fit to b: the start of a solver whose steps are too costly to find the coarse shapes.
 
-A microscope sees the coarse part of a phase only faintly, so that part takes a hundred steps with
+A microscope sees the coarse part of a phase only faintly, so that part takes hundreds of steps with
 momentum. It also needs a prior that reaches further than a denoiser does.
 """
 
@@ -16,8 +16,8 @@ from torchpr.tensors import differences, divergence, divide
 CURVATURE = 1.5  # of the misfit, over its mean: it is 2 along amplitudes, and 0 along phases
 
 _AXES = (-2, -1)
-_STEPS, _RANDOM_STEPS = 100, 20  # a random operator sees all parts of x equally well
-_MOMENTUM = 0.93
+_STEPS, _RANDOM_STEPS = 300, 20  # a random operator sees all parts of x equally well
+_MOMENTUM = 0.97  # with less, or with fewer steps, a phase of several turns keeps vortices
 _ROUGHNESS, _EDGE = 0.16, 0.1  # Huber's scale and corner for steps in x, over its root mean square
 _FIRST_NOISE = 0.03  # at first the misfit is no noise, and to smooth by it would trap a phase
 _REVIEW = 5  # steps between estimates of the noise
