@@ -28,14 +28,12 @@ def descend(
     rule: StoppingRule,
     reporter: Reporter,
     *,
-    impatient: bool = False,
     spent: Tensor | None = None,
 ) -> Outcome:
     """Step each item until it is at rest, diverges or has no steps left.
 
-    An item that ends leaves the batch. With `impatient`, one that creeps along at a high
-    residual is called stalled at once, without waiting for it to stop. If items have `spent`
-    steps already, the method carries on past the settings of its first steps.
+    An item that ends leaves the batch. If items have `spent` steps already, the method carries on
+    past the settings of its first steps.
     """
     # An odd stride sees an oscillation of period two. Each check syncs, so a GPU checks less.
     stride = 3 if x.is_cpu else 9
@@ -71,7 +69,7 @@ def descend(
             due = progress.due[progress.due.isfinite()]
             x, stops = progress.x, stops | set(due.long().tolist())
         if count and count % REVIEW == 0:
-            progress = progress.review(problem, count, stride, rule, impatient)
+            progress = progress.review(problem, count, stride, rule)
             state = method.adapt(problem, state, progress.moved, progress.rate)
 
         at_rest = (progress.due <= count) & method.may_stop(problem, state, rule.tol)

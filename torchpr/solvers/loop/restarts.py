@@ -44,7 +44,7 @@ def restart(
     returns = torch.zeros_like(best.steps)
     latest, stalled_at = best.x.clone(), best.residual.clone()
     replaced = torch.zeros_like(scarce)
-    rough = rule._replace(rough=not problem.regularized)  # most trials are thrown away
+    hasty = rule._replace(impatient=True, rough=not problem.regularized)  # most trials are dropped
 
     for path, steps, limit, optional in (Escape(*escape) for escape in escapes):
         stalled = (best.status == STALLED) & (best.steps + 2 * steps <= rule.max_steps)
@@ -58,7 +58,7 @@ def restart(
             x = state.x
             reporter.see(part, state, x)
         x, spent = part.fix_phase(fitted(part, x)), before.steps + steps
-        trial = descend(method, part, x, rough, reporter, impatient=True, spent=spent)
+        trial = descend(method, part, x, hasty, reporter, spent=spent)
 
         better = (_merit(part, trial) < _merit(part, before)) & (trial.status != DIVERGED)
         radius = (_NEAR + before.residual).clamp_max(_FARTHEST)

@@ -22,7 +22,8 @@ def solve(
         if x.is_meta:
             raise ValueError("solve has to look at values. On the meta device call layer(b).")
         escapes = method.escapes(problem)
-        outcome = descend(method, problem, x, rule, reporter, impatient=escapes is not None)
+        first = rule._replace(impatient=escapes is not None)
+        outcome = descend(method, problem, x, first, reporter)
         if escapes is not None and (outcome.status == STALLED).any():
             outcome = accept_noise(problem, outcome)
             outcome = restart(method, problem, outcome, escapes, rule, reporter)

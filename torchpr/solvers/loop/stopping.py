@@ -28,7 +28,8 @@ class StoppingRule(NamedTuple):
     tol: float  # its estimated relative distance from where it is heading is below this
     max_steps: int
     plateau: float | None = None  # or its residual gains less than this share between reviews
-    rough: bool = False  # or it is closing in on what may be a local minimum
+    impatient: bool = False  # or it creeps along at a high residual, and its moves do not shrink
+    rough: bool = False  # if impatient, even while they shrink: it may be nearing a local minimum
 
 
 class Progress(NamedTuple):
@@ -88,9 +89,7 @@ class Progress(NamedTuple):
             record_at=record_at,
         )
 
-    def review(
-        self, problem: Problem, count: int, stride: int, rule: StoppingRule, impatient: bool
-    ) -> "Progress":
+    def review(self, problem: Problem, count: int, stride: int, rule: StoppingRule) -> "Progress":
         """Judge by the residual, for items that jitter or creep without closing in on anything."""
         residual, before = problem.residual(self.x).flatten(), self.residual_at_review
         gain = 1 - residual / before
@@ -98,7 +97,7 @@ class Progress(NamedTuple):
             (gain < 0.01) & (residual < 30 * torch.finfo(gain.dtype).eps)
         )
         creeping = torch.zeros_like(level)
-        if impatient:
+        if rule.impatient:
             creeping = (gain < _CREEPING) & (residual > stall_threshold(problem))
         # A prior can go on improving x at a level residual, for as long as its moves shrink.
         shrunk = self.moved / self.moved_at_review
