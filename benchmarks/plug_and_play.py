@@ -73,17 +73,17 @@ def best_settings(config: EvaluateConfig) -> dict[str, float]:
         method = partial(plug_and_play, sigma=SIGMAS[k], steps=steps)
         return score(config, method, "sample", portrait)
 
-    peaks, k = [], len(SIGMAS) // 2
+    best, k = None, len(SIGMAS) // 2
     for steps in STEPS:
         while True:
             near = range(max(k - 1, 0), min(k + 2, len(SIGMAS)))
             if (higher := max(near, key=partial(quality, steps))) == k:
                 break
             k = higher
-        if peaks and quality(steps, k) < quality(*peaks[-1]):
+        if best and quality(steps, k) < quality(*best):
             break
-        peaks.append((steps, k))
-    steps, k = peaks[-1]
+        best = steps, k
+    steps, k = best
     return {"sigma": SIGMAS[k], "steps": steps}
 
 
