@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.fft import fft2, fftshift, ifft2
 
 import torchpr as pr
-from torchpr.resolution import faded, register
+from torchpr.metrics.resolution import faded, register
 
 MARGIN = 8  # pixels round the scan, into which positions may be corrected
 LEFT_OUT = 10  # one frame in this many is kept from every method

@@ -1,8 +1,36 @@
-"""Small optical operators for the contract suite: name -> function of the dtype."""
+"""Small optical operators for the contract suite, and the beams and samples that tests share."""
+
+import math
 
 import torch
 
 import torchpr as pr
+
+
+def axis(n, pixel):
+    return (torch.arange(n, dtype=torch.float64) - n // 2) * pixel
+
+
+def gaussian_beam(y, x, waist, wavelength, z):
+    """The paraxial beam that is exp(−r²/waist²) at z = 0, without the axial phase."""
+    q = 1 + 1j * z * wavelength / (math.pi * waist**2)
+    return torch.exp(-(y[:, None] ** 2 + x**2) / (waist**2 * q)) / q
+
+
+def smooth(shape):
+    """A sample that absorbs a little and shifts the phase by about half a radian."""
+    loss, phase = torch.nn.functional.avg_pool2d(torch.randn(2, *shape), 3, 1, 1)
+    return torch.exp(0.3 * loss + 1.5j * phase)
+
+
+def scanner():
+    """A true far-field instrument, its sample, its frames, and its geometry."""
+    r2 = (torch.arange(16) - 8.0)[:, None] ** 2 + (torch.arange(16) - 8.0) ** 2
+    positions = (3 * torch.cartesian_prod(*[torch.arange(6.0)] * 2) + 1 + torch.rand(36, 2)) * 1e-7
+    geometry = {"wavelength": 1e-10, "distance": 1.6, "pixel": 1e-4, "shape": (35, 35)}
+    op = pr.Ptychography(torch.exp(-r2 / 18 + 0.1j * r2), positions, **geometry)
+    x = smooth(op.signal_shape)
+    return op, x, op(x), geometry
 
 
 def speckle(shape):

@@ -1,7 +1,11 @@
 """Phase retrieval as a PyTorch layer."""
 
 from torchpr import functional, losses, noise, priors, zernike
+from torchpr.calibration.refine import refine
+from torchpr.calibration.zernike_fit import ZernikeFit
 from torchpr.metrics import align, psnr, relative_error
+from torchpr.metrics.resolution import fourier_ring_correlation
+from torchpr.metrics.twin import twin_align, twin_error
 from torchpr.networks.check import MisfitWarning
 from torchpr.networks.shipped import pretrained
 from torchpr.operators.base import Operator, dot_test
@@ -15,24 +19,20 @@ from torchpr.operators.point_spread import PointSpread
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
 from torchpr.problem.problem import Problem
-from torchpr.resolution import fourier_ring_correlation
+from torchpr.scans.minibatch import MinibatchPIE
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
 from torchpr.solvers.methods.amplitude_flow import ReweightedAmplitudeFlow
 from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.methods.hybrid_input_output import HybridInputOutput
-from torchpr.solvers.methods.minibatch import MinibatchPIE
 from torchpr.solvers.methods.minimization import AlternatingMinimization
 from torchpr.solvers.methods.phase_lift import PhaseLift
 from torchpr.solvers.methods.phase_max import PhaseMax
 from torchpr.solvers.methods.raar import RAAR
 from torchpr.solvers.methods.truncated_flow import TruncatedWirtingerFlow
 from torchpr.solvers.methods.wirtinger_flow import WirtingerFlow
-from torchpr.solvers.methods.zernike_fit import ZernikeFit
-from torchpr.solvers.refine import refine
 from torchpr.solvers.results import ConvergenceWarning, Result, State, Step
 from torchpr.solvers.starts.transport import transport_of_intensity
-from torchpr.twin import twin_align, twin_error
 
 __version__ = "0.2.0"
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
-from torchpr.metrics import Dim, align, paired, relative_error
+from torchpr.metrics.errors import Dim, align, paired, relative_error
 from torchpr.noise import Camera
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import read

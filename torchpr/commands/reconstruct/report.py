@@ -11,7 +11,7 @@ from torchpr.commands.output import Output
 from torchpr.commands.reconstruct.results import length_label
 from torchpr.commands.reconstruct.settings import ReconstructConfig
 from torchpr.commands.reconstruct.solving import Reconstruction
-from torchpr.resolution import RingCorrelation
+from torchpr.metrics.resolution import RingCorrelation
 from torchpr.solvers.loop.noise_floor import SLACK
 
 REPORT, REPORT_VERSION = "report.json", 1

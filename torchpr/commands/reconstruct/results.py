@@ -15,10 +15,10 @@ from torch import Tensor
 import torchpr as pr
 from torchpr.commands.reconstruct.solver_settings import OutputSettings
 from torchpr.io.atomic import atomic_path, write_text
+from torchpr.metrics.resolution import RingCorrelation, phase_ramp, tilted
 from torchpr.operators.coefficients import Coefficients
 from torchpr.operators.scanning import Scanning
-from torchpr.problem.batches import illumination
-from torchpr.resolution import RingCorrelation, phase_ramp, tilted
+from torchpr.scans.batches import illumination
 
 OPTIONAL_FILES = _UNWRAPPED, _RINGS = "phase_unwrapped.tif", "ring_correlation.csv"
 

@@ -17,9 +17,9 @@ from torchpr.commands.reconstruct.results import well_lit
 from torchpr.commands.reconstruct.settings import ReconstructConfig
 from torchpr.io.counts import listed
 from torchpr.limits import require_memory
+from torchpr.metrics.resolution import RingCorrelation
 from torchpr.operators.scanning import Scanning
-from torchpr.resolution import RingCorrelation
-from torchpr.solvers.methods.minibatch import VALIDATION
+from torchpr.scans.minibatch import VALIDATION
 from torchpr.tensors import divide
 
 MAX_STEPS = 1000  # unless the config says: far more than a fit takes to stop by itself

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.solvers.methods.zernike_fit import EPSILON, Expansion
+from torchpr.calibration.zernike_fit import EPSILON, Expansion
 from torchpr.tensors import divide
 
 _EVERY = 3  # steps: the loop's checks then each see one change of the instrument

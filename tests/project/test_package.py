@@ -10,7 +10,7 @@ import pytest
 
 from torchpr.kernels.library import library
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def python(*arguments, cwd):

@@ -6,8 +6,8 @@ from torch.fft import fft2, ifft2
 
 from torchpr.functional import abs2
 from torchpr.operators.scanning import Scan
-from torchpr.problem.batches import Batch, Misfits, widened
-from torchpr.problem.scan import ScanProblem
+from torchpr.scans.batches import Batch, Misfits, widened
+from torchpr.scans.problem import ScanProblem
 from torchpr.tensors import divide
 
 _FAINT = 2.0  # times the residual and the brightest light: what dim parts are at least divided by

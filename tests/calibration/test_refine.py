@@ -3,26 +3,11 @@
 import optics_cases as cases
 import pytest
 import torch
+from optics_cases import scanner, smooth
 from torch.testing import assert_close
 
 import torchpr as pr
-from torchpr.solvers.instrument import Instrument
-
-
-def smooth(shape):
-    """A sample that absorbs a little and shifts the phase by about half a radian."""
-    loss, phase = torch.nn.functional.avg_pool2d(torch.randn(2, *shape), 3, 1, 1)
-    return torch.exp(0.3 * loss + 1.5j * phase)
-
-
-def scanner():
-    """A true far-field instrument, its sample, its frames, and its geometry."""
-    r2 = (torch.arange(16) - 8.0)[:, None] ** 2 + (torch.arange(16) - 8.0) ** 2
-    positions = (3 * torch.cartesian_prod(*[torch.arange(6.0)] * 2) + 1 + torch.rand(36, 2)) * 1e-7
-    geometry = {"wavelength": 1e-10, "distance": 1.6, "pixel": 1e-4, "shape": (35, 35)}
-    op = pr.Ptychography(torch.exp(-r2 / 18 + 0.1j * r2), positions, **geometry)
-    x = smooth(op.signal_shape)
-    return op, x, op(x), geometry
+from torchpr.calibration.instrument import Instrument
 
 
 def test_an_unknown_probe_is_found_from_the_frames_and_a_rough_defocus():

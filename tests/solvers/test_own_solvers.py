@@ -14,7 +14,7 @@ import torchpr as pr
 from torchpr import functional as F
 from torchpr.monitor import TensorBoard
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 BLOCKS = {
     "wirtinger_steps": "LearnedWirtinger",
     "data_step_and_cnn": "DataStepAndCNN",

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from test_optics import axis, gaussian_beam
+from optics_cases import axis, gaussian_beam
 from torch.testing import assert_close
 
 import torchpr as pr

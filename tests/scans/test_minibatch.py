@@ -5,16 +5,16 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_refine import scanner, smooth
+from optics_cases import scanner, smooth
 from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr import kernels
 from torchpr.monitor import TensorBoard
-from torchpr.problem import batches
 from torchpr.problem import frames as frame_sources
 from torchpr.problem import scan as scan_problems
-from torchpr.problem.batches import Batch, Misfits
+from torchpr.scans import batches
+from torchpr.scans.batches import Batch, Misfits
 
 EVERYTHING = ("probe", "positions", "gains", "background")
 

@@ -8,8 +8,7 @@ import torch
 from cases import Plain, seeded
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from optics_cases import OPTICS, scan, speckle
-from test_refine import scanner
+from optics_cases import OPTICS, scan, scanner, speckle
 from torch.testing import assert_close
 
 import torchpr as pr

@@ -9,22 +9,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from optics_cases import axis, gaussian_beam
 from scipy import optimize, special
 from torch.testing import assert_close
 
 import torchpr as pr
 
 DOUBLE = torch.float64
-
-
-def axis(n, pixel):
-    return (torch.arange(n, dtype=DOUBLE) - n // 2) * pixel
-
-
-def gaussian_beam(y, x, waist, wavelength, z):
-    """The paraxial beam that is exp(−r²/waist²) at z = 0, without the axial phase."""
-    q = 1 + 1j * z * wavelength / (math.pi * waist**2)
-    return torch.exp(-(y[:, None] ** 2 + x**2) / (waist**2 * q)) / q
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("fresnel", 1e-9), ("angular_spectrum", 1e-4)])

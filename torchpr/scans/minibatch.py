@@ -8,15 +8,15 @@ from torch import Tensor
 from torchpr.functional import abs2
 from torchpr.operators.base import Operator
 from torchpr.operators.scanning import Scan, Scanning
-from torchpr.problem.batches import Batch, Misfits, illumination
-from torchpr.problem.frames import FrameSource
 from torchpr.problem.noise_models import Noise, NoiseSource
 from torchpr.problem.problem import Problem
-from torchpr.problem.scan import ScanProblem, pose_scan
 from torchpr.problem.validation import Fit
+from torchpr.scans import steps as steps_in
+from torchpr.scans.batches import Batch, Misfits, illumination
+from torchpr.scans.border import mended
+from torchpr.scans.problem import ScanProblem, pose_scan
+from torchpr.scans.sources import FrameSource
 from torchpr.solvers.base import Solver
-from torchpr.solvers.methods import scan_steps as steps_in
-from torchpr.solvers.methods.border import mended
 from torchpr.solvers.regularizing import Prior
 from torchpr.solvers.results import Result
 from torchpr.solvers.starts.choice import given_start

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchpr as pr
 from torchpr.commands.reconstruct.results import unwrapped
-from torchpr.resolution import faded, phase_ramp, register
+from torchpr.metrics.resolution import faded, phase_ramp, register
 
 ROWS, COLUMNS = torch.arange(96.0)[:, None], torch.arange(81.0)
 DOWN, ACROSS = torch.fft.fftfreq(96)[:, None], torch.fft.fftfreq(81)

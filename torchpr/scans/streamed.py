@@ -6,9 +6,9 @@ from typing import Any, cast
 from torch import Tensor
 
 from torchpr.operators.scanning import Layout, Scanning
-from torchpr.problem.frames import FrameSource
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Unseen, leave_out
+from torchpr.scans.sources import FrameSource
 
 _STRIDE = 7919  # a prime, by which the pixels left out move on from one frame to the next
 

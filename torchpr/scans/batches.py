@@ -13,8 +13,8 @@ from torchpr.operators.scanning import Scan
 from torchpr.operators.shifts import FourierShift, LinearShift, NoShift, shift_derivatives
 from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import EPSILON, Problem
-from torchpr.problem.streamed import StreamedProblem
 from torchpr.problem.validation import Fit
+from torchpr.scans.streamed import StreamedProblem
 from torchpr.tensors import divide
 
 Shift = FourierShift | LinearShift | NoShift

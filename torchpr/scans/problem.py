@@ -9,13 +9,13 @@ from torch import Tensor
 from torchpr.operators.base import LinearMap
 from torchpr.operators.parts import adjoint_of_all, apply_all
 from torchpr.operators.scanning import Scan, Scanning
-from torchpr.problem.batches import Batch, Misfits
-from torchpr.problem.frames import FrameSource
 from torchpr.problem.inputs import pose, read
 from torchpr.problem.noise_models import NoiseSource
 from torchpr.problem.problem import Problem
-from torchpr.problem.streamed import StreamedProblem, fields_of
 from torchpr.problem.validation import choose_pixels
+from torchpr.scans.batches import Batch, Misfits
+from torchpr.scans.sources import FrameSource
+from torchpr.scans.streamed import StreamedProblem, fields_of
 from torchpr.tensors import all_finite, complex_dtype, divide
 
 _SAMPLE = 2**20  # pixels of frames that stand for the scan where all of them cannot be held

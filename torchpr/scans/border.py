@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchpr.functional import sqrt
 from torchpr.operators.ptychography import Ptychography
-from torchpr.problem.batches import illumination
 from torchpr.problem.problem import Problem
-from torchpr.problem.scan import ScanProblem
+from torchpr.scans.batches import illumination
+from torchpr.scans.problem import ScanProblem
 
 _FEW, _MOST = 0.1, 0.5  # noise is shared by all the frames, but then so few hold so much misfit
 _NEGLIGIBLE = 2e-3  # a residual that is the border still settling; a wrong phase left 1e-2

@@ -14,13 +14,13 @@ import pytest
 import tifffile
 import torch
 import yaml
-from test_refine import scanner
+from optics_cases import scanner
 
 import torchpr as pr
 from torchpr.cli import main
 from torchpr.commands.reconstruct import results, solving
-from torchpr.problem.frames import FrameSource
-from torchpr.resolution import phase_ramp
+from torchpr.metrics.resolution import phase_ramp
+from torchpr.scans.sources import FrameSource
 
 SHORT = ["solver.max_steps=7", "output.resolution=false"]
 

@@ -106,7 +106,7 @@ def test_under_address_sanitizer(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "gcc")
     flags = [*build.VARIANTS[variant], "-O0", "-fsanitize=address"]
     assert build.compile_to(build.library(variant, tmp_path), flags) is None
-    paths = [str(Path(__file__).parent), str(build.HERE.parent.parent)]
+    paths = [str(Path(__file__).parents[1]), str(build.HERE.parent.parent)]
     settings = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
     done = subprocess.run(
         [sys.executable, "-c", UNDER_THE_SANITIZER, tmp_path, variant],

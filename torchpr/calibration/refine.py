@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpr.calibration.instrument import Instrument
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import DiagonalGram, FourierGram, Metric
 from torchpr.problem.noise_models import MODELS, General, Noise, NoiseSource
 from torchpr.problem.problem import EPSILON, Problem
-from torchpr.solvers.instrument import Instrument
+from torchpr.scans.border import mended
 from torchpr.solvers.loop.reporting import Reporter
 from torchpr.solvers.loop.solving import solve
 from torchpr.solvers.loop.stopping import REVIEW, StoppingRule
-from torchpr.solvers.methods.border import mended
 from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
 from torchpr.solvers.regularizing import Prior
 from torchpr.solvers.results import Callback, Result, State

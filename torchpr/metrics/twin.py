@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.metrics import Dim, align, paired, relative_error
+from torchpr.metrics.errors import Dim, align, paired, relative_error
 
 
 def twin_align(x_hat: Tensor, x: Tensor, *, dim: Dim = None) -> Tensor:

@@ -1,0 +1,1 @@
+"""Finding the unknowns of an instrument together with the signal."""

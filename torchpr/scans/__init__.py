@@ -1,0 +1,1 @@
+"""Scans, solved a few frames at a time."""
