@@ -12,7 +12,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchpr as pr
-from torchpr.commands.seeds import generator_for
+from torchpr.running.seeds import generator_for
 
 SIDE, PHOTONS = 64, 10
 

@@ -17,11 +17,11 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.commands.evaluate import _score
-from torchpr.commands.evaluate.settings import FOLDER, EvaluateConfig
-from torchpr.commands.image_sets import folder_images
-from torchpr.commands.simulation import load
+from torchpr.experiment.simulation import load
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.problem.coverage import Coverage
+from torchpr.training.evaluation.settings import FOLDER, EvaluateConfig
+from torchpr.training.image_sets import folder_images
 
 ROWS = ["prdeep", "one-mask", "read-noise", "background", "fourier"]
 ROWS += ["complex-masks", "ptychography", "fourier-ptychography", "holography"]

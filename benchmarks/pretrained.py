@@ -13,9 +13,9 @@ import torch
 from matplotlib.figure import Figure
 
 import torchpr as pr
-from torchpr.commands.protocol import fresh_masks, trial
-from torchpr.commands.seeds import generator_for
 from torchpr.io.images import SAMPLE, read_image
+from torchpr.running.seeds import generator_for
+from torchpr.training.protocol import fresh_masks, trial
 
 ALPHAS = (9, 27, 81)
 plain = partial(pr.AlternatingGradient, noise="shot", real=True, start="flat")

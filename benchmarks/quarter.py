@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.commands.reconstruct.loading import add_input_options, load
+from torchpr.experiment.loading import load
 
 FILES = {"bloodsmear": "bloodsmear_green.mat", "siemens_star": "petra.npz"}
 WEIGHTS = (0.003, 0.01, 0.03, 0.1)  # of total variation
@@ -25,8 +25,7 @@ def held_out_residual(op: pr.Operator, b: Tensor, x: Tensor, valid: Tensor) -> f
 
 @torch.no_grad()
 def compare(path: Path, name: str) -> None:
-    add_input_options(parser := argparse.ArgumentParser())
-    _, experiment = load(parser.parse_args([str(path), "--config", name]))
+    _, experiment = load(path, name)
     op, (b, valid) = experiment.op, experiment.read(torch.device("cpu"))
     pr.MinibatchPIE(op).solve(b, valid=valid, max_steps=STEPS)
     op.requires_grad_(False)

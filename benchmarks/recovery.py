@@ -4,9 +4,9 @@ from typing import Any
 
 from measure import machine, options, table
 
-from torchpr.commands.compare.runs import run
-from torchpr.commands.compare.settings import Comparison
-from torchpr.commands.config import load_config
+from torchpr.running.config import load_config
+from torchpr.studies.compare.runs import run
+from torchpr.studies.compare.settings import Comparison
 
 MASKS = 3, 6
 QUICK = ["trials=2", "shape=[8]", "max_steps=20"]

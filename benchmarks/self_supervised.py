@@ -15,11 +15,11 @@ import numpy as np
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.protocol import trial
-from torchpr.commands.seeds import generator_for
-from torchpr.commands.simulation import load
-from torchpr.commands.train.data import Crops
-from torchpr.commands.train.settings import TrainConfig
+from torchpr.experiment.simulation import load
+from torchpr.running.seeds import generator_for
+from torchpr.training.data import Crops
+from torchpr.training.protocol import trial
+from torchpr.training.settings import TrainConfig
 
 SIDE, RECORDINGS, TESTS = 32, 400, 25
 MICROSCOPE = (
@@ -27,7 +27,7 @@ MICROSCOPE = (
     "grid: {shape: [5, 5], pitch: 4 mm, order: raster}, height: 80 mm, upsampling: 2}"
 )
 SCAN = {
-    "factory": "torchpr.commands.evaluate.raster:scan",
+    "factory": "torchpr.training.evaluation.raster:scan",
     "options": {"count": 4, "frame": 20, "step": 4},
 }
 INSTRUMENTS = {

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from torchpr import phantoms
-from torchpr.commands.seeds import generator_for
 from torchpr.functional import abs2
 from torchpr.io.atomic import atomic_path
 from torchpr.io.images import read_image
@@ -24,6 +23,7 @@ from torchpr.networks.designs import randomize
 from torchpr.phantoms.objects import compose
 from torchpr.priors.learned import STORED_AS
 from torchpr.priors.network import DenoisingNetwork
+from torchpr.running.seeds import generator_for
 from torchpr.weights.archive import read_archive, write_archive
 
 MODEL = {"design": "denoiser", "widths": [24, 48, 64, 96], "stages": [[1, 1, 1, 1]]}

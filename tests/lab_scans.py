@@ -1,12 +1,10 @@
 """Small scans simulated with NumPy alone, and saved as beamlines save them."""
 
-import argparse
-
 import h5py
 import numpy as np
 import scipy.ndimage
 
-from torchpr.commands.reconstruct import loading
+from torchpr.experiment import loading
 
 WAVELENGTH, DISTANCE, PITCH, SIZE = 1e-10, 0.8, 1e-4, 24
 FAR_PIXEL = WAVELENGTH * DISTANCE / (SIZE * PITCH)
@@ -66,7 +64,7 @@ def load(path, *settings, config=None, defocus=0):
     """
     if defocus is not None and path.suffix in (".cxi", ".nxs"):
         settings = (f"instrument.defocus={defocus}", *settings)
-    return loading.load(argparse.Namespace(frames=path, config=config, overrides=settings))
+    return loading.load(path, config, settings)
 
 
 def corners(experiment):

@@ -3,7 +3,7 @@ version: 1
 
 instrument:
   kind: python
-  factory: torchpr.commands.evaluate.raster:scan
+  factory: torchpr.training.evaluation.raster:scan
   options: {count: 13}
 border: 8   # which the probe hardly lights
 object: complex

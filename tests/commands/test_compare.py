@@ -11,14 +11,14 @@ from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.compare.counting import Counted
-from torchpr.commands.compare.record import group
-from torchpr.commands.compare.scores import Answer, Trials, score
-from torchpr.commands.compare.settings import Comparison
-from torchpr.commands.compare.trials import add_noise, draw
-from torchpr.commands.config import load_config
 from torchpr.io.images import read_image
 from torchpr.operators import dense
+from torchpr.running.config import load_config
+from torchpr.studies.compare.counting import Counted
+from torchpr.studies.compare.record import group
+from torchpr.studies.compare.scores import Answer, Trials, score
+from torchpr.studies.compare.settings import Comparison
+from torchpr.studies.compare.trials import add_noise, draw
 
 TINY = ["--shape", 8, "--trials", 3, "--ratios", 8, "--set", "max_steps=4"]
 OWN = """

@@ -3,9 +3,9 @@
 import argparse
 from types import SimpleNamespace
 
-from torchpr.commands.output import Output
-from torchpr.commands.reproduce.synthetic import stream
-from torchpr.commands.seeds import seed_for
+from torchpr.running.folder import Output
+from torchpr.running.seeds import seed_for
+from torchpr.studies.reproduce.synthetic import stream
 
 
 def test_what_the_examples_of_0_1_import_still_works(tmp_path):

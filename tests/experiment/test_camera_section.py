@@ -9,7 +9,7 @@ import yaml
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.evaluate.raster import scan
+from torchpr.training.evaluation.raster import scan
 
 OPTICS = {"wavelength": 5e-7, "distance": [1e-5, 4e-5, 9e-5, 16e-5, 25e-5, 37e-5]}
 

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchpr.commands import config as configs
-from torchpr.commands.config import Config, Settings, load_config
 from torchpr.io.yaml_files import MAX_BYTES
+from torchpr.running import config as configs
+from torchpr.running.config import Config, Settings, load_config
 
 
 class Solver(Settings):

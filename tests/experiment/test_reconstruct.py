@@ -14,9 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.config import load_config, shipped_configs
-from torchpr.commands.reconstruct.results import scale_bar
-from torchpr.commands.reconstruct.settings import ReconstructConfig
+from torchpr.experiment.results import scale_bar
+from torchpr.experiment.settings import ReconstructConfig
+from torchpr.running.config import load_config, shipped_configs
 
 HOLOGRAPHY = {
     "kind": "holography",

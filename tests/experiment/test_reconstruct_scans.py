@@ -18,7 +18,7 @@ from optics_cases import scanner
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.reconstruct import results, solving
+from torchpr.experiment import results, solving
 from torchpr.metrics.resolution import phase_ramp
 from torchpr.scans.sources import FrameSource
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from lab_scans import CORNERS, corners, load, save_cxi
 
 import torchpr as pr
-from torchpr.commands.reconstruct.trials.beam import beam_centre
+from torchpr.experiment.trials.beam import beam_centre
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

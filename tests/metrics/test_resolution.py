@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchpr as pr
-from torchpr.commands.reconstruct.results import unwrapped
+from torchpr.experiment.results import unwrapped
 from torchpr.metrics.resolution import faded, phase_ramp, register
 
 ROWS, COLUMNS = torch.arange(96.0)[:, None], torch.arange(81.0)

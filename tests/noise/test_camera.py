@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchpr as pr
-from torchpr.commands.evaluate.methods import SOLVERS
 from torchpr.noise import Camera
+from torchpr.training.evaluation.methods import SOLVERS
 
 
 def scene(camera, *, masks=8, side=16, items=2, dtype=torch.complex64):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchpr as pr
-from torchpr.commands.reproduce.methods import trace
+from torchpr.studies.reproduce.methods import trace
 
 C = torch.complex128
 seeds = st.integers(0, 2**31)

@@ -6,9 +6,9 @@ import torch
 from training_runs import make_images, train
 
 from torchpr.cli import main
-from torchpr.commands.evaluate.methods import SOLVERS
-from torchpr.commands.protocol import fresh_masks, trial
 from torchpr.io import read_image
+from torchpr.training.evaluation.methods import SOLVERS
+from torchpr.training.protocol import fresh_masks, trial
 
 
 @pytest.fixture

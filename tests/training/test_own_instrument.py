@@ -10,10 +10,10 @@ from training_runs import assert_same_state, checkpoint, make_images, train
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.config import shipped_configs
-from torchpr.commands.evaluate.settings import EvaluateConfig
-from torchpr.commands.imports import import_object
-from torchpr.commands.simulation import Simulation, load
+from torchpr.experiment.simulation import Simulation, load
+from torchpr.running.config import shipped_configs
+from torchpr.running.imports import import_object
+from torchpr.training.evaluation.settings import EvaluateConfig
 
 OPTICS = {"wavelength": 532e-9, "pixel": 2e-6, "distance": [1e-4, 2.5e-4, 5e-4]}
 HOLOGRAPHY = f"instrument={json.dumps({'kind': 'holography', **OPTICS})}", "model.design=unrolled"

@@ -7,13 +7,13 @@ from training_runs import assert_same_state, checkpoint, make_images, train
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.config import load_config, shipped_configs
-from torchpr.commands.train.data import Crops
-from torchpr.commands.train.optimizers import Optimizers
-from torchpr.commands.train.settings import TrainConfig, Training
-from torchpr.commands.train.supervised import Supervised
 from torchpr.io import write_png
 from torchpr.networks.shipped import WEIGHTS
+from torchpr.running.config import load_config, shipped_configs
+from torchpr.training.data import Crops
+from torchpr.training.optimizers import Optimizers
+from torchpr.training.settings import TrainConfig, Training
+from torchpr.training.supervised import Supervised
 from torchpr.weights.archive import read_archive, write_archive
 
 LEARNED_MASKS = ("model.design=unrolled", "measurement.learn_masks=true")

@@ -12,7 +12,7 @@ import pytest
 import torch
 from training_runs import assert_same_state, checkpoint, command, train
 
-from torchpr.commands.train.optimizers import Optimizers
+from torchpr.training.optimizers import Optimizers
 
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
 

@@ -14,14 +14,16 @@ from torch import Tensor
 from torch.nn import functional
 
 import torchpr as pr
-from torchpr.commands.config import SHIPPED, Config, Settings, load_config
-from torchpr.commands.options import add_override_option, usable_device
-from torchpr.commands.output import Output, add_output_options
+from torchpr.commands.options import add_override_option
+from torchpr.commands.output import add_output_options
 from torchpr.io.atomic import atomic_path
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.limits import require_memory
 from torchpr.monitor import TensorBoard
 from torchpr.monitor.pictures import log_picture
+from torchpr.running.config import SHIPPED, Config, Settings, load_config
+from torchpr.running.devices import usable_device
+from torchpr.running.folder import Output
 
 _ARRAYS_IN_A_SOLVE = 8  # complex arrays of b's shape, with room for the logging
 

@@ -11,18 +11,19 @@ import torch
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from torchpr.commands.config import read_settings, validated, with_setting
-from torchpr.commands.instruments import Files
-from torchpr.commands.options import add_override_option
-from torchpr.commands.output import CONFIG, Output, add_output_options
-from torchpr.commands.reconstruct.auto import setting
-from torchpr.commands.reconstruct.frame_settings import FrameSettings
-from torchpr.commands.reconstruct.loading import add_frames_argument, gather_settings
-from torchpr.commands.reconstruct.template import starting_config
+from torchpr.commands.options import add_frames_argument, add_override_option
+from torchpr.commands.output import add_output_options
+from torchpr.experiment.auto import setting
+from torchpr.experiment.frame_settings import FrameSettings
+from torchpr.experiment.instruments import Files
+from torchpr.experiment.loading import gather_settings
+from torchpr.experiment.template import starting_config
 from torchpr.io.arrays import choose, open_catalog
 from torchpr.io.atomic import atomic_path
 from torchpr.io.formats.stored import Catalog, Stored, explained
 from torchpr.io.frames import FrameStack
+from torchpr.running.config import read_settings, validated, with_setting
+from torchpr.running.folder import CONFIG, Output
 
 _LISTED = 60  # arrays
 _SAMPLE = 100  # frames that are looked at

@@ -1,8 +1,9 @@
 """Command-line options that mean the same in every command."""
 
 import argparse
+from pathlib import Path
 
-import torch
+from torchpr.running.config import shipped_configs
 
 
 def add_override_option(parser: argparse.ArgumentParser) -> None:
@@ -17,11 +18,22 @@ def add_override_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def usable_device(name: str) -> torch.device:
-    """The device of that name, or a ValueError if this machine cannot compute on it."""
-    try:
-        torch.zeros(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:  # by how torch was built
-        reason = str(error).splitlines()[0].split(". ")[0]
-        raise ValueError(f"device {name!r} cannot be used ({reason}); try cpu") from None
-    return torch.device(name)
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    """Add the frames, `--config` and `--set`."""
+    add_frames_argument(parser)
+    parser.add_argument(
+        "--config",
+        metavar="FILE",
+        help=f"YAML describing the instrument, or one of: {', '.join(shipped_configs('reconstruct'))}; "
+        "a CXI, NeXus or PtyLab file may need none",
+    )
+    add_override_option(parser)
+
+
+def add_frames_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "frames",
+        type=lambda text: Path(text).expanduser(),
+        metavar="FRAMES",
+        help="a CXI, NeXus, HDF5, TIFF, .npy, .npz, .mat or .pt file, or a folder of images",
+    )

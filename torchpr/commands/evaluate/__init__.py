@@ -13,20 +13,22 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torchpr as pr
-from torchpr.commands.config import shipped_configs
-from torchpr.commands.evaluate.methods import SOLVERS, Method, choose
-from torchpr.commands.evaluate.settings import FOLDER, EvaluateConfig, read_config
-from torchpr.commands.image_sets import folder_images
-from torchpr.commands.options import add_override_option, usable_device
-from torchpr.commands.output import Output, add_output_options
-from torchpr.commands.protocol import fresh_masks, level_name
-from torchpr.commands.seeds import generator_for, seed_for
-from torchpr.commands.simulation import fit
-from torchpr.commands.train.models import seeded
+from torchpr.commands.options import add_override_option
+from torchpr.commands.output import add_output_options
+from torchpr.experiment.simulation import fit
 from torchpr.io.atomic import write_text
 from torchpr.io.images import write_png
 from torchpr.monitor.pictures import colorize, phase_picture, tile
 from torchpr.problem.noise_models import Noise
+from torchpr.running.config import shipped_configs
+from torchpr.running.devices import usable_device
+from torchpr.running.folder import Output
+from torchpr.running.seeds import generator_for, seed_for
+from torchpr.training.evaluation.methods import SOLVERS, Method, choose
+from torchpr.training.evaluation.settings import FOLDER, EvaluateConfig, read_config
+from torchpr.training.image_sets import folder_images
+from torchpr.training.models import seeded
+from torchpr.training.protocol import fresh_masks, level_name
 
 RESULTS_VERSION = 1
 _SHOWN, _SHOWN_SIDE = 12, 256  # images in the picture, and the most of each

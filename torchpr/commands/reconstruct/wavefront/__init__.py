@@ -1,5 +1,0 @@
-"""`torchpr reconstruct` with `kind: wavefront`, whose result is a pupil and not a picture."""
-
-from torchpr.commands.reconstruct.wavefront.command import sense_wavefront
-
-__all__ = ["sense_wavefront"]

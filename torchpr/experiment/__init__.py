@@ -1,0 +1,1 @@
+"""From a file and a config to an operator, its frames and their reconstruction."""

@@ -1,0 +1,63 @@
+"""What the settings of every instrument can do: build an operator, with or without frames."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchpr as pr
+from torchpr.experiment.instruments.values import Files
+from torchpr.io.frames import Frames, FrameStack
+from torchpr.running.config import Settings
+
+Shape = tuple[int, int]  # the rows and columns of a frame
+Chosen = slice | np.ndarray  # among the frames that the instrument takes
+ALL = slice(None)
+
+
+class Experiment(NamedTuple):
+    """An operator with its frames, still unread, and the pitch of the signal if that is known."""
+
+    op: pr.Operator
+    frames: FrameStack
+    pixel: Callable[[], Tensor] | None
+
+    def read(self, device: torch.device | str = "cpu") -> Frames:
+        """All of b and `valid`, in the operator's measurement shape."""
+        return Frames(*(t.view(self.op.measurement_shape).to(device) for t in self.frames.read()))
+
+
+class InstrumentSettings(Settings):
+    """The settings of one kind of instrument."""
+
+    usual_faults: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def count(self, files: Files) -> int:
+        """The number of frames that the instrument takes."""
+
+    @abstractmethod
+    def operator(
+        self, shape: Shape, files: Files, dtype: torch.dtype, chosen: Chosen = ALL
+    ) -> pr.Operator:
+        """The model of the `chosen` frames, from the settings alone."""
+
+    def binned(self, factor: int) -> "InstrumentSettings":
+        """The same instrument behind a camera whose pixels are `factor` times as wide."""
+        pixel = getattr(self, "pixel", None)
+        if pixel is None or factor == 1:
+            return self
+        return self.model_copy(update={"pixel": np.multiply(pixel, factor).tolist()})
+
+    def experiment(self, frames: FrameStack, files: Files) -> Experiment:
+        """The model of measured frames. Override it to take from them what the settings omit."""
+        op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)
+        return Experiment(op, frames, getattr(op, "signal_pixel", None))
+
+
+def kind_in_any_case(values: Any) -> Any:
+    named = isinstance(values, dict) and isinstance(values.get("kind"), str)
+    return values | {"kind": values["kind"].lower()} if named else values

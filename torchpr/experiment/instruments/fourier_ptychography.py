@@ -1,0 +1,74 @@
+"""`kind: fourier_ptychography`: a microscope lit by one LED after another."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+
+import torchpr as pr
+from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Shape
+from torchpr.experiment.instruments.positions import Oriented, Positions
+from torchpr.experiment.instruments.values import Files, Length, Size, Source
+
+
+class LedGrid(Oriented):
+    shape: tuple[Annotated[int, Field(ge=1, le=1000)], Annotated[int, Field(ge=1, le=1000)]]
+    pitch: Size
+    order: Literal["raster", "serpentine", "spiral"]
+
+
+class FourierPtychographySettings(InstrumentSettings):
+    usual_faults = (
+        "the LEDs' `order` or `axes` is wrong: try `axes: auto`",
+        "`pixel` is not the pitch at the sample, or `height`, `offset` or `defocus` is off",
+        "`pupil`, `gains` or, for stray light in the dark field, `background` is not in `refine`",
+        "the LEDs are too wide, or the sample too thick, for one coherent thin-sample model",
+    )
+
+    kind: Literal["fourier_ptychography"]
+    wavelength: Size
+    pixel: Size
+    na: float = Field(gt=0, lt=1)
+    defocus: Length = 0.0
+    height: Size
+    grid: LedGrid | None = None
+    leds: Positions | None = None
+    offset: tuple[Length, Length] = (0.0, 0.0)
+    slide_thickness: Length = Field(default=0.0, ge=0)
+    slide_index: float = Field(default=1.5, ge=1)
+    upsampling: int | None = Field(default=None, ge=1, le=1000)
+    pupil: Source | None = None
+    gains: Source | None = None
+    refine: list[Literal["pupil", "gains", "background", "leds", "height", "defocus"]] = Field(
+        default_factory=list
+    )
+
+    def count(self, files: Files) -> int:
+        if self.leds and not self.grid:
+            return self.leds.count(files, "instrument.leds")
+        return len(self.led_positions(files))
+
+    def operator(
+        self, shape: Shape, files: Files, dtype: torch.dtype, chosen: Chosen = ALL
+    ) -> pr.FourierPtychography:
+        options = self.model_dump(exclude={"kind", "grid", "leds", "offset", "refine"})
+        if self.pupil:
+            options["pupil"] = self.pupil.read_frame(files, "instrument.pupil", shape)
+        if self.gains:
+            gains, count = self.gains.read(files, "instrument.gains").ravel(), self.count(files)
+            if len(gains) != count:
+                raise ValueError(f"instrument.gains has {len(gains)} values for {count} LEDs")
+            options["gains"] = gains[chosen]
+        leds = torch.from_numpy(self.led_positions(files)[chosen] + self.offset)
+        return pr.FourierPtychography(shape, leds, **options, learn=self.refine, dtype=dtype)
+
+    def led_positions(self, files: Files) -> np.ndarray:
+        """(frames, 2) in metres, before the `offset`."""
+        if self.grid and not self.leds:
+            grid = self.grid
+            cells = pr.FourierPtychography.led_grid(grid.shape, 1.0, order=grid.order)
+            return grid.rows_and_columns(cells.double().numpy() * grid.pitch, "instrument.grid")
+        if self.leds and not self.grid:
+            return self.leds.metres(files, "instrument.leds")
+        raise ValueError("instrument: give either a `grid` of LEDs or a table of `leds`")

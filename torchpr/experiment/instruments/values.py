@@ -1,0 +1,103 @@
+"""The kinds of value in an instrument's config: lengths, and arrays in files."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag
+
+from torchpr.io.arrays import Array, read_array
+from torchpr.io.colour import Channel
+from torchpr.io.units import METRES, plain_unit
+from torchpr.running.config import Settings
+
+
+def _metres(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(rf"([-+.\de]+)\s*({'|'.join(METRES)})?", plain_unit(value))
+    if not match:
+        raise ValueError(
+            f"write a length like 532e-9 or 532 nm ({', '.join(METRES)}), not {value!r}"
+        )
+    return float(f"{float(match[1]) * METRES[match[2] or 'm']:.15g}")
+
+
+Length = Annotated[float, BeforeValidator(_metres)]
+Size = Annotated[Length, Field(gt=0)]
+# One length for both axes, or one for the rows and one for the columns.
+Pitch = Annotated[
+    Annotated[Size, Tag("(length)")] | Annotated[tuple[Size, Size], Tag("(pair)")],
+    Discriminator(lambda value: "(pair)" if isinstance(value, list | tuple) else "(length)"),
+]
+
+
+@dataclass(frozen=True)
+class Files:
+    """Where the arrays that a config names are looked for."""
+
+    frames: Path | None  # None where the frames are simulated
+    folder: Path  # that of the config
+
+
+class Source(Settings):
+    """An array: `key` in `file`. The file is relative to the config, and by default the frames'."""
+
+    file: str | None = None
+    key: str | None = None
+
+    def path(self, files: Files) -> Path:
+        if self.file is not None:
+            return files.folder / Path(self.file).expanduser()
+        if files.frames is None:
+            raise ValueError(f"give the `file` that holds {self.key!r}")
+        return files.frames
+
+    def read(
+        self, files: Files, setting: str, *, channel: Channel | None = None, sparse: bool = False
+    ) -> np.ndarray:
+        """The array in double precision. Only a `sparse` one may leave parts to a fill value."""
+        array = self.load(self.key, files, setting, channel)
+        if array.written is not None and not sparse:
+            raise ValueError(f"{setting}: a part of it was never written to {self.path(files)}")
+        return array.values
+
+    def load(
+        self, key: str | None, files: Files, setting: str, channel: Channel | None = None
+    ) -> Array:
+        if self.file is None and key is None:
+            raise ValueError(f"{setting}: give its `file`, or its `key` in the file of the frames")
+        try:
+            array = read_array(self.path(files), key, channel=channel)
+        except (ValueError, FileNotFoundError) as error:
+            raise ValueError(f"{setting}: {error}") from None
+        double = np.complex128 if array.values.dtype.kind == "c" else np.float64
+        return array._replace(values=array.values.astype(double))
+
+    def read_frame(
+        self, files: Files, setting: str, shape: tuple[int, int], *, stack: bool = False
+    ) -> torch.Tensor:
+        """The array, which must have the shape of a frame, or may be a `stack` of such."""
+        values = self.read(files, setting)
+        if values.shape[stack and values.ndim == 3 :] != tuple(shape):
+            raise ValueError(f"{setting} has shape {values.shape}, but the frames have {shape}")
+        return torch.from_numpy(values)
+
+
+def _form(value: Any) -> str:
+    return "(array)" if isinstance(value, dict | Source) else "(number)"
+
+
+# With the form decided first, a mistake gets the one message that applies to it.
+Level = Annotated[
+    Annotated[float, Strict(), Tag("(number)")] | Annotated[Source, Tag("(array)")],
+    Discriminator(_form),
+]
+
+
+def read_level(level: float | Source | None, files: Files, setting: str) -> Any:
+    """A setting that is absent, a number or an array."""
+    return level.read(files, setting) if isinstance(level, Source) else level

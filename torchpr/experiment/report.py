@@ -1,0 +1,98 @@
+"""report.json, and the same in words."""
+
+import math
+from pathlib import Path
+from typing import Any, cast
+
+from torch import Tensor
+
+import torchpr as pr
+from torchpr.experiment.results import length_label
+from torchpr.experiment.settings import ReconstructConfig
+from torchpr.experiment.solving import Reconstruction
+from torchpr.metrics.resolution import RingCorrelation
+from torchpr.running.folder import Output
+from torchpr.solvers.loop.noise_floor import SLACK
+
+REPORT, REPORT_VERSION = "report.json", 1
+
+_HIGH = 0.1  # for a fit cut short, whose noise is not yet known: that of 25 photons a pixel
+_UNFINISHED = {
+    "max_steps": "NOT converged: solver.max_steps reached",
+    "diverged": "NOT converged: diverged",
+}
+_FAULTS_OF_FRAMES = (
+    "`frames.values` mixes up amplitudes and intensities",
+    "a background, hot pixels or saturation needs `frames.dark`, `bad_pixels` or `saturation`",
+)
+
+
+def make_report(
+    frames: Path,
+    reconstruction: Reconstruction,
+    result: pr.Result,
+    rings: RingCorrelation | None,
+    pixel: list[float] | None,
+    seconds: float,
+) -> dict[str, Any]:
+    floor, validation = cast(Tensor, result.noise_floor).item(), result.validation_residual
+    return {
+        "version": REPORT_VERSION,
+        "frames": str(frames),
+        "residual": result.residual.item(),
+        "noise_floor": floor if math.isfinite(floor) else None,
+        "validation_residual": None if validation is None else validation.item(),
+        "held_out_residual": reconstruction.held_out_residual(result.x),
+        "steps": result.steps.item(),
+        "finished": result.status not in _UNFINISHED,
+        "converged": result.converged.item(),
+        "status": result.status,
+        "resolution": rings and rings.resolution,
+        "resolution_is_bound": rings and not rings.crossed,
+        "seconds": round(seconds, 2),
+        "valid_fraction": reconstruction.valid_fraction,
+        "pixel": pixel,
+    }
+
+
+def print_report(report: dict[str, Any], config: ReconstructConfig, out: Output) -> None:
+    residual, floor, status = report["residual"], report["noise_floor"], report["status"]
+    lines: dict[str, object] = {"residual": f"{residual:.4f}"}
+    if floor is not None:
+        lines["noise"] = f"{floor:.4f} (the residual that noise alone would leave, at most)"
+    for label, key in (("validation", "validation_residual"), ("held out", "held_out_residual")):
+        if report[key] is not None:
+            lines[label] = f"{report[key]:.4f}"
+    reason = "the estimate is at rest"
+    if report["validation_residual"] is not None:
+        reason = "the pixels left out are predicted no better"
+    lines["steps"] = f"{report['steps']} ({_UNFINISHED.get(status, f'finished: {reason}')})"
+    lines["status"] = status
+    if (size := report["resolution"]) is not None:
+        label = length_label(size) if report["pixel"] else f"{size:.3g} pixels"
+        label += " or better" if report["resolution_is_bound"] else ""
+        lines["resolution"] = f"{label} (half period, by ring correlation of two half sets)"
+        if status in ("misfit", "stalled"):
+            lines["caution"] = "the halves share the errors of a poor fit, so it may be far worse"
+    lines |= {"time": f"{report['seconds']:.1f} s", "picture": out / "preview.png"}
+    print(out.summary(lines))
+    if verdict := _verdict(status, residual, floor):
+        print(f"{verdict} The usual causes of a poor fit:")
+        for fault in (*config.instrument.usual_faults, *_FAULTS_OF_FRAMES):
+            print(f"  - {fault}")
+
+
+def _verdict(status: str, residual: float, floor: float | None) -> str | None:
+    """What is wrong with the fit, judged against its noise."""
+    if floor is None:
+        return "The fit is poor."
+    if status == "stalled":
+        return "The fit is poor, or the noise heavy: a `camera` section would tell which."
+    if status == "max_steps":
+        return (
+            "The residual is high, unless the frames are very faint." if residual > _HIGH else None
+        )
+    if residual > SLACK * floor:
+        times = f"{residual / floor:.2g} times" if floor else "more than"
+        return f"The fit leaves {times} what its noise explains."
+    return "What the fit leaves is a pattern, and not noise." if status == "misfit" else None

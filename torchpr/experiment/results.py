@@ -1,0 +1,155 @@
+"""The files of a reconstruction: arrays, TIFFs that know their scale, and a preview."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ignore
+from torch import Tensor
+
+import torchpr as pr
+from torchpr.experiment.solver_settings import OutputSettings
+from torchpr.io.atomic import atomic_path, write_text
+from torchpr.metrics.resolution import RingCorrelation, phase_ramp, tilted
+from torchpr.operators.coefficients import Coefficients
+from torchpr.operators.scanning import Scanning
+from torchpr.scans.batches import illumination
+
+OPTIONAL_FILES = _UNWRAPPED, _RINGS = "phase_unwrapped.tif", "ring_correlation.csv"
+
+_WELL_LIT = 0.05  # of the brightest illumination; dimmer parts of a scan are mostly noise
+_SHARPEST = 2048  # pixels along a side of the preview's data; drawing more takes gigabytes
+_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
+
+
+@torch.no_grad()
+def write_results(
+    out: Path,
+    x: Tensor,
+    op: pr.Operator,
+    pixel: list[float] | None,
+    rings: RingCorrelation | None,
+    settings: OutputSettings,
+) -> None:
+    """Write x, turned so that its well-lit part has a mean phase of zero, and the instrument."""
+    lit = well_lit(op)
+    if settings.remove_ramp:
+        x = _without_ramp(x, op, lit)
+    signal = pr.align(x + 0j, lit.to(x.dtype), dim=(0, 1)).cpu().numpy()
+    with atomic_path(out / "result.npy") as partial:
+        np.save(partial, signal)
+    with atomic_path(out / "instrument.npz") as partial:
+        parts = dict(op.named_children()).items()
+        arrays: dict[str, Any] = {
+            k: v().cpu().numpy() for k, v in parts if isinstance(v, Coefficients)
+        }
+        np.savez(partial, **arrays)
+    pictures, shown = {"amplitude": np.abs(signal), "phase": np.angle(signal)}, lit.cpu().numpy()
+    for name, picture in pictures.items():
+        _write_tiff(out / f"{name}.tif", picture, pixel)
+    if settings.unwrap:
+        pictures["phase"] = unwrapped(pictures["phase"], shown)
+        _write_tiff(out / _UNWRAPPED, pictures["phase"], pixel)
+    _write_preview(out / "preview.png", pictures, shown, pixel)
+    if rings is not None:
+        columns = torch.stack(rings[:3], dim=1).tolist()
+        rows = [
+            "frequency,correlation,threshold",
+            *(",".join(f"{v:.6g}" for v in r) for r in columns),
+        ]
+        write_text(out / _RINGS, "\n".join(rows) + "\n")
+
+
+@torch.no_grad()
+def well_lit(op: pr.Operator) -> Tensor:
+    """Where the signal had enough light to be trusted."""
+    if isinstance(op, pr.Ptychography):  # whose AᴴA would take a probe for each frame
+        light = illumination(op.scan(), op.signal_shape)
+    elif isinstance(op, Scanning) or not isinstance(gram := op.gram(), pr.DiagonalGram):
+        return torch.ones(op.signal_shape, dtype=torch.bool, device=op._device())
+    else:
+        light = gram.diagonal
+    return ~(light < _WELL_LIT * light.max()).expand(op.signal_shape)
+
+
+def unwrapped(phase: np.ndarray, lit: np.ndarray) -> np.ndarray:
+    """The phase without its jumps of 2π where it is lit, and left as it is elsewhere."""
+    from skimage.restoration import unwrap_phase
+
+    known = lit & np.isfinite(phase)  # scikit-image never returns from a NaN
+    whole = unwrap_phase(np.ma.masked_array(np.where(known, phase, 0), ~known), rng=0)
+    turns = np.round(np.ma.median(whole) / math.tau)
+    return np.where(known, whole.filled(0) - math.tau * turns, phase)
+
+
+def _without_ramp(x: Tensor, op: pr.Operator, lit: Tensor) -> Tensor:
+    """Hand the ramp of x to the probe, if that was fitted: the frames cannot tell whose it is."""
+    if not (isinstance(op, pr.Ptychography) and "probe" in op.learned() and x.is_complex()):
+        return x
+    slope = phase_ramp(x, lit)
+    op.probe().copy_(tilted(op.probe(), slope))
+    return tilted(x, -slope)
+
+
+def _write_tiff(path: Path, picture: np.ndarray, pixel: list[float] | None) -> None:
+    scale: dict[str, Any] = {}
+    if pixel is not None:  # ImageJ reads pixels per unit, columns first
+        scale = {"resolution": (1e-6 / pixel[1], 1e-6 / pixel[0]), "metadata": {"unit": "um"}}
+    with atomic_path(path) as partial:
+        tifffile.imwrite(partial, picture.astype(np.float32), imagej=True, **scale)
+
+
+def _write_preview(
+    path: Path, pictures: dict[str, np.ndarray], lit: np.ndarray, pixel: list[float] | None
+) -> None:
+    stretch = pixel[0] / pixel[1] if pixel else 1.0
+    aspect = min(max(stretch * lit.shape[0] / lit.shape[1], 0.2), 2.0)
+    figure = Figure(figsize=(13, 5.6 * aspect + 0.5), layout="constrained")
+    titles = {"amplitude": "Amplitude", "phase": "Phase (rad)"}
+    for axes, (name, picture) in zip(figure.subplots(1, 2), pictures.items(), strict=True):
+        low, high = np.percentile(picture[lit], (0.2, 99.8))
+        thin = math.ceil(max(lit.shape) / _SHARPEST)
+        shown = np.ma.masked_array(picture, ~lit)[::thin, ::thin]
+        image = axes.imshow(shown, cmap="gray", vmin=low, vmax=high, aspect=stretch)
+        figure.colorbar(image, shrink=0.8)
+        axes.set(title=titles[name], xticks=[], yticks=[])
+        if pixel is not None:
+            _add_scale_bar(axes, thin * pixel[1], shown.shape[1])
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=120)
+
+
+def scale_bar(width: float) -> tuple[float, str]:
+    """The longest round length that spans at most a quarter of `width`, and its label.
+
+    >>> scale_bar(236e-6)[1]
+    '50 µm'
+    """
+    decade = 10.0 ** math.floor(math.log10(width / 4))
+    length = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= width / 4)
+    return length, length_label(length)
+
+
+def length_label(length: float) -> str:
+    size, unit = next((entry for entry in _UNITS if length > 0.9995 * entry[0]), _UNITS[-1])
+    return f"{length / size:.3g} {unit}"
+
+
+def _add_scale_bar(axes: Axes, pixel: float, columns: int) -> None:
+    length, label = scale_bar(pixel * columns)
+    thickness = columns / 150
+    bar = AnchoredSizeBar(
+        axes.transData,
+        length / pixel,
+        label,
+        "lower right",
+        pad=0.4,
+        sep=4,
+        size_vertical=thickness,
+    )
+    axes.add_artist(bar)

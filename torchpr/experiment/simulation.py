@@ -1,0 +1,192 @@
+"""What `train` and `evaluate` simulate: an object, an instrument and a camera."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args
+
+import torch
+from pydantic import BaseModel, Field, model_validator
+from torch import Tensor
+from torchvision.transforms import InterpolationMode, v2
+
+import torchpr as pr
+from torchpr.experiment.camera_settings import CameraSettings
+from torchpr.experiment.instruments import AnyInstrument, Files, InstrumentSettings
+from torchpr.experiment.instruments.base import ALL, Chosen, Shape
+from torchpr.experiment.instruments.values import Source
+from torchpr.phantoms.objects import OBJECTS, compose
+from torchpr.running.config import Config, find_config, load_config, shipped_configs
+from torchpr.running.imports import import_object
+from torchpr.tensors import divide
+
+Side = Annotated[int, Field(ge=1, le=16384)]
+Object = Literal["real", "complex", "absorbing", "phase", "wrapped", "related", "unrelated"]
+
+ANYWHERE = Files(None, Path())  # for configs whose files `load` has given their whole paths
+
+
+class OwnInstrument(InstrumentSettings):
+    """`kind: python`: the operator that `factory(**options)` returns."""
+
+    usual_faults = ()
+
+    kind: Literal["python"]
+    factory: str
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    def count(self, files: Files) -> int:
+        return self._build().measurement_shape[:-2].numel()
+
+    def operator(
+        self, shape: Shape, files: Files, dtype: torch.dtype, chosen: Chosen = ALL
+    ) -> pr.Operator:
+        return self._build().to(dtype)
+
+    def _build(self) -> pr.Operator:
+        with torch.random.fork_rng(devices=[]):  # the same operator in each process and each run
+            torch.default_generator.manual_seed(0)
+            op = call(self.factory, **self.options)
+        if not isinstance(op, pr.Operator):
+            raise ValueError(f"{self.factory} returned {type(op).__name__}, not a pr.Operator")
+        return op
+
+
+class SimulatedCamera(CameraSettings):
+    mean_photons: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _one_exposure(self) -> "SimulatedCamera":
+        if self.mean_photons and self.photons:
+            raise ValueError("give photons or mean_photons, not both")
+        return self
+
+
+_KINDS = (*get_args(get_args(AnyInstrument)[0]), OwnInstrument)
+
+
+class Simulation(Config):
+    """The sections that `train` and `evaluate` share. With none, it is the prDeep protocol."""
+
+    instrument: Annotated[Union[_KINDS], Field(discriminator="kind")] | None = None  # type: ignore[valid-type]  # noqa: UP007
+    frame: tuple[Side, Side] | None = None
+    object: Object | None = None
+    border: int = Field(default=0, ge=0)
+    camera: SimulatedCamera | None = None
+
+    @model_validator(mode="after")
+    def _frame_of_an_instrument(self) -> "Simulation":
+        if self.frame and not self.instrument:
+            raise ValueError("`frame` is the size of an `instrument`'s frames; leave it out")
+        return self
+
+    @property
+    def real(self) -> bool:
+        """Behind masks the object is by default a real image, and in an instrument complex."""
+        return self.object == "real" if self.object else self.instrument is None
+
+    def operator(self, frame: Shape) -> pr.Operator:
+        """The instrument, for frames of this size unless the config gives one."""
+        assert self.instrument is not None
+        return fixed(self.instrument.operator(self.frame or frame, ANYWHERE, torch.float32))
+
+    def compose(self, picture: Tensor, generator: torch.Generator, turn: int) -> Tensor:
+        """The object that a picture stands for. Complex ones take their kinds in `turn`."""
+        if self.real:
+            return picture
+        kind = self.object if self.object in OBJECTS else OBJECTS[turn % len(OBJECTS)]
+        return compose(picture, picture.flip(0, 1), generator, kind=kind)
+
+    def expose(self, intensity: Tensor, alpha: float | None, generator: torch.Generator) -> Tensor:
+        """One object's noisy frames: by the camera, or with prDeep's noise of strength α."""
+        if alpha is not None:
+            return pr.noise.PrDeep(alpha, generator=generator)(intensity)
+        assert self.camera is not None
+        if self.camera.mean_photons is None:
+            return self.camera.module(generator=generator)(intensity)
+        mean = intensity.mean()
+        photons = divide(self.camera.mean_photons * torch.ones_like(mean), mean)
+        photons = torch.where(photons > 0, photons, self.camera.mean_photons)  # in the dark
+        return self.camera.module(photons=photons, generator=generator)(intensity)
+
+    def require_light(self) -> None:
+        """Refuse a camera that cannot simulate."""
+        camera = self.camera
+        if camera and not (camera.photons or camera.mean_photons or camera.gain):
+            raise ValueError("camera: to simulate, give `photons` or `mean_photons`")
+
+    def inside(self, x: Tensor) -> Tensor:
+        """x without the border, which an instrument may hardly see."""
+        edge, (rows, columns) = self.border, x.shape[-2:]
+        if 2 * edge >= min(rows, columns):
+            raise ValueError(f"a border of {edge} leaves nothing of {columns}x{rows} pixels")
+        return x[..., edge : rows - edge, edge : columns - edge]
+
+    def matched(self, x_hat: Tensor, x: Tensor, op: pr.Operator) -> Tensor:
+        """The inside of an estimate, freed of what intensities cannot tell."""
+        if x_hat.shape != x.shape:
+            raise ValueError(
+                f"the model returned shape {tuple(x_hat.shape)} for objects of {tuple(x.shape)}"
+            )
+        if isinstance(op, pr.OversampledFourier):
+            x_hat = pr.twin_align(x_hat, x, dim=(-2, -1))
+        x_hat = self.inside(x_hat)
+        if x.is_complex() or x_hat.is_complex():
+            x_hat = pr.align(x_hat, self.inside(x), dim=(-2, -1))
+        return x_hat if x.is_complex() else x_hat.real
+
+    def score(self, x_hat: Tensor, x: Tensor, op: pr.Operator) -> tuple[Tensor, float]:
+        """The matched estimate, clipped to [0, 1] if real, and its PSNR."""
+        x_hat = self.matched(x_hat, x, op)
+        x_hat = x_hat if x.is_complex() else x_hat.clamp(0, 1)
+        return x_hat, pr.psnr(x_hat, self.inside(x), dim=(-2, -1), align=False).item()
+
+
+SimulationType = TypeVar("SimulationType", bound=Simulation)
+
+
+def load(
+    kind: type[SimulationType], source: str | Path | None, overrides: list[str], folder: str
+) -> SimulationType:
+    """Read a config, and give its files their whole paths: a run's copy lies elsewhere."""
+    config = load_config(kind, source, overrides, folder=folder)
+    path = None if source is None else find_config(source, folder=folder)
+    own = path is not None and path not in shipped_configs(folder).values()
+    _anchor(config, path.parent if path and own else Path())
+    return config
+
+
+def _anchor(settings: BaseModel, folder: Path) -> None:
+    if isinstance(settings, Source) and settings.file:
+        settings.file = str((folder / Path(settings.file).expanduser()).resolve())
+    for key, value in settings:
+        if isinstance(value, BaseModel):
+            _anchor(value, folder)
+        elif key in ("factory", "design") and ".py:" in value.lower():
+            file, _, name = value.rpartition(":")
+            setattr(settings, key, f"{(folder / Path(file).expanduser()).resolve()}:{name}")
+
+
+def call(path: str, *arguments: Any, **options: Any) -> Any:
+    """Call the user's function or class, with a plain message if it takes other arguments."""
+    function = import_object(path)
+    try:
+        return function(*arguments, **options)
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next:  # from within the user's code
+            raise
+        raise ValueError(f"cannot call {path}: {error}") from None
+
+
+def fixed(op: pr.Operator) -> pr.Operator:
+    """The instrument as it is given: `refine` is for `torchpr reconstruct`."""
+    if len(op.signal_shape) != 2 or op.batch_shape:
+        raise ValueError(f"the instrument must measure one 2-D signal, not {op.extra_repr()}")
+    return op.requires_grad_(False)
+
+
+def fit(picture: Tensor, shape: torch.Size | Shape) -> Tensor:
+    """The largest central part of a picture, (H, W), that has these proportions, at this size."""
+    if picture.shape == tuple(shape):
+        return picture
+    zoom = min(have / want for have, want in zip(picture.shape, shape, strict=True))
+    part = v2.functional.center_crop(picture[None], [max(round(zoom * n), 1) for n in shape])
+    return v2.functional.resize(part, list(shape), InterpolationMode.BICUBIC).clamp(0, 1)[0]

@@ -1,0 +1,47 @@
+"""Finding from the frames what users get wrong most, and saying when the frames cannot tell."""
+
+from torchpr.experiment.instruments import Files
+from torchpr.experiment.settings import ReconstructConfig
+from torchpr.experiment.trials.beam import find_beam
+from torchpr.experiment.trials.focus import find_focus
+from torchpr.experiment.trials.scan import find_scan
+from torchpr.experiment.trials.search import report
+from torchpr.io.frames import FrameStack
+
+__all__ = ["find_unknowns"]
+
+_TWIN = "if both `axes` are reversed; then this is the twin image, which the data cannot tell"
+_OF_THE_BEAM = {"regime", "centered", "center"}
+_FINDABLE = {
+    "ptychography": {*_OF_THE_BEAM, "axes", "rotation", "distance", "focus_distance", "defocus"},
+    "fourier_ptychography": {"axes", "rotation", "defocus"},
+    "diffraction": {"centered", "center"},
+    "holography": {"distance"},
+}
+
+
+def find_unknowns(config: ReconstructConfig, frames: FrameStack, files: Files) -> ReconstructConfig:
+    """The config with a value for each setting in its `find` list. Each is printed."""
+    unknowns: set[str] = set(config.find)
+    kind = config.instrument.kind
+    if others := unknowns - (findable := _FINDABLE.get(kind, set())):
+        raise ValueError(
+            f"{', '.join(sorted(others))} cannot be `auto` for {kind}, where trials find: "
+            f"{', '.join(sorted(findable)) or 'nothing'}"
+        )
+    if unknowns:
+        print("Found from the frames:")
+    if unknowns & _OF_THE_BEAM:
+        config = find_beam(config, frames, files, unknowns)
+    if "regime" in unknowns and getattr(config.instrument, "regime", None) == "near":
+        unknowns.discard("defocus")
+    if unknowns - _OF_THE_BEAM:
+        centred = config.frames.centred(frames)
+        if kind == "holography":
+            found = find_focus(config.instrument, centred, files)
+        else:
+            found = find_scan(config.instrument, centred, files, unknowns)
+        config = config.model_copy(update={"instrument": found})
+        if kind == "ptychography" and "defocus" in unknowns and "axes" not in unknowns:
+            report("", "or its negative", _TWIN)
+    return config.model_copy(update={"find": []})

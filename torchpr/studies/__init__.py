@@ -1,0 +1,1 @@
+"""Simulated studies of the solvers: what `demo`, `compare` and `reproduce` run."""

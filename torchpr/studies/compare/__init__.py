@@ -1,0 +1,1 @@
+"""Solvers side by side, over sampling ratios and noise levels."""

@@ -1,0 +1,1 @@
+"""The experiments of Cai, Liu and Wang, with our default beside them."""

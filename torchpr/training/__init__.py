@@ -1,0 +1,1 @@
+"""The tasks and the loop behind `torchpr train` and `torchpr evaluate`."""

@@ -1,0 +1,1 @@
+"""Scoring solvers and networks on simulated frames."""
