@@ -8,11 +8,15 @@ import argparse
 import functools
 import importlib
 import io
+import logging
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from torchpr import __version__
+from torchpr.running.messages import log
 
 COMMANDS: dict[str, str] = {
     "demo": "recover a photograph from its simulated diffraction patterns",
@@ -42,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchpr {args.command}: {kind}: {message}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _printing_the_log():
             warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
             return args.run(args) or 0
     except (ValueError, OSError) as error:
@@ -51,6 +55,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"torchpr {args.command}: interrupted", file=sys.stderr)
         return INTERRUPTED
+
+
+@contextmanager
+def _printing_the_log() -> Iterator[None]:
+    """Print what the library logs. Under torchrun, only the first process does."""
+    handler, level, propagate = logging.StreamHandler(sys.stdout), log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if int(os.environ.get("RANK", 0)) else logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:

@@ -46,11 +46,12 @@ def test_the_distance_from_the_focus(tmp_path):
     assert config.instrument.focus_distance == pytest.approx(2e-3, rel=0.05)
 
 
-def test_far_field_axes_are_found_up_to_the_twin(tmp_path, capsys):
+def test_far_field_axes_are_found_up_to_the_twin(tmp_path, caplog):
+    caplog.set_level("INFO", "torchpr")
     path = save_cxi(tmp_path / "a.cxi", noisy(lab.far_frames(0)), **WRONG_WAY)
     axes = load(path, "instrument.positions.axes=auto")[0].instrument.positions.axes
     assert axes in (["column", "row", "skip"], ["-column", "-row", "skip"])
-    assert "cannot decide; it gives the twin" in capsys.readouterr().out
+    assert "cannot decide; it gives the twin" in caplog.text
 
 
 def test_the_defocus_of_an_unknown_probe_is_found_unasked(tmp_path):

@@ -26,7 +26,8 @@ def assert_explains(experiment, x):
     assert pr.relative_error(predicted * valid, b, dim=(0, 1, 2)) < 1e-3
 
 
-def test_a_cxi_file_needs_no_config(tmp_path, capsys):
+def test_a_cxi_file_needs_no_config(tmp_path, caplog):
+    caplog.set_level("INFO", "torchpr")
     mask, dark = np.zeros((24, 24), np.uint32), 50 + np.arange(24.0) * np.ones((3, 24, 1))
     mask[3, 4], mask[12, 12] = 0x4, 0x1000  # hot; merely above the background
     frames = FRAMES + dark[0] + 1e6 * (mask == 4)
@@ -36,7 +37,7 @@ def test_a_cxi_file_needs_no_config(tmp_path, capsys):
     assert (~experiment.read().valid).sum() == 25
     quick = ["--set", "solver.max_steps=25", "--out", str(tmp_path / "out")]
     assert main(["reconstruct", str(path), *quick]) == 0
-    printed = capsys.readouterr().out
+    printed = caplog.text
     assert all(word in printed for word in ("100 pm", "800 mm", "100 um", "data_dark", "mask"))
     report = json.loads((tmp_path / "out" / "report.json").read_text())
     assert report["residual"] < 0.05

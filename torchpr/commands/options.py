@@ -21,10 +21,11 @@ def add_override_option(parser: argparse.ArgumentParser) -> None:
 def add_input_options(parser: argparse.ArgumentParser) -> None:
     """Add the frames, `--config` and `--set`."""
     add_frames_argument(parser)
+    shipped = ", ".join(shipped_configs("reconstruct"))
     parser.add_argument(
         "--config",
         metavar="FILE",
-        help=f"YAML describing the instrument, or one of: {', '.join(shipped_configs('reconstruct'))}; "
+        help=f"YAML describing the instrument, or one of: {shipped}; "
         "a CXI, NeXus or PtyLab file may need none",
     )
     add_override_option(parser)

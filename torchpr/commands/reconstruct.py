@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import errno
-import os
 import sys
 import time
 from collections.abc import Iterator
@@ -14,11 +13,11 @@ from torchpr.commands.output import add_output_options
 from torchpr.experiment import checkpoint as checkpoints
 from torchpr.experiment.checkpoint import Checkpoint
 from torchpr.experiment.loading import load
-from torchpr.experiment.report import REPORT, make_report, print_report
+from torchpr.experiment.report import REPORT, REPORT_VERSION, make_report, print_report
 from torchpr.experiment.results import OPTIONAL_FILES, write_results
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solving import Reconstruction
-from torchpr.experiment.wavefront import sense_wavefront
+from torchpr.experiment.wavefront import WavefrontSensing
 from torchpr.monitor import TensorBoard
 from torchpr.running.folder import Output
 from torchpr.running.processes import interruptible, join
@@ -40,13 +39,12 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--resume needs the run's folder as --out, and no --overwrite")
     if args.resume and (args.out / REPORT).exists() and not (args.out / checkpoints.NAME).exists():
         raise ValueError(f"the run in {args.out} has finished; there is nothing to resume")
-    with contextlib.redirect_stdout(None if int(os.environ.get("RANK", 0)) else sys.stdout):
-        config, experiment = load(args.frames, args.config, args.overrides)
+    config, setup = load(args.frames, args.config, args.overrides)
     if config.instrument.kind == "wavefront":
-        sense_wavefront(args, config, experiment)
+        _sense(args, WavefrontSensing(config, setup))
         return
     with join(config.device) as process, interruptible():
-        reconstruction = Reconstruction(config, experiment, process)
+        reconstruction = Reconstruction(config, setup, process)
         op = reconstruction.op
         identity = _settings(config) | {"the frames": reconstruction.checksum}
         checkpoint = Checkpoint(op, identity, config.solver.checkpoint_every)
@@ -66,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
                 checkpoint.watcher = TensorBoard(writer)
                 result = reconstruction.solve(checkpoint, progress=sys.stderr.isatty())
             seconds = time.perf_counter() - began
-            pixel = experiment.pixel().tolist() if experiment.pixel else None
+            pixel = setup.pixel().tolist() if setup.pixel else None
             rings = reconstruction.ring_correlation(result, pixel)
             report = make_report(args.frames, reconstruction, result, rings, pixel, seconds)
 
@@ -79,6 +77,28 @@ def run(args: argparse.Namespace) -> None:
         if result.status != "max_steps":
             out.discard(checkpoints.NAME)
         print_report(report, config, out)
+
+
+def _sense(args: argparse.Namespace, sensing: WavefrontSensing) -> None:
+    if args.resume:
+        raise ValueError("kind: wavefront has no use for --resume. Leave it out.")
+    began, out, settings = (
+        time.perf_counter(),
+        Output.create(args, "reconstruct"),
+        sensing.config.to_yaml(),
+    )
+    print(f"{args.frames.name}: {sensing.describe()}")
+    with out.board({"solve/config": f"# {args.frames.name}\n{settings}"}) as writer:
+        result = sensing.solve(TensorBoard(writer), sys.stderr.isatty())
+    seconds = round(time.perf_counter() - began, 2)
+    out.discard(REPORT)
+    report = {"version": REPORT_VERSION, "frames": str(args.frames), "seconds": seconds}
+    report |= sensing.save(result, out)
+    out.write_config(settings)
+    out.write_json(REPORT, report)
+    lines, advice = sensing.in_words(report)
+    lines |= {"time": f"{seconds:.1f} s", "picture": out / "preview.png"}
+    print(out.summary(lines), *advice, sep="\n")
 
 
 def _open(args: argparse.Namespace, checkpoint: Checkpoint) -> Output:

@@ -8,19 +8,20 @@ import torch
 
 from torchpr.experiment.auto import expand_auto, setting
 from torchpr.experiment.from_file import described, merged
-from torchpr.experiment.instruments import Experiment, Files
+from torchpr.experiment.instruments import Files, Setup
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.trials import find_unknowns
 from torchpr.io.geometry import read_geometry
 from torchpr.running.config import find_config, read_settings, shipped_configs, validated
 from torchpr.running.devices import usable_device
+from torchpr.running.messages import log
 
 _FOLDER = "reconstruct"
 
 
 def load(
     path: Path, source: str | None, overrides: Iterable[str] = ()
-) -> tuple[ReconstructConfig, Experiment]:
+) -> tuple[ReconstructConfig, Setup]:
     """Check the input. The operator is on the config's device, and the frames are still on disk."""
     values = gather_settings(path, source, overrides)
     if not values.get("instrument"):
@@ -39,13 +40,13 @@ def load(
     frames = config.frames.open(files, config.instrument.count(files), dtype)
     config = find_unknowns(config, frames, files)
     instrument = config.instrument.binned(frames.binning)
-    experiment = instrument.experiment(config.frames.centred(frames), files)
-    experiment.op.to(device)
-    return config, experiment
+    setup = instrument.setup(config.frames.centred(frames), files)
+    setup.op.to(device)
+    return config, setup
 
 
 def gather_settings(frames: Path, config: str | None, overrides: Iterable[str]) -> dict[str, Any]:
-    """The user's settings, and beneath them the file's, which are printed."""
+    """The user's settings, and beneath them the file's, which are logged."""
     given = expand_auto(read_settings(config, overrides, folder=_FOLDER))
     key = setting(given, ["frames", "key"])
     geometry = read_geometry(frames, key if isinstance(key, str) else None)
@@ -56,7 +57,7 @@ def gather_settings(frames: Path, config: str | None, overrides: Iterable[str]) 
     if geometry.standard == "PtyLab" and geometry.axes != ["row", "column"]:
         lines.append("  The picture has the stored frames' axes, without `orientation`.")
     if lines:
-        print(f"Read from {frames.name} ({geometry.standard}):", *lines, sep="\n")
+        log.info("\n".join([f"Read from {frames.name} ({geometry.standard}):", *lines]))
     return values
 
 

@@ -1,7 +1,7 @@
 """What `train` and `evaluate` simulate: an object, an instrument and a camera."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, Union, get_args
+from typing import Annotated, Literal, TypeVar
 
 import torch
 from pydantic import BaseModel, Field, model_validator
@@ -10,44 +10,17 @@ from torchvision.transforms import InterpolationMode, v2
 
 import torchpr as pr
 from torchpr.experiment.camera_settings import CameraSettings
-from torchpr.experiment.instruments import AnyInstrument, Files, InstrumentSettings
-from torchpr.experiment.instruments.base import ALL, Chosen, Shape
+from torchpr.experiment.instruments import AnyInstrument, Files
+from torchpr.experiment.instruments.base import Shape
 from torchpr.experiment.instruments.values import Source
 from torchpr.phantoms.objects import OBJECTS, compose
 from torchpr.running.config import Config, find_config, load_config, shipped_configs
-from torchpr.running.imports import import_object
 from torchpr.tensors import divide
 
 Side = Annotated[int, Field(ge=1, le=16384)]
 Object = Literal["real", "complex", "absorbing", "phase", "wrapped", "related", "unrelated"]
 
 ANYWHERE = Files(None, Path())  # for configs whose files `load` has given their whole paths
-
-
-class OwnInstrument(InstrumentSettings):
-    """`kind: python`: the operator that `factory(**options)` returns."""
-
-    usual_faults = ()
-
-    kind: Literal["python"]
-    factory: str
-    options: dict[str, Any] = Field(default_factory=dict)
-
-    def count(self, files: Files) -> int:
-        return self._build().measurement_shape[:-2].numel()
-
-    def operator(
-        self, shape: Shape, files: Files, dtype: torch.dtype, chosen: Chosen = ALL
-    ) -> pr.Operator:
-        return self._build().to(dtype)
-
-    def _build(self) -> pr.Operator:
-        with torch.random.fork_rng(devices=[]):  # the same operator in each process and each run
-            torch.default_generator.manual_seed(0)
-            op = call(self.factory, **self.options)
-        if not isinstance(op, pr.Operator):
-            raise ValueError(f"{self.factory} returned {type(op).__name__}, not a pr.Operator")
-        return op
 
 
 class SimulatedCamera(CameraSettings):
@@ -60,13 +33,10 @@ class SimulatedCamera(CameraSettings):
         return self
 
 
-_KINDS = (*get_args(get_args(AnyInstrument)[0]), OwnInstrument)
-
-
 class Simulation(Config):
     """The sections that `train` and `evaluate` share. With none, it is the prDeep protocol."""
 
-    instrument: Annotated[Union[_KINDS], Field(discriminator="kind")] | None = None  # type: ignore[valid-type]  # noqa: UP007
+    instrument: AnyInstrument | None = None
     frame: tuple[Side, Side] | None = None
     object: Object | None = None
     border: int = Field(default=0, ge=0)
@@ -163,17 +133,6 @@ def _anchor(settings: BaseModel, folder: Path) -> None:
         elif key in ("factory", "design") and ".py:" in value.lower():
             file, _, name = value.rpartition(":")
             setattr(settings, key, f"{(folder / Path(file).expanduser()).resolve()}:{name}")
-
-
-def call(path: str, *arguments: Any, **options: Any) -> Any:
-    """Call the user's function or class, with a plain message if it takes other arguments."""
-    function = import_object(path)
-    try:
-        return function(*arguments, **options)
-    except TypeError as error:
-        if error.__traceback__ and error.__traceback__.tb_next:  # from within the user's code
-            raise
-        raise ValueError(f"cannot call {path}: {error}") from None
 
 
 def fixed(op: pr.Operator) -> pr.Operator:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.experiment.checkpoint import Checkpoint
-from torchpr.experiment.instruments import Experiment
+from torchpr.experiment.instruments import Setup
 from torchpr.experiment.results import well_lit
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.io.counts import listed
@@ -41,9 +41,9 @@ class Reconstruction:
         checksum: Of the frames, by which a resumed run knows them again.
     """
 
-    def __init__(self, config: ReconstructConfig, experiment: Experiment, process: Process) -> None:
-        self.config, self.process, self.op = config, process, experiment.op.to(process.device)
-        settings, frames = config.solver, experiment.frames
+    def __init__(self, config: ReconstructConfig, setup: Setup, process: Process) -> None:
+        self.config, self.process, self.op = config, process, setup.op.to(process.device)
+        settings, frames = config.solver, setup.frames
         self.noise = config.camera.for_frames(frames) if config.camera else settings.noise
         reason = pr.MinibatchPIE.cannot_solve(self.op)
         if reason is None and config.priors.learned:
@@ -75,7 +75,7 @@ class Reconstruction:
             self.b = frames.cached(max(_ROOM - canvases, 0))
             chunks = self.b.chunks()
         else:
-            self.b, self.valid = experiment.read(process.device)
+            self.b, self.valid = setup.read(process.device)
             chunks = [(self.b, self.valid)]
         self.checksum, seen, lit = 0, 0, []
         for b, valid in chunks:

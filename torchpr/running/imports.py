@@ -36,6 +36,17 @@ def import_object(path: str) -> Any:
         raise ValueError(f"cannot import {path}: {where} defines no {name}") from None
 
 
+def call(path: str, *arguments: Any, **options: Any) -> Any:
+    """Call the user's function or class, with a plain message if it takes other arguments."""
+    function = import_object(path)
+    try:
+        return function(*arguments, **options)
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next:  # from within the user's code
+            raise
+        raise ValueError(f"cannot call {path}: {error}") from None
+
+
 def _module(name: str) -> ModuleType:
     if not all(part.isidentifier() for part in name.split(".")):
         raise ImportError(f"{name} is neither a module's name nor a .py file")

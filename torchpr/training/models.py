@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 import torchpr as pr
-from torchpr.experiment.simulation import call
 from torchpr.networks.designs import build, randomize
+from torchpr.running.imports import call
 from torchpr.running.seeds import seed_for
 from torchpr.training.settings import TrainConfig
 

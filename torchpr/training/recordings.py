@@ -9,7 +9,7 @@ from torch.utils.data import Dataset
 from tqdm import tqdm
 
 import torchpr as pr
-from torchpr.experiment.instruments import Experiment, Files
+from torchpr.experiment.instruments import Files, Setup
 from torchpr.experiment.simulation import fixed
 from torchpr.io.frames import Frames
 from torchpr.running.seeds import generator_for
@@ -51,22 +51,22 @@ class Recordings(Dataset[Frames]):
         """Without the operator, whose class a spawned worker may not be able to import."""
         return {name: value for name, value in vars(self).items() if name != "op"}
 
-    def _open(self, position: int) -> Experiment:
+    def _open(self, position: int) -> Setup:
         instrument, files = self.config.instrument, Files(self.paths[position], Path())
         assert instrument is not None
         try:
             frames = self.config.frames.open(files, instrument.count(files), torch.float32)
             binned = instrument.binned(frames.binning)
-            experiment = binned.experiment(self.config.frames.centred(frames), files)
+            setup = binned.setup(self.config.frames.centred(frames), files)
         except ValueError as error:
             raise ValueError(f"data.frames: {self.paths[position].name}: {error}") from None
-        made = experiment.op.measurement_shape
+        made = setup.op.measurement_shape
         if frames.frame_shape != made[-2:] or frames.shape.numel() != made.numel():
             raise ValueError(
                 f"{self.paths[position]} has frames of {tuple(frames.shape)}, and the instrument "
                 f"makes {tuple(made)}"
             )
-        return experiment
+        return setup
 
     def _read(self, position: int) -> Frames:
         return self.cache[position] if position in self.cache else self._open(position).read()
@@ -75,13 +75,13 @@ class Recordings(Dataset[Frames]):
         """Read everything once, so that a bad file stops the run now and not hours in."""
         digest, room = hashlib.sha256(), CACHE_BYTES
         for position, path in enumerate(tqdm(self.paths, "reading frames", delay=3, leave=False)):
-            experiment = self._open(position)
-            if not _same(experiment.op, self.op):
+            setup = self._open(position)
+            if not _same(setup.op, self.op):
                 raise ValueError(
                     f"{path} gives another instrument than {self.paths[0].name}. All must share "
                     "one size of frame, one set of positions and one known probe"
                 )
-            frames = experiment.read()
+            frames = setup.read()
             for t in frames:
                 digest.update(t.contiguous().numpy().data)
             if (room := room - sum(t.nbytes for t in frames)) >= 0:

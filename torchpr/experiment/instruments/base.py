@@ -18,7 +18,7 @@ Chosen = slice | np.ndarray  # among the frames that the instrument takes
 ALL = slice(None)
 
 
-class Experiment(NamedTuple):
+class Setup(NamedTuple):
     """An operator with its frames, still unread, and the pitch of the signal if that is known."""
 
     op: pr.Operator
@@ -52,10 +52,10 @@ class InstrumentSettings(Settings):
             return self
         return self.model_copy(update={"pixel": np.multiply(pixel, factor).tolist()})
 
-    def experiment(self, frames: FrameStack, files: Files) -> Experiment:
+    def setup(self, frames: FrameStack, files: Files) -> Setup:
         """The model of measured frames. Override it to take from them what the settings omit."""
         op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)
-        return Experiment(op, frames, getattr(op, "signal_pixel", None))
+        return Setup(op, frames, getattr(op, "signal_pixel", None))
 
 
 def kind_in_any_case(values: Any) -> Any:

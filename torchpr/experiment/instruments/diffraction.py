@@ -7,7 +7,7 @@ import torch
 from pydantic import Field
 
 import torchpr as pr
-from torchpr.experiment.instruments.base import ALL, Chosen, Experiment, InstrumentSettings, Shape
+from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape
 from torchpr.experiment.instruments.values import Files, Pitch, Size, Source
 from torchpr.io.frames import FrameStack
 
@@ -43,13 +43,13 @@ class DiffractionSettings(InstrumentSettings):
             raise ValueError("instrument: give either a `support` mask or the size of a `box`")
         return pr.OversampledFourier(support, shape, centered=self.centered, dtype=dtype)
 
-    def experiment(self, frames: FrameStack, files: Files) -> Experiment:
-        experiment = super().experiment(frames, files)
+    def setup(self, frames: FrameStack, files: Files) -> Setup:
+        setup = super().setup(frames, files)
         if not (self.wavelength and self.pixel and self.distance):
-            return experiment
+            return setup
         pixel = (
             self.wavelength
             * self.distance
             / torch.tensor(np.multiply(self.pixel, frames.frame_shape))
         )
-        return experiment._replace(pixel=lambda: pixel)
+        return setup._replace(pixel=lambda: pixel)

@@ -7,7 +7,7 @@ import torch
 from pydantic import Field, field_validator, model_validator
 
 import torchpr as pr
-from torchpr.experiment.instruments.base import ALL, Chosen, Experiment, InstrumentSettings, Shape
+from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape
 from torchpr.experiment.instruments.values import Files, Length, Level, Size, read_level
 from torchpr.io.frames import FrameStack
 
@@ -54,7 +54,7 @@ class HolographySettings(InstrumentSettings):
                 geometry[name] = np.broadcast_to(lengths, self.count(files))[chosen].tolist()
         return pr.Propagation(shape, **geometry, learn=self.refine, dtype=dtype)
 
-    def experiment(self, frames: FrameStack, files: Files) -> Experiment:
+    def setup(self, frames: FrameStack, files: Files) -> Setup:
         """The frames are divided by the background, so that the empty beam is 1."""
         level = read_level(self.background, files, "instrument.background")
         if level is None:
@@ -71,4 +71,4 @@ class HolographySettings(InstrumentSettings):
                 "instrument.background is the intensity with no sample: a positive number, or a "
                 f"frame of shape {frames.frame_shape}"
             )
-        return super().experiment(frames.divided(level), files)
+        return super().setup(frames.divided(level), files)

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.experiment.instruments.base import ALL, Chosen, Experiment, InstrumentSettings, Shape
+from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape
 from torchpr.experiment.instruments.positions import Positions
 from torchpr.experiment.instruments.values import Files, Length, Pitch, Size, Source
 from torchpr.io.counts import listed
@@ -81,7 +81,7 @@ class PtychographySettings(InstrumentSettings):
         probe = self.probe.read_frame(files, "instrument.probe", shape, stack=True)
         return pr.Ptychography(probe, self.scan(shape, files, chosen), **self._options(dtype))
 
-    def experiment(self, frames: FrameStack, files: Files) -> Experiment:
+    def setup(self, frames: FrameStack, files: Files) -> Setup:
         """An unknown probe starts from the mean frame."""
         if self.probe is not None:
             op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)
@@ -92,7 +92,7 @@ class PtychographySettings(InstrumentSettings):
                 mean, scan, valid=seen, defocus=self.defocus, **self._options(frames.dtype)
             )
         scaled = all(getattr(self, name) is not None for name in _NOMINAL)
-        return Experiment(op, frames, op.signal_pixel if scaled else None)
+        return Setup(op, frames, op.signal_pixel if scaled else None)
 
     def binned(self, factor: int) -> "PtychographySettings":
         copy = self.model_copy()

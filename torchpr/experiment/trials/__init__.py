@@ -7,6 +7,7 @@ from torchpr.experiment.trials.focus import find_focus
 from torchpr.experiment.trials.scan import find_scan
 from torchpr.experiment.trials.search import report
 from torchpr.io.frames import FrameStack
+from torchpr.running.messages import log
 
 __all__ = ["find_unknowns"]
 
@@ -21,7 +22,7 @@ _FINDABLE = {
 
 
 def find_unknowns(config: ReconstructConfig, frames: FrameStack, files: Files) -> ReconstructConfig:
-    """The config with a value for each setting in its `find` list. Each is printed."""
+    """The config with a value for each setting in its `find` list. Each is logged."""
     unknowns: set[str] = set(config.find)
     kind = config.instrument.kind
     if others := unknowns - (findable := _FINDABLE.get(kind, set())):
@@ -30,7 +31,7 @@ def find_unknowns(config: ReconstructConfig, frames: FrameStack, files: Files) -
             f"{', '.join(sorted(findable)) or 'nothing'}"
         )
     if unknowns:
-        print("Found from the frames:")
+        log.info("Found from the frames:")
     if unknowns & _OF_THE_BEAM:
         config = find_beam(config, frames, files, unknowns)
     if "regime" in unknowns and getattr(config.instrument, "regime", None) == "near":

@@ -69,7 +69,7 @@ class ShortFits:
         if self.scanning:
             free = [name for name in instrument.refine if name == "probe"]
             trial = instrument.model_copy(update={"refine": free, "modes": None})
-            return trial.experiment(self.frames, self.files).op
+            return trial.setup(self.frames, self.files).op
         plain = {"refine": ["gains"], "pupil": None, "upsampling": None}
         trial = instrument.model_copy(update=plain)
         return trial.operator(

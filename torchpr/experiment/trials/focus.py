@@ -20,9 +20,7 @@ _NEAREST = 8  # in pixel²/λ; closer to the camera, the hologram's own fringes 
 @torch.no_grad()
 def find_focus(instrument: Any, frames: FrameStack, files: Files) -> Any:
     """Several frames keep their spacing, and move together."""
-    b, valid = (
-        instrument.binned(frames.binning).experiment(frames, files).frames.middle(_PATCH).read()
-    )
+    b, valid = instrument.binned(frames.binning).setup(frames, files).frames.middle(_PATCH).read()
     amplitude = torch.where(valid, b, 1).clamp(min=0).sqrt()
     scattered = (amplitude - amplitude.mean((1, 2), keepdim=True)) + 0j
     start = instrument.distance[0]

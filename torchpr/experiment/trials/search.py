@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpr.running.messages import log
+
 MARGIN = 0.02  # scores that differ by a smaller share are a draw: short fits scatter by about this
 _HALVINGS = 3  # of the spacing of the first values
 
@@ -43,7 +45,7 @@ def draw(score: float, best: float) -> bool:
 
 
 def report(name: str, value: object, reason: str) -> None:
-    print(f"  {name:<19} {value}: {reason}", flush=True)
+    log.info(f"  {name:<19} {value}: {reason}")
 
 
 def undecided(name: str, kept: object, reason: str) -> None:

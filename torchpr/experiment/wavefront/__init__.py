@@ -1,5 +1,5 @@
-"""`torchpr reconstruct` with `kind: wavefront`, whose result is a pupil and not a picture."""
+"""`kind: wavefront`, whose result is a pupil and not a picture."""
 
-from torchpr.experiment.wavefront.command import sense_wavefront
+from torchpr.experiment.wavefront.sensing import WavefrontSensing
 
-__all__ = ["sense_wavefront"]
+__all__ = ["WavefrontSensing"]

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor, nn
 
 import torchpr as pr
-from torchpr.experiment.simulation import call
 from torchpr.functional import sqrt
 from torchpr.running.config import suggest
-from torchpr.running.imports import SOLVER_CLASSES
+from torchpr.running.imports import SOLVER_CLASSES, call
 from torchpr.running.seeds import generator_for
 from torchpr.training.checkpoints import WEIGHTS
 from torchpr.training.evaluation.settings import EvaluateConfig
