@@ -10,8 +10,8 @@ from optics_cases import scan as raster
 
 import torchpr as pr
 from torchpr.kernels import AMPLITUDE, library, native
-from torchpr.operators.fusing import fuse
-from torchpr.operators.parts import Fourier, Multiply, Pad, Repeat
+from torchpr.operators.kernel_form import fuse
+from torchpr.parts.maps import Fourier, Multiply, Pad, Repeat
 from torchpr.problem.noise_models import General
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchpr import zernike
 from torchpr.functional import abs2, sqrt
-from torchpr.operators.optics import phasor
 from torchpr.operators.point_spread import PointSpread
+from torchpr.parts.optics import phasor
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.loop.method import Escape

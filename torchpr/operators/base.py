@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.operators.fusing import Fused
 from torchpr.operators.gram import Gram, Map
+from torchpr.operators.kernel_form import Fused
 from torchpr.operators.probing import discover
 from torchpr.tensors import (
     Module,

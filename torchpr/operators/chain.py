@@ -7,9 +7,9 @@ from functools import partial
 from torch import Tensor
 
 from torchpr.operators.base import LinearMap, Operator
-from torchpr.operators.fusing import fuse
 from torchpr.operators.gram import Gram
-from torchpr.operators.parts import Part, adjoint_of_all, apply_all
+from torchpr.operators.kernel_form import fuse
+from torchpr.parts.maps import Part, adjoint_of_all, apply_all
 
 
 class Chain(Operator):

@@ -11,9 +11,9 @@ from torchpr.functional import abs2
 from torchpr.kernels import coverage
 from torchpr.limits import require_memory
 from torchpr.operators.chain import Chain
-from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DiagonalGram
-from torchpr.operators.parts import Fourier, Multiply, Part, Repeat
+from torchpr.parts.coefficients import Coefficients, Learn
+from torchpr.parts.maps import Fourier, Multiply, Part, Repeat
 from torchpr.tensors import as_choice, as_count, as_shape, as_tensor, real_dtype
 
 

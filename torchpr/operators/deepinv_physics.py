@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpr.operators.base import Operator, dot_test
-from torchpr.operators.optics import phasor
+from torchpr.parts.optics import phasor
 from torchpr.tensors import as_shape, complex_dtype, real_dtype, scramble
 
 Map = Callable[[Tensor], Tensor]

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchpr.limits import require_memory
 from torchpr.operators.base import LinearMap, Operator
-from torchpr.operators.coefficients import Coefficients, Learn
 from torchpr.operators.gram import DenseGram, Gram
+from torchpr.parts.coefficients import Coefficients, Learn
 from torchpr.tensors import as_count, as_tensor, complex_dtype, matvec, real_dtype
 
 _ALTERNATIVE = "For images use CodedDiffraction, which needs a few arrays of the image's size."

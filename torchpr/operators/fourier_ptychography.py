@@ -9,20 +9,19 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.coefficients import Coefficients
 from torchpr.operators.gram import FourierGram
-from torchpr.operators.optics import (
-    Quantities,
-    Quantity,
+from torchpr.operators.scanning import Layout, Scan, Scanning
+from torchpr.operators.shifts import LinearShift
+from torchpr.parts.coefficients import Coefficients
+from torchpr.parts.maps import Adjoint, Fourier, Multiply, Pad, Part, Windows
+from torchpr.parts.optics import (
     direction_sines,
     frame_shape,
     frequencies,
     per_axis,
     transfer_function,
 )
-from torchpr.operators.parts import Adjoint, Fourier, Multiply, Pad, Part, Windows
-from torchpr.operators.scanning import Layout, Scan, Scanning
-from torchpr.operators.shifts import LinearShift
+from torchpr.parts.quantities import Quantities, Quantity
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
 _FEW = 16  # frames whose apertures are laid out at once

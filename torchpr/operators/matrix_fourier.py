@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpr.operators.optics import phasor
+from torchpr.parts.optics import phasor
 
 _POWER = 16  # of MᴴM; its row sums then overestimate ‖M‖² by a few percent
 

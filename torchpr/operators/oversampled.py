@@ -8,10 +8,10 @@ from torch import Tensor
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.chain import Chain
-from torchpr.operators.coefficients import Coefficients
 from torchpr.operators.gram import DiagonalGram
-from torchpr.operators.optics import phasor
-from torchpr.operators.parts import Fourier, Multiply, Pad, Part
+from torchpr.parts.coefficients import Coefficients
+from torchpr.parts.maps import Fourier, Multiply, Pad, Part
+from torchpr.parts.optics import phasor
 from torchpr.tensors import as_shape, as_tensor, readable, real_dtype, scramble
 
 

@@ -13,8 +13,9 @@ from torchpr.limits import require_memory
 from torchpr.operators.chain import Chain
 from torchpr.operators.gram import DiagonalGram, Gram
 from torchpr.operators.matrix_fourier import Separable
-from torchpr.operators.optics import Quantities, Quantity, frame_shape, phasor
-from torchpr.operators.parts import Multiply, Part, Repeat
+from torchpr.parts.maps import Multiply, Part, Repeat
+from torchpr.parts.optics import frame_shape, phasor
+from torchpr.parts.quantities import Quantities, Quantity
 from torchpr.tensors import as_count, as_tensor, readable
 
 _PERIODS = 2.5  # frames from the image to its next copy; at 2, that one's tails can cost λ/100

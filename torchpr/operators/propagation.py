@@ -12,16 +12,10 @@ from torchpr.limits import require_memory
 from torchpr.operators.chain import Chain
 from torchpr.operators.gram import DiagonalGram, FourierGram, Gram
 from torchpr.operators.matrix_fourier import Separable, zoom
-from torchpr.operators.optics import (
-    Quantities,
-    Quantity,
-    direction_sines,
-    frame_shape,
-    phasor,
-    transfer_function,
-)
-from torchpr.operators.parts import Adjoint, Fourier, Multiply, Pad, Part, Repeat
 from torchpr.operators.transport import rough_phase
+from torchpr.parts.maps import Adjoint, Fourier, Multiply, Pad, Part, Repeat
+from torchpr.parts.optics import direction_sines, frame_shape, phasor, transfer_function
+from torchpr.parts.quantities import Quantities, Quantity
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
 _CLOSE = 1 / 3  # of the plain start's residual, to be beaten; at 1/2, steps in the phase get by

@@ -8,20 +8,19 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.coefficients import Coefficients
 from torchpr.operators.gram import DiagonalGram
-from torchpr.operators.optics import (
-    Quantities,
-    Quantity,
+from torchpr.operators.probes import MOST_MODES, grown, orthogonal
+from torchpr.operators.scanning import Layout, Scan, Scanning
+from torchpr.parts.coefficients import Coefficients
+from torchpr.parts.maps import Adjoint, Fourier, Multiply, Part, Repeat, Windows
+from torchpr.parts.optics import (
     direction_sines,
     frame_shape,
     per_axis,
     transfer_function,
     translation,
 )
-from torchpr.operators.parts import Adjoint, Fourier, Multiply, Part, Repeat, Windows
-from torchpr.operators.probes import MOST_MODES, grown, orthogonal
-from torchpr.operators.scanning import Layout, Scan, Scanning
+from torchpr.parts.quantities import Quantities, Quantity
 from torchpr.tensors import as_choice, as_count, as_tensor, complex_dtype, readable, real_dtype
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpr.operators.chain import Chain
-from torchpr.operators.coefficients import Coefficients
-from torchpr.operators.optics import Quantities
-from torchpr.operators.parts import Part
+from torchpr.parts.coefficients import Coefficients
+from torchpr.parts.maps import Part
+from torchpr.parts.quantities import Quantities
 
 Self = TypeVar("Self", bound="Scanning")
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpr import kernels
-from torchpr.operators.optics import frequencies, phasor
+from torchpr.parts.optics import frequencies, phasor
 from torchpr.tensors import readable
 
 

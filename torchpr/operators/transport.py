@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.operators.optics import frequencies
+from torchpr.parts.optics import frequencies
 from torchpr.tensors import divide
 
 _DIMMEST = 0.01  # of the mean intensity; darker pixels would amplify their noise without bound

@@ -10,8 +10,8 @@ from torchpr import kernels
 from torchpr.kernels import native
 from torchpr.kernels.eager import is_bare
 from torchpr.operators.base import LinearMap, Operator
-from torchpr.operators.fusing import Fused
-from torchpr.operators.parts import adjoint_of_all, apply_all
+from torchpr.operators.kernel_form import Fused
+from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.tensors import complex_dtype
 
 

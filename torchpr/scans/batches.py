@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchpr import kernels
 from torchpr.functional import abs2
-from torchpr.operators.optics import translation
 from torchpr.operators.scanning import Scan
 from torchpr.operators.shifts import FourierShift, LinearShift, NoShift, shift_derivatives
+from torchpr.parts.optics import translation
 from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import EPSILON, Problem
 from torchpr.problem.validation import Fit

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpr.operators.base import LinearMap
-from torchpr.operators.parts import adjoint_of_all, apply_all
 from torchpr.operators.scanning import Scan, Scanning
+from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.problem.inputs import pose, read
 from torchpr.problem.noise_models import NoiseSource
 from torchpr.problem.problem import Problem

@@ -20,7 +20,7 @@ from torchpr.experiment.trials.search import (
 from torchpr.functional import abs2
 from torchpr.io.frames import FrameStack
 from torchpr.io.units import format_length
-from torchpr.operators.optics import direction_sines, transfer_function
+from torchpr.parts.optics import direction_sines, transfer_function
 
 _ROTATIONS = np.arange(-12.0, 13, 4)  # degrees from the start
 _CLOSE = 1.15  # orientations within this factor of the best get a longer fit

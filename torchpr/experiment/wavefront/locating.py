@@ -5,7 +5,7 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.functional import sqrt
-from torchpr.operators.optics import phasor
+from torchpr.parts.optics import phasor
 from torchpr.tensors import divide
 
 _PEDESTAL = 5  # deviations of the background that stay in the frames, so that none is clipped

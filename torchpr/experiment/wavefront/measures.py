@@ -8,7 +8,7 @@ from torch import Tensor
 import torchpr as pr
 from torchpr import zernike
 from torchpr.functional import abs2
-from torchpr.operators.optics import phasor
+from torchpr.parts.optics import phasor
 from torchpr.tensors import divide
 
 

@@ -17,7 +17,7 @@ from torchpr.experiment.wavefront.locating import locate
 from torchpr.experiment.wavefront.measures import Aberration, errors, prediction
 from torchpr.functional import abs2
 from torchpr.limits import require_memory
-from torchpr.operators.optics import phasor
+from torchpr.parts.optics import phasor
 from torchpr.running.folder import Output
 from torchpr.solvers.loop.noise_floor import SLACK
 from torchpr.solvers.results import Callback

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.limits import require_memory
-from torchpr.operators.optics import Quantities, Quantity
 from torchpr.operators.transport import Transport, mirrored
+from torchpr.parts.quantities import Quantities, Quantity
 from torchpr.problem.inputs import as_mask, require_finite
 from torchpr.solvers.krylov import conjugate_gradients
 from torchpr.tensors import as_choice, as_count, as_tensor, readable, real_dtype

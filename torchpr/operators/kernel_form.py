@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchpr.kernels import Optics
-from torchpr.operators.parts import Adjoint, Fourier, Multiply, Pad, Part, Repeat, Windows
+from torchpr.parts.maps import Adjoint, Fourier, Multiply, Pad, Part, Repeat, Windows
 
 
 class Fused(NamedTuple):
