@@ -4,13 +4,14 @@ import math
 from collections import deque
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchpr import zernike
 from torchpr.functional import abs2, sqrt
+from torchpr.operators.base import Operator
 from torchpr.operators.point_spread import PointSpread
 from torchpr.parts.optics import phasor
 from torchpr.problem.problem import Problem
@@ -56,7 +57,7 @@ class ZernikeFit(Solver):
     `coefficients(b)` returns them in place of x.
 
     Args:
-        op: The point-spread operator.
+        op: The point-spread operator, or None to pass one in each call.
         steps: Depth of the layer. Each step applies A and Aᴴ once.
         order: The highest radial order of the wavefront; 7 has 36 terms.
         amplitude_order: That of the amplitude. With 0 it is the aperture's, at any brightness.
@@ -72,20 +73,18 @@ class ZernikeFit(Solver):
     """
 
     op: PointSpread
-    polynomials: Tensor
+    polynomials: Tensor | None  # on the grid of the held operator
     memoryless = True
 
     def __init__(
         self,
-        op: PointSpread,
+        op: PointSpread | None,
         steps: int = 20,
         *,
         order: int = 7,
         amplitude_order: int = 0,
         **options: Any,
     ) -> None:
-        if not isinstance(op, PointSpread):
-            raise TypeError(f"ZernikeFit needs a PointSpread, not {type(op).__name__}")
         options.setdefault("noise", "shot")
         super().__init__(op, steps, **options)
         if self.real or self.prior is not None:
@@ -94,18 +93,27 @@ class ZernikeFit(Solver):
         self.amplitude_order = as_count(amplitude_order, "amplitude_order", least=0)
         self.terms = [len(zernike.indices(n)) for n in (order, amplitude_order)]
         self.unknowns = sum(self.terms) - 1
-        highest = max(order, amplitude_order)
-        polynomials = zernike.on_grid(highest, op.signal_shape[0], op.aperture())
+        polynomials = None if op is None else self._on_grid(op)
         self.register_buffer("polynomials", polynomials, persistent=False)
 
+    def check_operator(self, op: Operator) -> None:
+        if not isinstance(op, PointSpread):
+            raise TypeError(f"ZernikeFit needs a PointSpread, not {type(op).__name__}")
+
     def coefficients(
-        self, b: Tensor, x0: Tensor | None = None, valid: Tensor | None = None
+        self,
+        b: Tensor,
+        x0: Tensor | None = None,
+        valid: Tensor | None = None,
+        *,
+        op: PointSpread | None = None,
     ) -> Tensor:
         """The wavefront after `steps` steps, (*batch, terms), as `op.pupil` takes it."""
+        solver = cast(ZernikeFit, self._using(op))
         if self.gradient == "implicit":
-            return self.op.coefficients(self(b, x0, valid), self.order)
-        problem, x = self.prepare(b, x0, valid)
-        (state,) = deque(self.iterate(problem, x), maxlen=1)
+            return solver.op.coefficients(solver(b, x0, valid), self.order)
+        problem, x = solver.prepare(b, x0, valid)
+        (state,) = deque(solver.iterate(problem, x), maxlen=1)
         radians = state.coefficients[:, 0, 1 : self.terms[0]]
         return problem.unflatten(torch.nn.functional.pad(radians / (2 * math.pi), (1, 0)))
 
@@ -117,7 +125,10 @@ class ZernikeFit(Solver):
 
     def begin(self, problem: Problem, x: Tensor) -> Expansion:
         """The sums of polynomials that are nearest to x."""
-        polynomials, aperture = self.polynomials.to(x.real), self.op.aperture().to(x.real)
+        op = cast(PointSpread, problem.op)
+        held = self.polynomials if op is self._held_operator() else None
+        polynomials = (self._on_grid(op) if held is None else held).to(x.real)
+        aperture = op.aperture().to(x.real)
         basis = Basis(*(polynomials[:terms].flatten(1) for terms in self.terms))
         weights = abs2(aperture).flatten() / abs2(aperture).sum()
         inverses = [
@@ -158,6 +169,10 @@ class ZernikeFit(Solver):
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, order={self.order}, amplitude_order={self.amplitude_order}"
+
+    def _on_grid(self, op: PointSpread) -> Tensor:
+        highest = max(self.order, self.amplitude_order)
+        return zernike.on_grid(highest, op.signal_shape[0], op.aperture())
 
     def _at(self, state: Expansion) -> Expansion:
         """The state, with the pupil that its coefficients describe."""

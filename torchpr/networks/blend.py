@@ -5,22 +5,28 @@ first and finds the camera's noise, and the refiner is shown the frames without 
 noise.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2
 from torchpr.networks.common import in_range
 from torchpr.networks.refiner import Refiner, Stages
+from torchpr.networks.universal import Universal
+from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Learned
 from torchpr.problem.fitted_noise import FittedNoise, SignedShot
 from torchpr.problem.problem import Problem
+from torchpr.solvers.base import Solver, as_operator
 from torchpr.solvers.methods.expectation_consistent import ExpectationConsistent
-from torchpr.tensors import divide
+from torchpr.tensors import divide, readable
 
+_MASKS = range(2, 9)  # that the refiner was trained with
 _STEPS = 4  # of the universal network: from a plain solution, more change nothing
 _SHARE, _HALFWAY = 0.4, 0.15  # of its estimate in the result, and the pedestal that gives it half
 _ELECTRONS = (0.25, 0.6)  # of background or read variance: clipped shot noise can feign the first
@@ -40,7 +46,8 @@ class Blended(NamedTuple):
 class Blend(Refiner):
     """A `Refiner` that bears read noise and a background.
 
-    A refiner's state dict loads too, and then gives that refiner's results.
+    A refiner's state dict loads too, and then gives that refiner's results. A call's
+    operator that does not suit the refiner is left to the universal network alone.
     """
 
     blended: Tensor
@@ -48,7 +55,7 @@ class Blend(Refiner):
 
     def __init__(
         self,
-        op: CodedDiffraction,
+        op: Operator | None,
         widths: Sequence[int],
         stages: Sequence[Sequence[int]],
         denoiser: Learned,
@@ -57,6 +64,10 @@ class Blend(Refiner):
         super().__init__(op, widths, stages, **options)
         self.denoiser = denoiser
         self.register_buffer("blended", torch.ones(()))
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
+        solver = self._using(problem.op)
+        return super().iterate(problem, x) if solver is self else solver.iterate(problem, x)
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
         return super().initial(replace(problem, b=problem.b.clamp_min(0)), x0)
@@ -84,12 +95,43 @@ class Blend(Refiner):
     def background(self, state: Any) -> Tensor | None:
         return state.noise.background
 
+    def _using(self, op: Operator | None) -> Solver:
+        if op is None or op is self.op or suits_refiner(as_operator(op)):
+            return super()._using(op)
+        denoiser = Learned(weights=self.denoiser.network, views=self.views)
+        return Universal(op, denoiser, real=True, check=self.check)
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
         of_refiner = any(key.startswith(f"{prefix}unets.") for key in state_dict)
         if of_refiner and f"{prefix}blended" not in state_dict:
             state_dict[f"{prefix}blended"] = torch.zeros_like(self.blended)
             state_dict.update(self.denoiser.state_dict(prefix=f"{prefix}denoiser."))
         super()._load_from_state_dict(state_dict, prefix, *args, **more)
+
+
+def suits_refiner(op: Operator) -> bool:
+    """Whether the shipped refiner was trained on operators like this one."""
+    if not isinstance(op, CodedDiffraction) or len(op.signal_shape) != 2:
+        return False
+    return _are_familiar(op.masks().detach())
+
+
+def _are_familiar(masks: Tensor) -> bool:
+    """Whether masks are like the refiner's: independent and rough, with phases all round."""
+    count, height, width = masks.shape[-3:]
+    if count not in _MASKS or not masks.is_complex():
+        return False
+    if not readable(masks):
+        return True
+    masks = masks / masks.abs().amax((-3, -2, -1), keepdim=True)
+    masks = masks / abs2(masks).mean((-3, -2, -1), keepdim=True).sqrt()
+    chance = 0.2 + 4 / math.sqrt(height * width)  # what a mean over one random mask stays below
+    neighbours = (m[..., 1:] * m[..., :-1].conj() for m in (masks, masks.mT))
+    pairs = (masks * masks.roll(k, -3).conj() for k in range(1, count // 2 + 1))
+    return bool((masks.abs() > 0.25).all()) and not any(
+        (t.sum((-2, -1)).abs() / (height * width) > chance).any()
+        for t in (masks, masks * masks, *neighbours, *pairs)
+    )
 
 
 def _as_shot_noise(problem: Problem, x: Tensor, noise: FittedNoise) -> Tensor:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
+from torchpr.networks.common import require_images
+from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.loop.noise_floor import SLACK, noise_floor
@@ -35,6 +37,10 @@ class MisfitWarning(UserWarning):
 
 class Checked(Solver):
     """A network that, with `check`, ends each call by holding its result against b."""
+
+    def check_operator(self, op: Operator) -> None:
+        require_images(op)
+        super().check_operator(op)
 
     def background(self, state: Any) -> Tensor | None:
         """The background that the network has fitted by itself."""

@@ -5,6 +5,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
+from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.tensors import divide, readable
@@ -16,6 +17,15 @@ def solution(solver: Solver, problem: Problem, x0: Tensor | None = None) -> Tens
     """Another solver's answer to this problem."""
     (state,) = deque(solver.iterate(problem, solver.initial(problem, x0)), maxlen=1)
     return problem.fix_phase(state.x)
+
+
+def require_images(op: Operator) -> None:
+    """Refuse an operator whose signals are not 2-D."""
+    if len(op.signal_shape) != 2:
+        raise ValueError(
+            f"The network is for 2-D images, not signals of shape {tuple(op.signal_shape)}. "
+            "Put colour channels on a batch axis, or use AlternatingGradient with a prior."
+        )
 
 
 def in_range(problem: Problem, x: Tensor) -> Tensor:

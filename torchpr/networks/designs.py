@@ -12,12 +12,13 @@ from torchpr.networks.refiner import Refiner
 from torchpr.networks.universal import Universal
 from torchpr.noise import Camera
 from torchpr.operators.base import Operator
-from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Denoiser, Learned
 from torchpr.priors.network import DenoisingNetwork
 from torchpr.priors.unet import Conv, UNet
+from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.methods.alternating import AlternatingGradient
+from torchpr.solvers.starts.choice import choose_start
 from torchpr.tensors import divide
 
 _PLAIN_STEPS = 4  # before the first prior of an unrolled solver
@@ -27,16 +28,21 @@ _COMPLEX_STEPS = 12  # the same for a complex object, whose start is further off
 class Unrolled(Checked, AlternatingGradient):
     """The solver with trained priors, whose result is checked as every network's is."""
 
+    def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
+        if x0 is None and self.start == "auto" and self.real and not problem.op.structured:
+            return choose_start(problem, "flat", None)  # an image in [0, 1] is near to it
+        return super().initial(problem, x0)
+
 
 def refiner(
-    op: CodedDiffraction, widths: Sequence[int], stages: Sequence[Sequence[int]], **options: Any
+    op: Operator | None, widths: Sequence[int], stages: Sequence[Sequence[int]], **options: Any
 ) -> nn.Module:
     """The design of the shipped weights; see `Refiner`."""
     return Refiner(op, widths, stages, **options)
 
 
 def unrolled(
-    op: Operator,
+    op: Operator | None,
     widths: Sequence[int],
     stages: Sequence[Sequence[int]],
     *,
@@ -49,7 +55,7 @@ def unrolled(
     priors: list[nn.Module | None]
     if real:
         priors = [None] * _PLAIN_STEPS + [Denoiser(_Correction(widths, each)) for each in stages]
-        options |= {"noise": "shot", "start": "auto" if op.structured else "flat"}
+        options |= {"noise": "shot"}
     else:
         priors = [None] * _COMPLEX_STEPS + [_ComplexCorrection(widths, each) for each in stages]
         options |= {"noise": Camera()}
@@ -57,7 +63,7 @@ def unrolled(
 
 
 def denoiser(
-    op: Operator,
+    op: Operator | None,
     widths: Sequence[int],
     stages: Sequence[Sequence[int]],
     *,
@@ -79,7 +85,7 @@ DESIGNS: dict[str, Callable[..., nn.Module]] = {
 }
 
 
-def build(op: Operator, model: Mapping[str, Any], **options: Any) -> nn.Module:
+def build(op: Operator | None, model: Mapping[str, Any], **options: Any) -> nn.Module:
     """The network with `model`'s design, widths and stages, for `randomize` or `load` to fill."""
     return DESIGNS[model["design"]](op, model["widths"], model["stages"], **options)
 
@@ -98,7 +104,8 @@ def solver_of(network: nn.Module) -> Solver:
 
 def weights_of(network: nn.Module) -> dict[str, Tensor]:
     """The network's own parameters by name, without those of its operator."""
-    optics = set(solver_of(network).op.parameters())
+    op = solver_of(network).op
+    optics = set(() if op is None else op.parameters())
     return {name: p for name, p in network.named_parameters() if p not in optics}
 
 

@@ -13,6 +13,7 @@ from torchpr.limits import require_memory
 from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range, solution
 from torchpr.networks.data_step import DataStep, Scaling
+from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors.unet import UNet
 from torchpr.priors.views import View, first_views
@@ -44,7 +45,7 @@ class Refiner(Checked):
     which sets the size of every correction. As the noise vanishes, the result becomes the start.
 
     Args:
-        op: The masks.
+        op: The masks, or None to pass them in each call.
         widths: Channels at each level of a U-Net.
         stages: For each U-Net, its residual blocks at each level.
         steps: Of the solver, from a flat start.
@@ -58,7 +59,7 @@ class Refiner(Checked):
 
     def __init__(
         self,
-        op: CodedDiffraction,
+        op: Operator | None,
         widths: Sequence[int],
         stages: Sequence[Sequence[int]],
         *,
@@ -79,6 +80,14 @@ class Refiner(Checked):
 
     def __getattr__(self, name: str) -> Any:
         return self.solver.op if name == "op" else super().__getattr__(name)
+
+    def check_operator(self, op: Operator) -> None:
+        super().check_operator(op)
+        if not isinstance(op, CodedDiffraction):
+            raise ValueError(
+                f"A refiner is for real images under CodedDiffraction, not {type(op).__name__}. "
+                "Leave weights= out, or train the design 'denoiser' or 'unrolled'."
+            )
 
     def has_prior(self) -> bool:
         return True

@@ -1,29 +1,27 @@
 """The trained networks that come with the package, and the choice between them."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchpr.functional import abs2
-from torchpr.networks.blend import Blend
+from torchpr.networks.blend import Blend, suits_refiner
+from torchpr.networks.common import require_images
 from torchpr.networks.designs import DESIGNS, build, weights_of
 from torchpr.networks.universal import Universal
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Learned
-from torchpr.tensors import readable, real_dtype
+from torchpr.solvers.base import as_operator
+from torchpr.tensors import real_dtype
 from torchpr.weights import FOLDER
 
 WEIGHTS = FOLDER / "refiner-1.npz"
 
-_MASKS = range(2, 9)  # that the refiner was trained with
-
 
 def pretrained(
-    op: Operator,
+    op: Operator | None,
     *,
     real: bool = True,
     views: int = 1,
@@ -36,7 +34,8 @@ def pretrained(
     `net(b, x0=None, valid=None)`; it is an ordinary module that can be fine-tuned.
 
     Args:
-        op: The operator. The network takes its device and precision.
+        op: The operator. The network takes its device and precision. With None it holds no
+            operator: call it as `net(b, op=op)`, and move it with `.to()` like any module.
         real: The result is a real image in [0, 1]. If False, it is a complex object in any units.
         views: Average this many flips and turns of the image, 1 to 8; time grows in proportion.
         weights: A weights.npz or checkpoint.npz of `torchpr train`, in place of the shipped ones.
@@ -51,24 +50,23 @@ def pretrained(
         >>> bool(pr.psnr(pr.pretrained(op)(b), x) > pr.psnr(plain(b), x) + 10)
         True
     """
-    if not isinstance(op, Operator):
-        raise TypeError(f"op must be a torchpr Operator, not {type(op).__name__}.")
-    if len(op.signal_shape) != 2:
-        raise ValueError(
-            f"The network is for 2-D images, not signals of shape {tuple(op.signal_shape)}. "
-            "Put colour channels on a batch axis, or use AlternatingGradient with a prior."
-        )
+    if op is not None:
+        require_images(as_operator(op))
     if weights is not None:
         network = _from_file(op, weights, real=real, views=views, check=check)
-    elif real and isinstance(op, CodedDiffraction) and _are_familiar(op.masks().detach()):
+    elif real and (op is None or suits_refiner(op)):
         network = _blend(op, views=views, check=check)
     else:
         network = Universal(op, Learned(views=views), real=real, check=check)
+    if op is None:
+        return network
     like = op._like()
     return network.to(like.device, real_dtype(like.dtype))
 
 
-def _from_file(op: Operator, path: str | Path, *, real: bool, views: int, check: bool) -> nn.Module:
+def _from_file(
+    op: Operator | None, path: str | Path, *, real: bool, views: int, check: bool
+) -> nn.Module:
     from torchpr.weights.archive import read_archive
 
     archive = read_archive(path)
@@ -80,7 +78,7 @@ def _from_file(op: Operator, path: str | Path, *, real: bool, views: int, check:
         )
     if model["design"] not in DESIGNS:
         raise ValueError(f"{path} has the unknown design {model['design']!r}; upgrade torchpr")
-    if model["design"] == "refiner" and not (real and isinstance(op, CodedDiffraction)):
+    if model["design"] == "refiner" and not (real and isinstance(op, CodedDiffraction | None)):
         raise ValueError(
             f"{path} holds a refiner, which is for real images under CodedDiffraction. Leave "
             "weights= out, or train the design 'denoiser' or 'unrolled'."
@@ -100,7 +98,7 @@ def _from_file(op: Operator, path: str | Path, *, real: bool, views: int, check:
     return network
 
 
-def _blend(op: CodedDiffraction, **options: Any) -> nn.Module:
+def _blend(op: Operator | None, **options: Any) -> nn.Module:
     from torchpr.weights.archive import read_archive
 
     archive = read_archive(WEIGHTS)
@@ -109,21 +107,3 @@ def _blend(op: CodedDiffraction, **options: Any) -> nn.Module:
     own = {k: p for k, p in weights_of(network).items() if not k.startswith("denoiser.")}
     archive.load("weights", own)
     return network
-
-
-def _are_familiar(masks: Tensor) -> bool:
-    """Whether masks are like the refiner's: independent and rough, with phases all round."""
-    count, height, width = masks.shape[-3:]
-    if count not in _MASKS or not masks.is_complex():
-        return False
-    if not readable(masks):
-        return True
-    masks = masks / masks.abs().amax((-3, -2, -1), keepdim=True)
-    masks = masks / abs2(masks).mean((-3, -2, -1), keepdim=True).sqrt()
-    chance = 0.2 + 4 / math.sqrt(height * width)  # what a mean over one random mask stays below
-    neighbours = (m[..., 1:] * m[..., :-1].conj() for m in (masks, masks.mT))
-    pairs = (masks * masks.roll(k, -3).conj() for k in range(1, count // 2 + 1))
-    return bool((masks.abs() > 0.25).all()) and not any(
-        (t.sum((-2, -1)).abs() / (height * width) > chance).any()
-        for t in (masks, masks * masks, *neighbours, *pairs)
-    )

@@ -57,7 +57,7 @@ class MinibatchPIE(Solver):
     There are no gradients through it.
 
     Args:
-        op: A `Ptychography` or a `FourierPtychography`.
+        op: A `Ptychography` or a `FourierPtychography`, or None to pass one in each call.
         steps: Passes, when it is called as a layer.
         noise: What to expect in b, as for any solver. The default fits the amplitudes.
         real: The signal is real.
@@ -79,7 +79,7 @@ class MinibatchPIE(Solver):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         steps: int = 30,
         *,
         noise: Noise | NoiseSource = "general",
@@ -89,10 +89,13 @@ class MinibatchPIE(Solver):
         group: Any = None,
     ) -> None:
         super().__init__(op, steps, noise=noise, real=real, prior=prior)
-        if reason := self.cannot_solve(op):
-            raise ValueError(f"MinibatchPIE {reason}. Use `refine`, or another solver.")
         self.batch = None if batch is None else as_count(batch, "batch")
         self.group = group
+
+    def check_operator(self, op: Operator) -> None:
+        super().check_operator(op)
+        if reason := self.cannot_solve(op):
+            raise ValueError(f"MinibatchPIE {reason}. Use `refine`, or another solver.")
 
     @staticmethod
     def cannot_solve(op: Operator) -> str | None:
@@ -115,35 +118,38 @@ class MinibatchPIE(Solver):
         x0: Tensor | None = None,
         valid: Tensor | None = None,
         *,
+        op: Operator | None = None,
         validation: float = 0.0,
     ) -> tuple[Problem, Tensor]:
         if torch.is_grad_enabled() and any(getattr(t, "requires_grad", False) for t in (b, x0)):
             raise ValueError("MinibatchPIE has no gradients. Detach b, or use AlternatingGradient.")
+        solver = self._using(op)
+        scanner = cast(Scanning, solver.op)
         with torch.no_grad():
-            source, (noise,) = FrameSource(self.op, b, valid, self.group), self._noise_source
+            source, (noise,) = FrameSource(scanner, b, valid, self.group), self._noise_source
             known = {"real": self.real, "regularized": self.has_prior()}
-            problem, x = pose_scan(self.op, source, x0, noise, validation=validation, **known)
-            x = self.initial(problem, x)
-            problem.unit = self.op.scan().probe.abs().max()
+            problem, x = pose_scan(scanner, source, x0, noise, validation=validation, **known)
+            x = solver.initial(problem, x)
+            problem.unit = scanner.scan().probe.abs().max()
             return problem, x
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
         """The operator's guess, at the level of b. An unknown probe takes that level on instead."""
         problem = cast(ScanProblem, problem)
-        sample = problem.sample()
+        op, sample = problem.scanner, problem.sample()
         if x0 is not None:
             return given_start(sample, x0, rescale=False)
-        guess = cast(Tensor, self.op.guess(problem.mean_frame[None]))[None]
+        guess = cast(Tensor, op.guess(problem.mean_frame[None]))[None]
         x = (guess.real if self.real else guess) / guess.abs().max()
         u = sample.field(x)
         light = abs2(u).sum(1, keepdim=True) if u.shape != sample.b.shape else abs2(u)
         level = (sample.mean(sample.b) / sample.mean(light)).sqrt().view(())
         if not level.isfinite():
             raise ValueError("The probe, pupil or gains let no light through. Start them nonzero.")
-        if "probe" not in self.op.learned():
+        if "probe" not in op.learned():
             return x * level
-        scan = self.op.scan()
-        self.op.set_scan(scan._replace(probe=scan.probe * (level * problem.scale.view(()))))
+        scan = op.scan()
+        op.set_scan(scan._replace(probe=scan.probe * (level * problem.scale.view(()))))
         return x / problem.scale
 
     def begin(self, problem: Problem, x: Tensor) -> Pass:
@@ -155,7 +161,8 @@ class MinibatchPIE(Solver):
     @torch.no_grad()
     def step(self, problem: Problem, state: Pass, index: int) -> Pass:
         problem = cast(ScanProblem, problem)
-        unknowns = {"canvas", *(self.op.scan_names[name] for name in self.op.learned())}
+        op = problem.scanner
+        unknowns = {"canvas", *(op.scan_names[name] for name in op.learned())}
         momentum = min(max(state.run - 1, 0) / (state.run + 2), _MOMENTUM)  # Nesterov's
         canvas = problem.canvas(torch.lerp(state.y, state.x, 1 + momentum))
         scan = steps_in.carried_on(state.scan, state.before, momentum)

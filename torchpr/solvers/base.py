@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.loop.reporting import Reporter
 from torchpr.solvers.loop.solving import solve
 from torchpr.solvers.loop.stopping import StoppingRule
-from torchpr.solvers.regularizing import Prior, apply_prior, as_prior
+from torchpr.solvers.regularizing import Prior, apply_prior, as_prior, check_axes
 from torchpr.solvers.results import Callback, Result, State
 from torchpr.solvers.starts.choice import Start, choose_start, given_start
 from torchpr.tensors import Module, as_choice, as_count
@@ -28,7 +28,8 @@ class Solver(Module, ABC):
     """A phase retrieval method as a layer. A method writes `step`; the rest is shared.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None for a layer that is given one in each call, as
+            `layer(b, op=op)`. Such a layer holds no operator, and saves none.
         steps: Depth of the layer. Each step applies A and Aᴴ once, unless the method says not.
         noise: What to expect in b: "general", "shot" (Poisson), "gaussian" (the same variance
             everywhere) or "robust" (some pixels are outliers).
@@ -57,7 +58,7 @@ class Solver(Module, ABC):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         steps: int = 30,
         *,
         noise: Noise | NoiseSource = "general",
@@ -69,23 +70,27 @@ class Solver(Module, ABC):
         check: bool = True,
     ) -> None:
         super().__init__()
-        if not isinstance(op, Operator):
-            raise TypeError(
-                f"op must be a torchpr Operator, not {type(op).__name__}. Wrap a matrix in "
-                "DenseMatrix and masks in CodedDiffraction, or subclass Operator."
-            )
-        self.op = op
+        self.op = cast(Operator, None if op is None else as_operator(op))  # never None in a call
         self.steps = as_count(steps, "steps", least=0)
         self._noise_source = (noise_source(noise),)  # apart from what a subclass calls `noise`
         self.noise = noise
         self.real = real
         self.start = as_choice(start, "start", get_args(Start))
         self.start_steps = None if start_steps is None else as_count(start_steps, "start_steps")
-        self.prior = as_prior(prior, self.steps, len(op.signal_shape))
+        self.prior = as_prior(prior, self.steps)
         self.gradient = as_choice(gradient, "gradient", get_args(gradients.Gradient))
         self.check = check
         if gradient == "implicit" and isinstance(self.prior, nn.ModuleList):
             raise gradients.no_fixed_point("a different prior at each step", "share one prior")
+        if op is not None:
+            self.check_operator(op)
+
+    def check_operator(self, op: Operator) -> None:
+        """Raise if the method cannot take `op`, which is the held one or that of a call.
+
+        For a held one, this runs at the end of `Solver.__init__`.
+        """
+        check_axes(self.prior, len(op.signal_shape))
 
     def has_prior(self) -> bool:
         """Whether anything but b has a say in x. Return True if your `step` denoises by itself."""
@@ -145,21 +150,23 @@ class Solver(Module, ABC):
         x0: Tensor | None = None,
         valid: Tensor | None = None,
         *,
+        op: Operator | None = None,
         validation: float = 0.0,
     ) -> tuple[Problem, Tensor]:
         """The checked and scaled problem, and the start."""
-        op, (noise,) = self.op, self._noise_source
+        solver = self._using(op)
+        op, (noise,) = solver.op, solver._noise_source
         data = read(op, b, x0, valid, robust=noise.robust, signed=noise.signed, check=self.check)
         data = for_validation(data, validation, robust=noise.robust) if validation else data
-        problem = pose(op, data, noise, real=self.real, regularized=self.has_prior())
-        problem.parameters = self.unknowns
+        problem = pose(op, data, noise, real=self.real, regularized=solver.has_prior())
+        problem.parameters = solver.unknowns
         if self.check and not problem.regularized:
             warn_if_too_few(problem)
-        return problem, self.initial(problem, data.x)
+        return problem, solver.initial(problem, data.x)
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
         """The state at the start x, and after each of `steps` steps."""
-        return gradients.unroll(self, problem, x)
+        return gradients.unroll(self._using(problem.op) if self.op is None else self, problem, x)
 
     def forward(
         self,
@@ -167,6 +174,7 @@ class Solver(Module, ABC):
         x0: Tensor | None = None,
         valid: Tensor | None = None,
         *,
+        op: Operator | None = None,
         callback: Callback | None = None,
     ) -> Tensor:
         """Take exactly `steps` steps, differentiably.
@@ -175,20 +183,29 @@ class Solver(Module, ABC):
             b: Intensities, (*batch, *op.measurement_shape).
             x0: A start to use in place of the solver's own.
             valid: True for the pixels to use; broadcasts against b.
+            op: The operator for this call, in place of the solver's own. Gradients reach it.
             callback: Called with a `Step` at the start and after each step.
         """
-        problem, x = self.prepare(b, x0, valid)
-        reporter = Reporter(self, problem, b, valid, callback)
+        solver = self._using(op)
+        problem, x = solver.prepare(b, x0, valid)
+        reporter = Reporter(solver, problem, b, valid, callback)
         implicit = self.gradient == "implicit" and not torch.compiler.is_exporting()
         with torch.no_grad() if implicit else nullcontext():
-            for state in self.iterate(problem, x):
+            for state in solver.iterate(problem, x):
                 reporter.see(problem, state)
         reporter.finish()
         if implicit and torch.is_grad_enabled():
-            return problem.export(attach_implicit(self, problem, x, state))
-        return problem.export(self.estimate(problem, state))
+            return problem.export(attach_implicit(solver, problem, x, state))
+        return problem.export(solver.estimate(problem, state))
 
-    def estimates(self, b: Tensor, x0: Tensor | None = None, valid: Tensor | None = None) -> Tensor:
+    def estimates(
+        self,
+        b: Tensor,
+        x0: Tensor | None = None,
+        valid: Tensor | None = None,
+        *,
+        op: Operator | None = None,
+    ) -> Tensor:
         """The start and the estimate after each step, (steps + 1, *batch, *op.signal_shape).
 
         All are differentiable, for a loss at every depth. The last is what `forward` returns.
@@ -198,9 +215,10 @@ class Solver(Module, ABC):
                 'gradient="implicit" has no gradients for the steps on the way. '
                 'Use gradient="checkpoint", or call estimates under torch.no_grad().'
             )
-        problem, x = self.prepare(b, x0, valid)
-        states = self.iterate(problem, x)
-        return torch.stack([problem.export(self.estimate(problem, state)) for state in states])
+        solver = self._using(op)
+        problem, x = solver.prepare(b, x0, valid)
+        states = solver.iterate(problem, x)
+        return torch.stack([problem.export(solver.estimate(problem, state)) for state in states])
 
     @torch.no_grad()
     def solve(
@@ -209,6 +227,7 @@ class Solver(Module, ABC):
         x0: Tensor | None = None,
         valid: Tensor | None = None,
         *,
+        op: Operator | None = None,
         tol: float = 1e-6,
         max_steps: int = 5000,
         validation: float = 0.0,
@@ -222,6 +241,7 @@ class Solver(Module, ABC):
             b: Intensities, (*batch, *op.measurement_shape).
             x0: A start to use in place of the solver's own.
             valid: True for the pixels to use; broadcasts against b.
+            op: The operator for this call, in place of the solver's own.
             tol: Stop an item when its estimated relative distance from where it is heading is
                 below this, or when rounding keeps it from getting nearer.
             max_steps: The most steps that any item may take.
@@ -234,11 +254,51 @@ class Solver(Module, ABC):
         if not 0 <= tol < 1:
             raise ValueError(f"tol is a relative error, so it must be in [0, 1), not {tol}")
         rule = StoppingRule(tol, as_count(max_steps, "max_steps", least=0))
-        problem, x = self.prepare(b, x0, valid, validation=validation)
-        return solve(
-            self, problem, x, rule, Reporter(self, problem, b, valid, callback, history, progress)
-        )
+        solver = self._using(op)
+        problem, x = solver.prepare(b, x0, valid, validation=validation)
+        reporter = Reporter(solver, problem, b, valid, callback, history, progress)
+        return solve(solver, problem, x, rule, reporter)
 
     def extra_repr(self) -> str:
         names = ("steps", "real", "start", "gradient")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if "_original" in self.__dict__:  # what a hook notes on a stand-in outlasts the call
+            setattr(self.__dict__["_original"], name, value)
+
+    def _held_operator(self) -> Operator | None:
+        """The operator that the solver was built with, whichever one this call has."""
+        return self.__dict__.get("_original", self).op
+
+    def _using(self, op: Operator | None) -> "Solver":
+        """The solver for one call: this one, or a stand-in whose `op` is the call's.
+
+        The stand-in shares all else with this solver. So every hook may read `self.op`, also when
+        the backward pass redoes a step, and calls with other operators can run meanwhile.
+        """
+        if op is None and self.op is None:
+            raise ValueError(
+                f"This {type(self).__name__} was built with op=None, so each call needs an "
+                "operator. Pass it by name, as in layer(b, op=op) or layer.solve(b, op=op)."
+            )
+        if op is None or op is self.op:
+            return self
+        self.check_operator(as_operator(op))
+        stand_in = object.__new__(type(self))
+        original = self.__dict__.get("_original", self)
+        own = {"op": op, "_modules": {**self._modules, "op": op}, "_original": original}
+        for name, value in {**self.__dict__, **own}.items():
+            object.__setattr__(stand_in, name, value)
+        return stand_in
+
+
+def as_operator(op: Any) -> Operator:
+    """Check that `op` is an operator."""
+    if not isinstance(op, Operator):
+        raise TypeError(
+            f"op must be a torchpr Operator, not {type(op).__name__}. Wrap a matrix in "
+            "DenseMatrix and masks in CodedDiffraction, or subclass Operator."
+        )
+    return op

@@ -15,16 +15,33 @@ Prior = Callable[[Tensor], Tensor]
 _MOST_ABSORBED = 0.6  # share of the noise that one step from a denoised x can fit, however few b
 
 
-def as_prior(prior: Any, steps: int, ndim: int) -> nn.Module | None:
-    """A module, or a list of one for each step, checked against a signal with `ndim` axes."""
-    module = _as_module(prior, steps)
-    for part in () if module is None else module.modules():
+def as_prior(prior: Any, steps: int) -> nn.Module | None:
+    """A module, or a list of one for each step."""
+    if isinstance(prior, Sequence | nn.ModuleList) and not isinstance(prior, str):
+        if len(prior) != steps or not steps:
+            raise ValueError(
+                f"prior lists {len(prior)} priors for {steps} steps. Give one for each step, "
+                "with None for no prior; to chain priors, use nn.Sequential."
+            )
+        modules = [as_prior(each, steps) for each in prior]
+        return nn.ModuleList(nn.Identity() if each is None else each for each in modules)
+    if prior is None or isinstance(prior, nn.Module):
+        return prior
+    if isinstance(prior, type) or not callable(prior):
+        raise TypeError(
+            f"prior must be a module or a function, such as NonNegative(), not {prior!r}"
+        )
+    return _Function(prior)
+
+
+def check_axes(prior: nn.Module | None, ndim: int) -> None:
+    """Refuse a prior that works on more axes than the `ndim` of a signal."""
+    for part in () if prior is None else prior.modules():
         if isinstance(axes := getattr(part, "ndim", 0), int) and axes > ndim:
             raise ValueError(
                 f"{type(part).__name__} works on {axes} axes and the signal has {ndim}, so it "
                 "would mix batch items. Set its ndim= to match."
             )
-    return module
 
 
 def apply_prior(
@@ -75,21 +92,3 @@ class _Function(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x)
-
-
-def _as_module(prior: Any, steps: int) -> nn.Module | None:
-    if isinstance(prior, Sequence | nn.ModuleList) and not isinstance(prior, str):
-        if len(prior) != steps or not steps:
-            raise ValueError(
-                f"prior lists {len(prior)} priors for {steps} steps. Give one for each step, "
-                "with None for no prior; to chain priors, use nn.Sequential."
-            )
-        modules = [_as_module(each, steps) for each in prior]
-        return nn.ModuleList(nn.Identity() if each is None else each for each in modules)
-    if prior is None or isinstance(prior, nn.Module):
-        return prior
-    if isinstance(prior, type) or not callable(prior):
-        raise TypeError(
-            f"prior must be a module or a function, such as NonNegative(), not {prior!r}"
-        )
-    return _Function(prior)

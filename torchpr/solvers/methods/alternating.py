@@ -46,7 +46,7 @@ class AlternatingGradient(Solver):
     """Fit b with the product (Ax)·conj(Ay) of two factors, which take gradient steps in turn.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer. Each step applies A and Aᴴ once.
         learn: Make each step's length, coupling and weighting trainable, from the tuned values.
         **options: `noise`, `real`, `start`, `start_steps`, `prior` and more; see `Solver`.
@@ -66,7 +66,7 @@ class AlternatingGradient(Solver):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         steps: int = 30,
         *,
         learn: bool = False,
@@ -77,7 +77,7 @@ class AlternatingGradient(Solver):
         if learn:
             if self.gradient == "implicit":
                 raise no_fixed_point("learn=True, which makes the steps differ", "learn=False")
-            like = op._own_tensor()
+            like = None if op is None else op._own_tensor()
             zeros = torch.zeros(steps) if like is None else like.real.new_zeros(steps)
             # Each moves its constant away from the tuned value, within a range: see `_constants`.
             self.length = nn.Parameter(zeros.clone())
@@ -85,11 +85,11 @@ class AlternatingGradient(Solver):
             self.weighting = nn.Parameter(zeros.clone())
 
     @staticmethod
-    def paper(op: Operator, steps: int = 2500, **options: Any) -> Solver:
+    def paper(op: Operator | None, steps: int = 2500, **options: Any) -> Solver:
         """The algorithm as published, with its start and its schedules.
 
         Args:
-            op: The measurement operator, at any scale.
+            op: The measurement operator, at any scale, or None to pass one in each call.
             steps: Two for each of the paper's iterations.
             **options: The constants `tau0`, `mu_max`, `lambda0` and `xi` of the schedules
                 μ = min(1 − exp(−τ/tau0), mu_max) and λ = lambda0·exp(−xi·τ), by default those

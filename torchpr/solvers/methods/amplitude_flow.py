@@ -16,7 +16,7 @@ class ReweightedAmplitudeFlow(Solver):
     published step has 1/N for (AᴴA)⁻¹, which is its mean for a Gaussian matrix.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer.
         beta: How strongly weak fields are distrusted.
         mu: The step length. Near a solution it is stable below 2(1 + β).
@@ -31,7 +31,13 @@ class ReweightedAmplitudeFlow(Solver):
     rescales_start = True
 
     def __init__(
-        self, op: Operator, steps: int = 200, *, beta: float = 5, mu: float = 6, **options: Any
+        self,
+        op: Operator | None,
+        steps: int = 200,
+        *,
+        beta: float = 5,
+        mu: float = 6,
+        **options: Any,
     ) -> None:
         super().__init__(op, steps, **options)
         if not (beta >= 0 and mu > 0):

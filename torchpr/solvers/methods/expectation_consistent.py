@@ -63,7 +63,7 @@ class ExpectationConsistent(Solver):
     """Recovers a 2-D signal with a denoiser, and finds the noise of b on the way.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         denoiser: A module with the method `posterior`, such as `priors.Learned`.
         steps: Calls of the denoiser. Each comes with four applications of A and Aᴴ.
         real: The signal is real.
@@ -74,7 +74,7 @@ class ExpectationConsistent(Solver):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         denoiser: Posterior,
         steps: int = 10,
         *,

@@ -13,7 +13,7 @@ class GerchbergSaxton(Solver):
     """x ← (AᴴA)⁻¹Aᴴ(√b · Ax/|Ax|): keep the phases, put in the measured magnitudes, go back.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer.
         **options: As for `Solver`.
 
@@ -23,7 +23,7 @@ class GerchbergSaxton(Solver):
         True
     """
 
-    def __init__(self, op: Operator, steps: int = 200, **options: Any) -> None:
+    def __init__(self, op: Operator | None, steps: int = 200, **options: Any) -> None:
         super().__init__(op, steps, **options)
 
     def step(self, problem: Problem, state: State, index: int) -> State:

@@ -15,7 +15,7 @@ class HybridInputOutput(RAAR):
     the method moving for ever, so finish with `AlternatingGradient` from its result.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer.
         beta: The strength of the feedback, in (0, 1].
         **options: As for `Solver`, but for `gradient="implicit"`.
@@ -28,7 +28,7 @@ class HybridInputOutput(RAAR):
     """
 
     def __init__(
-        self, op: Operator, steps: int = 1000, *, beta: float = 0.9, **options: Any
+        self, op: Operator | None, steps: int = 1000, *, beta: float = 0.9, **options: Any
     ) -> None:
         super().__init__(op, steps, beta=beta, **options)
 

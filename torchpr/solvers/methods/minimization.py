@@ -19,7 +19,7 @@ class AlternatingMinimization(Solver):
     gradients, so a step applies A and Aᴴ `cg_steps` + 1 times.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Halves to solve.
         coupling: λ, as a multiple of the mean curvature of the data term.
         cg_steps: Iterations of conjugate gradients in each step.
@@ -35,7 +35,7 @@ class AlternatingMinimization(Solver):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         steps: int = 200,
         *,
         coupling: float = 0.2,

@@ -32,7 +32,7 @@ class PaperAlternatingGradient(Solver):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         steps: int,
         *,
         tau0: float = 330,

@@ -38,7 +38,7 @@ class PhaseLift(Solver):
     takes conjugate gradient steps, each of which applies A and Aᴴ `rank` times.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer.
         rank: Columns of V. The result is the convex problem's if that has a solution of lower
             rank. Noise raises the solution's rank; 1 is plain least squares, and not convex.
@@ -53,7 +53,9 @@ class PhaseLift(Solver):
 
     rescales_start = True
 
-    def __init__(self, op: Operator, steps: int = 200, *, rank: int = 3, **options: Any) -> None:
+    def __init__(
+        self, op: Operator | None, steps: int = 200, *, rank: int = 3, **options: Any
+    ) -> None:
         super().__init__(op, steps, **{"noise": "gaussian", **options})
         self.rank = as_count(rank, "rank")
         if rank > _MOST_RANK:

@@ -33,7 +33,7 @@ class PhaseMax(Solver):
     the problem that it anchors. Every bound is taken as exact, so noise shrinks the result.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer.
         **options: As for `Solver`, but for `gradient="implicit"`.
 
@@ -45,7 +45,7 @@ class PhaseMax(Solver):
 
     rescales_start = True
 
-    def __init__(self, op: Operator, steps: int = 200, **options: Any) -> None:
+    def __init__(self, op: Operator | None, steps: int = 200, **options: Any) -> None:
         super().__init__(op, steps, **options)
         if self.gradient == "implicit":
             raise no_fixed_point("multipliers that a solution leaves open", "another solver")

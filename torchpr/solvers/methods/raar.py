@@ -25,7 +25,7 @@ class RAAR(Solver):
     minima that trap gradient methods, and is slower than they are near a solution.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer.
         beta: In (0, 1]. Near 1 it searches widely; lower, it settles sooner and bears more noise.
         **options: As for `Solver`, but for `gradient="implicit"`.
@@ -37,7 +37,7 @@ class RAAR(Solver):
     """
 
     def __init__(
-        self, op: Operator, steps: int = 200, *, beta: float = 0.9, **options: Any
+        self, op: Operator | None, steps: int = 200, *, beta: float = 0.9, **options: Any
     ) -> None:
         super().__init__(op, steps, **options)
         if not 0 < beta <= 1:

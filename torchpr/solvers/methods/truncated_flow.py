@@ -20,7 +20,7 @@ class TruncatedWirtingerFlow(Solver):
     authors'.
 
     Args:
-        op: The measurement operator.
+        op: The measurement operator, or None to pass one in each call.
         steps: Depth of the layer.
         mu: The step length. Near a solution it is stable below 0.5.
         alpha_lb: The weakest field that is kept.
@@ -39,7 +39,7 @@ class TruncatedWirtingerFlow(Solver):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         steps: int = 200,
         *,
         mu: float = 0.2,

@@ -17,7 +17,7 @@ class WirtingerFlow(Solver):
     """x ← x − (μ/θ²)(1/N) Aᴴ((|Ax|² − b) Ax), of Candès, Li and Soltanolkotabi (2015).
 
     Args:
-        op: The measurement operator, at any scale.
+        op: The measurement operator, at any scale, or None to pass one in each call.
         steps: Depth of the layer.
         tau0: The time constant of the schedule μ = min(1 − exp(−step/tau0), mu_max).
         mu_max: Its ceiling.
@@ -31,7 +31,7 @@ class WirtingerFlow(Solver):
 
     def __init__(
         self,
-        op: Operator,
+        op: Operator | None,
         steps: int = 2500,
         *,
         tau0: float = 330,
