@@ -21,6 +21,7 @@ from torchpr.operators.ptychography import Ptychography
 from torchpr.problem.problem import Problem
 from torchpr.scans.minibatch import MinibatchPIE
 from torchpr.solvers.base import Solver
+from torchpr.solvers.loop.state import Shared
 from torchpr.solvers.methods.alternating import AlternatingGradient
 from torchpr.solvers.methods.amplitude_flow import ReweightedAmplitudeFlow
 from torchpr.solvers.methods.gerchberg_saxton import GerchbergSaxton
@@ -63,6 +64,7 @@ __all__ = [
     "Ptychography",
     "Result",
     "ReweightedAmplitudeFlow",
+    "Shared",
     "Solver",
     "State",
     "Step",

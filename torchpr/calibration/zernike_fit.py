@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -17,6 +16,7 @@ from torchpr.parts.optics import phasor
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.loop.method import Escape
+from torchpr.solvers.loop.state import Shared
 from torchpr.solvers.starts.choice import choose_start, fitted
 from torchpr.solvers.starts.reflections import reflect
 from torchpr.tensors import as_count, divide
@@ -28,8 +28,7 @@ _SEARCH = 20  # reflections, which capture 0.6 waves RMS
 _ESCAPES = 40, 120  # reflections after a stall
 
 
-@dataclass(frozen=True)
-class Basis:
+class Basis(NamedTuple):
     """The polynomials of the phase and of the amplitude, each (terms, samples²)."""
 
     phase: Tensor
@@ -46,7 +45,7 @@ class Expansion(NamedTuple):
     slope: Tensor  # before it
     inverse: Tensor  # of the Hessian, as far as the steps have shown it
     unit: Tensor
-    basis: Basis
+    basis: Shared[Basis]
 
 
 class ZernikeFit(Solver):

@@ -13,14 +13,14 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 import torchpr as pr
 from torchpr.io.atomic import atomic_path
-from torchpr.solvers.loop.reporting import Snapshot
+from torchpr.solvers.loop.reporting import Resumable, Snapshot
 from torchpr.solvers.results import Callback
 
 NAME = "checkpoint.npz"
 FORMAT, VERSION = "torchpr reconstruction", 1
 
 
-class Checkpoint:
+class Checkpoint(Resumable):
     """A solver callback that holds the last whole step, and stores it every so often.
 
     Args:

@@ -4,5 +4,14 @@ from torchpr.priors.constraints import MagnitudeBound, NonNegative, Support
 from torchpr.priors.denoiser import Denoiser
 from torchpr.priors.learned import Learned
 from torchpr.priors.total_variation import TotalVariation
+from torchpr.solvers.regularizing import NoiseAware
 
-__all__ = ["Denoiser", "Learned", "MagnitudeBound", "NonNegative", "Support", "TotalVariation"]
+__all__ = [
+    "Denoiser",
+    "Learned",
+    "MagnitudeBound",
+    "NoiseAware",
+    "NonNegative",
+    "Support",
+    "TotalVariation",
+]

@@ -12,7 +12,8 @@ from torchpr.functional import abs2, sgn, sqrt
 from torchpr.limits import require_memory
 from torchpr.priors.network import DenoisingNetwork
 from torchpr.priors.views import View, first_views
-from torchpr.tensors import Module, as_tensor, broadcasts_to, divide, real_dtype
+from torchpr.solvers.regularizing import NoiseAware
+from torchpr.tensors import as_tensor, broadcasts_to, divide, real_dtype
 from torchpr.weights import FOLDER
 
 WEIGHTS = FOLDER / "denoiser-1.npz"
@@ -23,7 +24,7 @@ _MEDIAN_NOISE = {False: 0.6745, True: 0.8326}  # of |n| over σ, for real and fo
 _LIVE_FEATURES = 6  # times the first level's width: numbers for each pixel, without a graph
 
 
-class Learned(Module):
+class Learned(NoiseAware):
     """A trained denoiser for real and complex pictures, which needs no setting.
 
     As a solver's `prior=` it is told at each step how much noise to remove. Its result does not
@@ -39,9 +40,6 @@ class Learned(Module):
         >>> bool((pr.priors.Learned()(noisy, 0.3) - x).norm() < (noisy - x).norm() / 3)
         True
     """
-
-    ndim = 2
-    takes_sigma = True
 
     def __init__(
         self, *, weights: str | Path | DenoisingNetwork | None = None, views: int = 1

@@ -17,6 +17,7 @@ from torchpr.scans.border import mended
 from torchpr.scans.problem import ScanProblem, pose_scan
 from torchpr.scans.sources import FrameSource
 from torchpr.solvers.base import Solver
+from torchpr.solvers.loop.state import Shared
 from torchpr.solvers.regularizing import Prior
 from torchpr.solvers.results import Result
 from torchpr.solvers.starts.choice import given_start
@@ -38,13 +39,13 @@ _SHORTEST = 0.05  # step, however often the residual rises
 class Pass(NamedTuple):
     x: Tensor
     y: Tensor  # before the last pass
-    scan: Scan
-    before: Scan
+    scan: Shared[Scan]
+    before: Shared[Scan]
     length: float  # 1 trusts each batch fully; a shorter step averages over several
     run: int  # passes since the residual last rose
     fit: Fit  # as the last pass found it, frame by frame
-    slopes: Tensor  # by each position, in the last pass
-    reach: Tensor  # of each position's step
+    slopes: Shared[Tensor]  # by each position, in the last pass
+    reach: Shared[Tensor]  # of each position's step
 
 
 class MinibatchPIE(Solver):
@@ -201,6 +202,9 @@ class MinibatchPIE(Solver):
         )
         run = state.run + 1 if gain > 0 else 0
         return Pass(x, state.x, scan, state.scan, length, run, fit, slopes, reach)
+
+    def known_residuals(self, problem: Problem, state: Pass) -> Fit:
+        return state.fit
 
     def second_start(self, problem: Problem, x: Tensor) -> Tensor | None:
         return mended(problem, x)

@@ -118,6 +118,13 @@ class Solver(Module, ABC):
         """The method's answer in this state."""
         return state.x
 
+    def known_residuals(self, problem: Problem, state: Any) -> tuple[Tensor, Tensor] | None:
+        """Each item's residual and validation residual, if `step` has found them on its way.
+
+        Callbacks and `validation` then use these, which saves an application of A.
+        """
+        return None
+
     def adapt(self, problem: Problem, state: Any, moved: Tensor, rate: Tensor) -> Any:
         """Retune during a long `solve`, given how far x `moved` lately and its `rate` a step."""
         return state

@@ -8,11 +8,37 @@ from torch import Tensor, nn
 from torchpr.functional import sqrt
 from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
-from torchpr.tensors import divide
+from torchpr.tensors import Module, divide
 
 Prior = Callable[[Tensor], Tensor]
 
 _MOST_ABSORBED = 0.6  # share of the noise that one step from a denoised x can fit, however few b
+
+
+class NoiseAware(Module):
+    """A prior for pictures that a solver tells, at each step, how much noise to remove.
+
+    Write `forward(x, sigma)`. `sigma` is the root of E|noise|² in the units of x, and broadcasts
+    against x; it is None where the solver cannot tell, as in `MinibatchPIE`. x has one axis of
+    items and an arbitrary scale, so the result must scale with x and `sigma`.
+
+    Attributes:
+        ndim: The trailing axes of x that the prior works on.
+        takes_sigma: What a solver goes by. A wrapper that passes attributes on, as
+            `torch.compile` does, is therefore told the noise too.
+
+    Example:
+        >>> class Shrink(pr.priors.NoiseAware):
+        ...     def forward(self, x, sigma):
+        ...         power = pr.functional.abs2(x).mean((-2, -1), keepdim=True)
+        ...         return x * power / (power + sigma**2)
+        >>> op, x = pr.CodedDiffraction.random((8, 8)), torch.rand(8, 8)
+        >>> pr.AlternatingGradient(op, 5, prior=Shrink())(op(x)).shape
+        torch.Size([8, 8])
+    """
+
+    ndim = 2
+    takes_sigma = True
 
 
 def as_prior(prior: Any, steps: int) -> nn.Module | None:
@@ -52,13 +78,13 @@ def apply_prior(
         prior = prior[min(index, len(prior) - 1)]
     if prior is None or isinstance(prior, nn.Identity):
         return x
-    if getattr(prior, "takes_sigma", False):  # such a prior has no units
+    if _takes_sigma(prior):  # such a prior has no units
         if problem.sample() is not problem:  # then the prior has to judge the noise by x
             return prior(x, None).to(x.dtype)
         coverage, variance = Coverage.of(problem), _variance_of_step(problem, x, length)
         sigma = sqrt(divide(variance, coverage.for_denoiser()))
         return prior(coverage.tamed(x, variance), sigma).to(x.dtype)
-    if type(prior) is nn.Sequential and any(hasattr(p, "takes_sigma") for p in prior.modules()):
+    if type(prior) is nn.Sequential and any(map(_takes_sigma, prior.modules())):
         for part in prior:
             x = apply_prior(part, problem, x, index, length)
         return x
@@ -74,6 +100,11 @@ def apply_prior(
         return (y.real if problem.real else y).to(x.dtype)
 
     return problem.in_user_terms(checked, x)
+
+
+def _takes_sigma(prior: nn.Module) -> bool:
+    """Whether a prior keeps the contract of `NoiseAware`. Any other module sees x alone."""
+    return getattr(prior, "takes_sigma", False)
 
 
 def _variance_of_step(problem: Problem, x: Tensor, length: Tensor | float) -> Tensor:

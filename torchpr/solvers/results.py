@@ -14,7 +14,7 @@ class State(NamedTuple):
     """What changes from step to step.
 
     A method that carries more returns its own `NamedTuple` from `begin`. That needs only a field
-    `x`; its tensors have the items along their first axis.
+    `x`; its tensors have the items along their first axis, unless they are marked `Shared`.
 
     Attributes:
         x: The newest iterate, (items, *signal_shape).

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpr.problem.problem import Problem
-from torchpr.problem.validation import Fit
-from torchpr.solvers.loop.method import Method, advance, first_state, take_items
+from torchpr.solvers.loop.method import Method, advance, first_state
 from torchpr.solvers.loop.reporting import Reporter, Snapshot
+from torchpr.solvers.loop.state import take_items
 from torchpr.solvers.loop.stopping import REVIEW, Progress, StoppingRule, status_at_end
 
 
@@ -63,9 +63,9 @@ def descend(
         if count and count % stride == 0:
             progress = progress.check(problem, x, count, stride, rule.tol)
             if problem.validates:
-                fit = getattr(state, "fit", None)
-                unseen = fit.validation if isinstance(fit, Fit) else problem.validation_residual(x)
-                progress = progress.validate(cast(Tensor, unseen), count)
+                known = method.known_residuals(problem, state)
+                held_out = problem.validation_residual(x) if known is None else known[1]
+                progress = progress.validate(cast(Tensor, held_out), count)
             due = progress.due[progress.due.isfinite()]
             x, stops = progress.x, stops | set(due.long().tolist())
         if count and count % REVIEW == 0:

@@ -13,6 +13,7 @@ from torchpr.problem.problem import Problem
 from torchpr.solvers.krylov import gmres
 from torchpr.solvers.loop.gradients import guard_parameters
 from torchpr.solvers.loop.method import Method, advance
+from torchpr.solvers.loop.state import per_item
 from torchpr.solvers.results import ConvergenceWarning, State
 from torchpr.tensors import divide, inner, readable
 
@@ -80,9 +81,8 @@ def _of_state(method: Method, problem: Problem, start: Tensor, state: Any) -> Fi
     fixed = [old is new for old, new in zip(values, after, strict=True)]
     places = [
         k
-        for k, t in enumerate(values)
-        if isinstance(t, Tensor) and not fixed[k] and t.shape[:1] == start.shape[:1]
-        if t.is_floating_point() or t.is_complex()
+        for k, (t, of_items) in enumerate(zip(values, per_item(state, len(start)), strict=True))
+        if of_items and not fixed[k] and (t.is_floating_point() or t.is_complex())
     ]
     places.sort(key=lambda k: values[k] is not state.x)
     # What `begin` worked out and every step hands on as it is may depend on b: give it a graph.

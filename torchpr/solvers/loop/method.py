@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchpr.problem.problem import Problem
 
@@ -34,6 +33,8 @@ class Method(Protocol):
 
     def estimate(self, problem: Problem, state: Any) -> Tensor: ...
 
+    def known_residuals(self, problem: Problem, state: Any) -> tuple[Tensor, Tensor] | None: ...
+
     def adapt(self, problem: Problem, state: Any, moved: Tensor, rate: Tensor) -> Any: ...
 
     def may_stop(self, problem: Problem, state: Any, tol: float) -> Tensor | bool: ...
@@ -58,11 +59,6 @@ def advance(method: Method, problem: Problem, state: Any, index: int) -> Any:
         except IndexError:
             index = method.steps - 1
     return _checked(method.step(problem, state, index), method, "step")
-
-
-def take_items(state: Any, keep: Tensor, items: int) -> Any:
-    """The state of the items at positions `keep`, out of `items`."""
-    return tree_map_only(Tensor, lambda t: t[keep] if t.shape[:1] == (items,) else t, state)
 
 
 def _checked(state: Any, method: Method, hook: str) -> Any:

@@ -1,12 +1,12 @@
 """Reporting a solver's progress to a callback, a history and a progress bar."""
 
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchpr.problem.problem import Problem
-from torchpr.problem.validation import Fit
 from torchpr.solvers.loop.method import Method
 from torchpr.solvers.results import Callback, Step
 from torchpr.tensors import as_tensor
@@ -20,6 +20,18 @@ class Snapshot(NamedTuple):
     steps: int
     state: Any
     progress: Any
+
+
+class Resumable(ABC):
+    """A callback that stores a solve of one item as it goes, and lets a later one go on from it."""
+
+    @abstractmethod
+    def keep(self, snapshot: Snapshot) -> None:
+        """Take note of where the solve is, after each step."""
+
+    @abstractmethod
+    def restore(self, fresh: Snapshot) -> Snapshot:
+        """Where to go on from: `fresh`, which is the start, or a snapshot with the same fields."""
 
 
 class Reporter:
@@ -42,6 +54,8 @@ class Reporter:
             b, valid = b.read(torch.arange(min(b.shape[0], _SHOWN), device="cpu"))
         self.solver, self.whole, self.b, self.valid = solver, problem, b, valid
         self.callback = None if 0 in problem.batch_shape else callback
+        one_item = len(problem.scale) == 1
+        self.store = self.callback if one_item and isinstance(self.callback, Resumable) else None
         self.residuals: list[Tensor] | None = [] if history else None
         self.view: list[Tensor] = []
         self.last: Step | None = None
@@ -58,18 +72,17 @@ class Reporter:
         self.finish()
 
     def resumed(self, problem: Problem, fresh: Snapshot) -> Snapshot:
-        """Where a callback with a `restore` says that a solve of one item has got to."""
-        restore = getattr(self.callback, "restore", None)
-        snapshot = restore(fresh) if restore and len(problem.scale) == 1 else fresh
+        """Where a `Resumable` callback says that the solve has got to."""
+        snapshot = fresh if self.store is None else self.store.restore(fresh)
         if snapshot.steps:
             self.first = snapshot.steps
             problem.refresh()
         return snapshot
 
     def keep(self, snapshot: Snapshot) -> None:
-        """Offer a callback with a `keep` the means to resume from this step."""
-        if (keep := getattr(self.callback, "keep", None)) and len(self.whole.scale) == 1:
-            keep(snapshot)
+        """Offer a `Resumable` callback the means to resume from this step."""
+        if self.store is not None:
+            self.store.keep(snapshot)
 
     def see(self, problem: Problem, state: Any, x: Tensor | None = None) -> None:
         """Report the state of the items in `problem`; the others stay as they were.
@@ -83,6 +96,7 @@ class Reporter:
         if self.callback is None and self.residuals is None:
             return
         with torch.no_grad():
+            known = self.solver.known_residuals(problem, state) if x is None else None
             x = (self.solver.estimate(problem, state) if x is None else x).detach()
             length = getattr(state, "length", 1.0) * torch.ones_like(problem.scale)
             before = getattr(state, "y", None)
@@ -91,8 +105,7 @@ class Reporter:
                 before = before if problem.ids is None else before[problem.ids]
             length = length.flatten(1).mean(1)
             gap = problem.distance(state.x if state.x.shape == x.shape else x, before).flatten()
-            fit = getattr(state, "fit", None)
-            residual = fit.residual if isinstance(fit, Fit) else problem.residual(x).flatten()
+            residual = (problem.residual(x) if known is None else known[0]).flatten()
             view = [x, residual, length, gap]
             if problem.ids is not None:
                 pairs = zip(self.view, view, strict=True)
