@@ -11,9 +11,9 @@ from torch.testing import assert_close
 import torchpr as pr
 from torchpr import kernels
 from torchpr.monitor import TensorBoard
-from torchpr.problem import frames as frame_sources
 from torchpr.problem import scan as scan_problems
 from torchpr.scans import batches
+from torchpr.scans import sources as frame_sources
 from torchpr.scans.batches import Batch, Misfits
 
 EVERYTHING = ("probe", "positions", "gains", "background")
