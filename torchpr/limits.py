@@ -1,19 +1,24 @@
 """Refuse work that cannot fit in memory, before any of it is allocated."""
 
 import os
+import sys
 from pathlib import Path
 
 import torch
 
 _ASSUMED_MEMORY = 64 * 2**30  # where the system does not say
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_CONTAINER_LIMITS = (  # in versions 2 and 1 of Linux's control groups
+    Path("/sys/fs/cgroup/memory.max"),
+    Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+)
+_PAGES_IN_USE = Path("/proc/self/statm")
 _ALWAYS_FITS = 2**28
 
 
 def require_memory(
     num_bytes: float, what: str, alternative: str, device: torch.device | str | None = None
 ) -> None:
-    """Raise a ValueError if `what` needs more bytes than the device has in all."""
+    """Raise a ValueError if `what` needs more bytes than the device has, or the process may use."""
     if num_bytes <= _ALWAYS_FITS:
         return
     capacity = _capacity(torch.device(device or torch.get_default_device()))
@@ -33,7 +38,27 @@ def _capacity(device: torch.device) -> float:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return _ASSUMED_MEMORY
+    containers = [_number_in(file) or physical for file in _CONTAINER_LIMITS]
+    return min(physical, *containers, *_left_under_ulimit())
+
+
+def _left_under_ulimit() -> list[int]:
+    """The bytes that `ulimit -v` and `ulimit -d` still allow. PyTorch itself takes many."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    left = []
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            used = _number_in(_PAGES_IN_USE, column) * resource.getpagesize()
+            left.append(max(limit - used, 0))
+    return left
+
+
+def _number_in(file: Path, column: int = 0) -> int:
+    """0 if the system has no such file, or no number there."""
     try:
-        return min(physical, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):  # no container, or one without a limit
-        return physical
+        return int(file.read_text().split()[column])
+    except (OSError, ValueError, IndexError):
+        return 0

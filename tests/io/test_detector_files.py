@@ -69,7 +69,7 @@ def test_an_eiger_master_is_one_masked_stack(tmp_path, dtype):
     for name in ("part2.h5", "part1.h5"):
         (tmp_path / name).unlink()
         with pytest.raises(ValueError, match=name):
-            read_frames(tmp_path / "master.h5", count=4)
+            read_frames(tmp_path / "master.h5", count=6)
 
 
 def test_a_broken_link_does_not_leave_another_array_as_the_frames(tmp_path):

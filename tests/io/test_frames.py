@@ -220,7 +220,7 @@ def test_pixels_that_are_not_finite_are_ignored(file):
     [
         ({"dark": np.zeros((7, 5))}, "`dark` has shape"),
         ({"bad_pixels": np.zeros(7)}, "`bad_pixels` has shape"),
-        ({"bad_pixels": np.ones((5, 7))}, "No light"),
+        ({"bad_pixels": np.ones((5, 7))}, "rejects everything"),
         ({"region": (0, 0, 6, 7)}, "`region`"),
         ({"values": "counts"}, "`values`"),
         ({"key": "frames"}, "leave `key`"),

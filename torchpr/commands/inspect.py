@@ -88,6 +88,8 @@ def _summary(stored: Stored) -> str:
         if stored.header and stored.header.names
         else ""
     )
+    if stored.channels and math.prod(stored.shape[:-2]) > len(channels := stored.channels[1]):
+        names = f", channels {', '.join(name or str(n) for n, name in enumerate(channels))}"
     return f"{'×'.join(map(str, stored.shape))} {stored.kind} {stored.unit}".strip() + names
 
 
@@ -104,6 +106,8 @@ def _guesses(catalog: Catalog, path: Path, key: str | None) -> dict[str, Any]:
     shape = stored.shape
     if stored.colour_axis is not None or stored.bayer:
         guesses["channel"] = "green"
+    elif stored.channels and math.prod(shape[:-2]) > len(stored.channels[1]):
+        guesses["channel"] = 0
     elif len(shape) > 2 and not stored.frames_first:
         skews = [abs(math.log(max(a, 1) / max(b, 1))) for a, b in (shape[-2:], shape[:2])]
         guesses["frame_axis"] = "first" if skews[0] <= skews[1] else "last"

@@ -5,29 +5,38 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from pydantic import Field, field_validator
+from pydantic import Field, StrictInt, field_validator
 
 from torchpr.experiment.instruments.values import Files, Level, Source
-from torchpr.io.colour import Bayer, Channel
+from torchpr.io.colour import Bayer, Colour
 from torchpr.io.frames import FrameStack, open_frames
+from torchpr.io.masks import FileMask
 from torchpr.running.config import Settings
+
+
+class Mask(Source):
+    """An array that is nonzero at the bad pixels, or with `invert` at the good ones."""
+
+    invert: bool = False
 
 
 class FrameSettings(Settings):
     key: str | None = None
     frame_axis: Literal["first", "last"] | None = None
-    values: Literal["intensity", "amplitude"] = "intensity"
-    channel: Channel | None = None
+    values: Literal["intensity", "amplitude"] | None = None
+    channel: Colour | StrictInt | str | None = None
     bayer: Bayer | None = None
     dark: Level | None = None
+    flat: Source | None = None
     keep_negative: bool = False
-    bad_pixels: Source | None = None
-    file_mask: bool = True
+    bad_pixels: Mask | None = None
+    file_mask: FileMask = True
     saturation: float | None = None
     region: tuple[int, int, int, int] | None = None
     binning: int = Field(default=1, ge=1)
     subset: str | list[int] | None = None
     skip: list[int] = Field(default_factory=list)
+    keep_spoilt: bool = False
     center: tuple[float, float] | None = None
 
     @field_validator("subset", mode="before")
@@ -42,24 +51,21 @@ class FrameSettings(Settings):
         """For a likelihood that uses negative values: with those kept, unless the user says not."""
         if "keep_negative" in self.model_fields_set:
             return self
-        return self.model_copy(update={"keep_negative": self.values == "intensity"})
+        return self.model_copy(update={"keep_negative": self.values != "amplitude"})
 
     def open(self, files: Files, count: int | None, dtype: torch.dtype) -> FrameStack:
         """The frames, without those that were never written."""
         assert files.frames is not None
-        options = self.model_dump(exclude={"dark", "bad_pixels", "center"})
+        options = self.model_dump(exclude={"center", "keep_spoilt"})
         if isinstance(self.subset, str):
             options["subset"] = slice(*(int(n) if n else None for n in self.subset.split(":")))
-        dark: Any = self.dark
-        if isinstance(dark, Source):
-            dark = dark.read(files, "frames.dark", channel=self.channel)
-        bad = None
-        if self.bad_pixels:
-            bad = self.bad_pixels.read(files, "frames.bad_pixels", sparse=True)
-        stack = open_frames(
-            files.frames, **options, dark=dark, bad_pixels=bad, count=count, dtype=dtype
-        )
-        return stack.present()
+        for name in ("dark", "flat"):
+            if isinstance(source := getattr(self, name), Source):
+                options[name] = source.read(files, f"frames.{name}", channel=self.channel)
+        if mask := self.bad_pixels:
+            flags = mask.read(files, "frames.bad_pixels", sparse=True) != 0
+            options["bad_pixels"] = flags != mask.invert
+        return open_frames(files.frames, **options, count=count, dtype=dtype).present()
 
     def centred(self, stack: FrameStack) -> FrameStack:
         """The frames, rolled so that `center` is where a centred FFT has its zero frequency."""

@@ -40,6 +40,14 @@ def described(taken: dict[str, Any]) -> list[str]:
     return lines
 
 
+def readings(geometry: Geometry) -> dict[str, Any]:
+    """What the file says of its valid pixels, which `frames.file_mask` follows."""
+    facts = {"mask": ", ".join(geometry.masks)}
+    if geometry.saturation is not None:
+        facts["saturation"] = f"above {geometry.saturation:.10g}"
+    return {name: fact for name, fact in facts.items() if fact}
+
+
 def _kind(geometry: Geometry) -> str:
     if geometry.height:
         return "fourier_ptychography"
@@ -66,6 +74,7 @@ def _offers(geometry: Geometry, kind: object, given: dict[str, Any]) -> Iterator
         yield "instrument.na", geometry.na
         if setting(given, ["instrument", "grid"]) is None:
             yield from _coordinates(geometry, "leds", given)
+    yield "frames.values", "amplitude" if geometry.amplitudes else None
     yield "frames.dark", geometry.dark and {"key": geometry.dark}
 
 

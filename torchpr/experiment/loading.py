@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchpr.experiment.auto import expand_auto, setting
-from torchpr.experiment.from_file import described, merged
+from torchpr.experiment.from_file import described, merged, readings
 from torchpr.experiment.instruments import Files, Setup
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.trials import find_unknowns
@@ -38,6 +38,8 @@ def load(
     device = usable_device(config.device)
     dtype = torch.float64 if config.precision == "double" else torch.float32
     frames = config.frames.open(files, config.instrument.count(files), dtype)
+    if not config.frames.keep_spoilt:
+        frames = config.instrument.sound(frames, files)
     config = find_unknowns(config, frames, files)
     instrument = config.instrument.binned(frames.binning)
     setup = instrument.setup(config.frames.centred(frames), files)
@@ -53,7 +55,7 @@ def gather_settings(frames: Path, config: str | None, overrides: Iterable[str]) 
     if geometry is None:
         return given
     values, taken = merged(geometry, given)
-    lines = described(taken | ({"mask": geometry.mask} if geometry.mask else {}))
+    lines = described(taken | readings(geometry))
     if geometry.standard == "PtyLab" and geometry.axes != ["row", "column"]:
         lines.append("  The picture has the stored frames' axes, without `orientation`.")
     if lines:

@@ -24,9 +24,9 @@ from torchpr.io.formats.stored import Catalog, Header, Refusal, Stored, explaine
 from torchpr.io.formats.tables import open_table
 from torchpr.io.formats.tiff import TIFF_SUFFIXES, open_tiff
 from torchpr.io.formats.torch_files import open_tensors
+from torchpr.io.sizes import MAX_VALUES, require_pixels, require_room, require_size
 
-MAX_VALUES = 2**31
-"""The most numbers that are read into one array: 8 GiB in single precision."""
+_BYTES = 24  # for each number: as stored, in double precision, and one more copy
 
 _FORMATS: dict[str, Callable[[Path], AbstractContextManager[Catalog]]] = {
     ".npy": open_npy,
@@ -50,13 +50,22 @@ class Array(NamedTuple):
 
 
 def read_array(
-    path: str | PathLike[str], key: str | None = None, *, channel: Channel | None = None
+    path: str | PathLike[str],
+    key: str | None = None,
+    *,
+    channel: Channel | None = None,
+    max_values: int = MAX_VALUES,
 ) -> Array:
     """Read the array named `key`. Without one, the file must hold a single candidate."""
     with open_array(path, key) as stored, explained(path):
-        if stored.colour_axis is not None:
+        if stored.lacking:
+            raise Refusal(stored.lacking)
+        if stored.colour_axis is not None or stored.channels is not None:
             stored = one_channel(stored, channel, path)
-        require_size(stored.shape, path, "Save a part of it.")
+        what, advice = f"{key} in {path}" if key else path, "Save a part of it."
+        require_size(stored.shape, max_values, what, advice)
+        require_pixels(stored.shape[-2:], what, advice)
+        require_room(_BYTES * math.prod(stored.shape), what, advice)
         found = stored.coverage()
         written = found and found.over([slice(None)] * len(stored.shape))
         return Array(stored.load(), written, stored.header, stored.unit)
@@ -84,15 +93,6 @@ def open_catalog(path: Path, pattern: str | None = None) -> Iterator[Catalog]:
         with explained(path):
             catalog = stack.enter_context(_open(path, pattern))
         yield catalog
-
-
-def require_size(
-    shape: tuple[int, ...], path: object, advice: str, limit: int = MAX_VALUES
-) -> None:
-    if math.prod(shape) > limit:
-        raise Refusal(
-            f"{path} holds an array of shape {shape}, past the limit of {limit:,} numbers. {advice}"
-        )
 
 
 def choose(catalog: Catalog, key: str | None, path: Path) -> str:

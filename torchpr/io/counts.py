@@ -5,10 +5,13 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
 from torchpr.io.formats.stored import Box, Refusal, Stored, Written, explained
+from torchpr.io.selection import Selection
+from torchpr.io.sizes import require_frames
 
 Window = tuple[slice, slice]  # rows and columns
 
@@ -17,9 +20,14 @@ _IN_MEMORY = 2**29  # bytes of such a file that are unpacked in memory; more go 
 _DEEPEST = 2  # frames that may be decoded for the sake of one
 
 
-def frames_first(stored: Stored, axis: str | None, count: int | None, path: object) -> Stored:
+def frames_first(stored: Stored, axis: str | None, selection: Selection, path: object) -> Stored:
     """The array with the frames' rows and columns as its last axes."""
     shape = stored.shape
+    if len(shape) == 1 and selection.count == 1:  # a vector of measurements
+        row = replace(stored, shape=(1, *shape), grain=(1, *stored.grain))
+        found = stored.coverage()
+        written = found and Written((np.zeros(1, int), *found.cells), found.held[None])
+        return replace(row, read=lambda box: stored.read(box[1:])[None], coverage=lambda: written)
     if len(shape) < 2:
         raise ValueError(f"{path} holds an array of shape {shape}, but a frame has two axes.")
     if axis not in ("first", "last", None):
@@ -30,7 +38,7 @@ def frames_first(stored: Stored, axis: str | None, count: int | None, path: obje
         f"'{name}' ({counts[name]} frames of {layout.shape[-2]}×{layout.shape[-1]})"
         for name, layout in layouts.items()
     )
-    if len(shape) > 3 and 3 in shape[1:]:
+    if coloured := len(shape) > 3 and 3 in shape[1:]:
         described += ". If the axis of 3 holds colours, set `channel`"
     if axis is not None:
         fitting = [axis]
@@ -38,12 +46,25 @@ def frames_first(stored: Stored, axis: str | None, count: int | None, path: obje
         fitting = ["first"]
     else:
         fitting = list(layouts)
-    fitting = [name for name in fitting if count in (None, counts[name])]
+    likely, count = counts[fitting[0]], selection.count
+    exact = [name for name in fitting if count in (None, counts[name])]
+    require_frames(min(counts[name] for name in exact or fitting), path)
+    if stored.lacking:
+        selection.require_present(likely, stored.lacking)
+    clear = len(fitting) == 1 or stored.frames_first
+    fitting = exact or [
+        name for name in fitting[: 1 if clear else 2] if selection.accepts(counts[name])
+    ]
     if not fitting:
-        held = (
-            "one frame" if len(shape) == 2 else f"an array that `frame_axis` reads as {described}"
-        )
-        raise ValueError(f"The instrument takes {count} frames, but {path} holds {held}.")
+        if len(shape) == 2:
+            held = "one frame."
+        elif clear and count not in counts.values() and not coloured:
+            held = f"{likely}. {selection.advice(likely)}"
+        else:
+            held = f"an array that `frame_axis` reads as {described}."
+            if count not in counts.values():
+                held += " If some frames are extra or lacking, say which with `subset` or `skip`."
+        raise ValueError(f"The instrument takes {count} frames, but {path} holds {held}")
     if len(fitting) > 1 and not stored.frames_first:
         raise ValueError(f"The frame axis of {path} is unclear. Set `frame_axis` to {described}.")
     return layouts[fitting[0]]

@@ -14,6 +14,12 @@ from torchpr.limits import require_memory
 
 _CHUNK = 2**21  # pixels in a chunk: enough to hide Python's overhead, and small beside any memory
 
+DIMMEST = 0.05
+"""The least share of its usual level at which a flat field or a beam is divided out.
+
+Below it, the quotient is mostly noise, which a fit would weigh like any other pixel.
+"""
+
 
 class Frames(NamedTuple):
     """Measurements that are ready for `solver.solve(frames.intensity, valid=frames.valid)`.
@@ -33,8 +39,10 @@ class Calibration:
 
     good: np.ndarray  # (frames in the file, rows, columns), usually one frame broadcast
     marks: tuple[int, ...]
+    valid_range: tuple[float | None, float | None]  # the file's own, with both ends valid
     saturation: float | None
     dark: np.ndarray | None
+    flat: np.ndarray | None  # 0 only where a pixel is not good
     amplitudes: bool
     keep_negative: bool
     binning: int
@@ -46,6 +54,9 @@ class Calibration:
             valid &= np.isfinite(counts)
         for mark in self.marks:
             valid &= counts != mark
+        for limit, within in zip(self.valid_range, (np.greater_equal, np.less_equal), strict=True):
+            if limit is not None:
+                valid &= within(counts, np.float64(limit))
         if self.saturation is not None:
             valid &= counts < np.float64(self.saturation)
         # Counts are cast before any arithmetic, so that nothing wraps.
@@ -56,6 +67,8 @@ class Calibration:
             np.subtract(counts, self.dark, out=signal, where=valid, casting="unsafe")
         if self.amplitudes:
             signal = signal.clip(min=0) ** 2
+        if self.flat is not None:
+            np.divide(signal, self.flat, out=signal, where=valid, casting="unsafe")
         if self.binning > 1:
             signal = binned(signal, self.binning)
             spoiled = ~valid if self.mosaic is None else ~valid & self.mosaic
@@ -78,16 +91,19 @@ class FrameStack:
 
     Attributes:
         numbers: The place of each frame in the file.
+        entries: Its place among the instrument's exposures, such as its line in a table of
+            positions. That is its number, unless the file holds extra frames.
         dtype: The precision of the intensities.
     """
 
     _counts: Counts
     _calibration: Calibration
     numbers: np.ndarray
+    entries: np.ndarray
     dtype: torch.dtype
     _level: Tensor | None = None
     _shift: tuple[int, int] = (0, 0)
-    _largest: int | None = None
+    _largest: tuple[int, int] | None = None
     _room: int = 0
     _cache: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
@@ -97,7 +113,8 @@ class FrameStack:
 
     @property
     def frame_shape(self) -> tuple[int, int]:
-        rows, columns = (min(n, self._largest or n) for n in self._binned_shape())
+        whole = self._binned_shape()
+        rows, columns = map(min, whole, self._largest or whole)
         return rows, columns
 
     @property
@@ -137,13 +154,7 @@ class FrameStack:
             level = self._level[torch.from_numpy(places)]
             valid &= (level > 0) & level.isfinite()
             intensity = torch.where(valid, intensity / level, 0)
-        if any(self._shift):
-            intensity, valid = (t.roll(self._shift, (1, 2)) for t in (intensity, valid))
-        rows, columns = (
-            slice(n // 2 - m // 2, n // 2 - m // 2 + m)
-            for n, m in zip(shape[1:], self.frame_shape, strict=True)
-        )
-        return Frames(*(t[:, rows, columns].contiguous() for t in (intensity, valid)))
+        return Frames(self._arranged(intensity), self._arranged(valid))
 
     def chunks(self) -> Iterator[Frames]:
         """Every frame in turn, a few megabytes at a time."""
@@ -163,7 +174,9 @@ class FrameStack:
         """The stack of the frames at `index`."""
         places = self._places(index)
         level = None if self._level is None else self._level[torch.from_numpy(places)]
-        return replace(self, numbers=self.numbers[places], _level=level)
+        return replace(
+            self, numbers=self.numbers[places], entries=self.entries[places], _level=level
+        )
 
     def sample(self, most: int) -> "FrameStack":
         """The stack of at most so many frames, from all through this one."""
@@ -175,11 +188,14 @@ class FrameStack:
 
     @property
     def divisor(self) -> Tensor | None:
-        """What `divided` has divided the frames by, in their shape."""
-        return self._level
+        """What the flat field and `divided` have divided the frames by, if anything."""
+        if (flat := self._calibration.flat) is None:
+            return self._level
+        mean = torch.from_numpy(binned(flat, self.binning) / self.binning**2).to(self.dtype)
+        return self._arranged(mean if self._level is None else mean * self._level)
 
     def divided(self, level: Tensor) -> "FrameStack":
-        """The frames over `level`, such as a flat field; not valid where that is not positive."""
+        """The frames over `level`, such as the empty beam; not valid where that is not positive."""
         return replace(self, _level=level.to(self.dtype).expand(len(self), *self._binned_shape()))
 
     def rolled(self, shift: tuple[int, int]) -> "FrameStack":
@@ -188,14 +204,22 @@ class FrameStack:
 
     def middle(self, size: int) -> "FrameStack":
         """At most `size` pixels a side, around the centre of each frame."""
-        return replace(self, _largest=size)
+        return replace(self, _largest=(size, size))
+
+    def cropped(self, top: int, left: int, height: int, width: int) -> "FrameStack":
+        """That part of each frame, in pixels after binning."""
+        rows, columns = self._binned_shape()
+        shift = rows // 2 - height // 2 - top, columns // 2 - width // 2 - left
+        return replace(self, _shift=shift, _largest=(height, width))
 
     def matching(self, level: np.ndarray) -> np.ndarray:
-        """A level or picture given in the detector's pixels, cut and binned as the frames are."""
+        """A level or picture given in the detector's pixels, treated as the frames are."""
         if level.ndim < 2:
             return level * self.binning**2
         if level.shape[-2:] == self._counts.full_frame:
             level = level[(..., *self._counts.window)]
+            if (flat := self._calibration.flat) is not None:
+                level = level / np.where(flat > 0, flat, np.inf)
             return binned(
                 level[self.numbers] if level.ndim == 3 and len(level) > 1 else level, self.binning
             )
@@ -214,6 +238,16 @@ class FrameStack:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+    def _arranged(self, frames: Tensor) -> Tensor:
+        """Binned frames, rolled and cut as this stack shows them."""
+        if any(self._shift):
+            frames = frames.roll(self._shift, (-2, -1))
+        rows, columns = (
+            slice(n // 2 - m // 2, n // 2 - m // 2 + m)
+            for n, m in zip(frames.shape[-2:], self.frame_shape, strict=True)
+        )
+        return frames[..., rows, columns].contiguous()
 
     def _binned_shape(self) -> list[int]:
         return [(part.stop - part.start) // self.binning for part in self._counts.window]

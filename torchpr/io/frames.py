@@ -5,28 +5,36 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from os import PathLike
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchpr.io.arrays import MAX_VALUES, open_array, require_size
+from torchpr.io.arrays import open_array
 from torchpr.io.colour import Bayer, Channel, mosaic, one_channel
 from torchpr.io.counts import Counts, Window, frames_first, listed
-from torchpr.io.formats.stored import Stored, explained
-from torchpr.io.frame_stack import Calibration, Frames, FrameStack
+from torchpr.io.formats.stored import Stored
+from torchpr.io.frame_stack import DIMMEST, Calibration, Frames, FrameStack
 from torchpr.io.marks import find_marks
+from torchpr.io.masks import FileMask, given_mask, stored_mask
+from torchpr.io.selection import Selection
+from torchpr.io.sizes import (
+    MAX_STACK,
+    MAX_VALUES,
+    require_frames,
+    require_pixels,
+    require_room,
+    require_size,
+)
 from torchpr.tensors import as_choice, as_count
 
 __all__ = ["FrameStack", "Frames", "open_frames", "read_frames"]
 
-MAX_STACK = 2**40
-"""The most numbers in a stack that is read in parts."""
-MAX_FRAMES = 10**8
-
 _SAMPLE = 12  # frames that show whether a value is a detector's mark
 _SAMPLE_PIXELS = 2**25  # unless they are very large
+_PIXEL_BYTES = 48  # of that sample, the masks and one frame as it is converted
+_FRAME_BYTES = 64  # of the lists that say which frames are kept and which were written
 
 
 def read_frames(
@@ -35,11 +43,12 @@ def read_frames(
     key: str | None = None,
     frame_axis: Literal["first", "last"] | None = None,
     count: int | None = None,
-    values: Literal["intensity", "amplitude"] = "intensity",
+    values: Literal["intensity", "amplitude"] | None = None,
     dark: ArrayLike | None = None,
+    flat: ArrayLike | None = None,
     keep_negative: bool = False,
     bad_pixels: ArrayLike | None = None,
-    file_mask: bool = True,
+    file_mask: FileMask = True,
     saturation: float | None = None,
     region: tuple[int, int, int, int] | None = None,
     binning: int = 1,
@@ -60,19 +69,25 @@ def read_frames(
             `"scan_*.tif"`.
         frame_axis: Where the frames are counted. It may be left out if the format fixes it, or if
             `count` matches only one end of the shape. Two scan axes are merged, row by row.
-        count: The number of frames that the instrument took. Any other number is refused.
-        values: Whether the file holds intensities, or their square roots.
+        count: The number of frames that the instrument took. Any other number is refused, unless
+            `subset` says which frames are the instrument's.
+        values: Whether the file holds intensities, or their square roots. By default what a CXI
+            image declares, and otherwise intensities.
         dark: A level, a frame or a stack to average (frame axis first), in the units of the file.
             It is subtracted.
+        flat: Each pixel's sensitivity, in any unit: a frame, or a stack to average. Intensities
+            are divided by it over its median. A pixel below 5% of that median is not valid.
         keep_negative: Keep what is or falls below zero, for a likelihood with read noise.
             Otherwise it becomes zero.
         bad_pixels: A frame, or one for each frame, that is nonzero at the pixels to ignore.
-        file_mask: Also ignore the pixels that the file itself masks, or marks as gaps.
+        file_mask: Also ignore the pixels that the file itself masks, marks as gaps or declares
+            saturated. With "invert", the file's masks are nonzero at the good pixels.
         saturation: Pixels at or above this level, in the units of the file, are ignored.
         region: The part of each frame to keep: top, left, height, width.
         binning: Sum squares of this many pixels a side. A sum is valid if all its pixels are.
         subset: The frames to keep: a slice, or their numbers from 0.
-        channel: Which colour to take from a colour camera: "red", "green" or "blue".
+        channel: For a colour camera, "red", "green" or "blue". For an OME or ImageJ stack with
+            channels, a channel's name, or its number from 0.
         bayer: For a raw mosaic, the colours of its top-left 2×2 pixels, such as "rggb". The
             pixels of other colours than `channel` are then not valid.
         dtype: The precision of the result.
@@ -96,11 +111,12 @@ def open_frames(
     key: str | None = None,
     frame_axis: Literal["first", "last"] | None = None,
     count: int | None = None,
-    values: Literal["intensity", "amplitude"] = "intensity",
+    values: Literal["intensity", "amplitude"] | None = None,
     dark: ArrayLike | None = None,
+    flat: ArrayLike | None = None,
     keep_negative: bool = False,
     bad_pixels: ArrayLike | None = None,
-    file_mask: bool = True,
+    file_mask: FileMask = True,
     saturation: float | None = None,
     region: tuple[int, int, int, int] | None = None,
     binning: int = 1,
@@ -116,43 +132,61 @@ def open_frames(
     The options are those of `read_frames`. The frames whose numbers are in `skip` are left out,
     and a stack of more than `max_values` numbers is refused.
     """
-    as_choice(values, "`values`", ("intensity", "amplitude"))
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"`dtype` must be torch.float32 or torch.float64, not {dtype}.")
-    if keep_negative and values == "amplitude":
-        raise ValueError("`keep_negative` applies to intensities: an amplitude has no sign.")
-    binning = as_count(binning, "`binning`")
+    if isinstance(file_mask, str):
+        as_choice(file_mask, "`file_mask`, if not true or false,", ("invert",))
+    binning, selection = as_count(binning, "`binning`"), Selection(subset, skip, count)
     with ExitStack() as on_error:
         resources = on_error.enter_context(ExitStack())
         stored = resources.enter_context(open_array(path, key))
+        amplitudes = _holds_amplitudes(stored, values, path)
+        if keep_negative and amplitudes:
+            raise ValueError("`keep_negative` applies to intensities: an amplitude has no sign.")
         bayer = bayer or stored.bayer  # type: ignore[assignment]
-        stored = frames_first(_grey(stored, channel, bayer, path), frame_axis, count, path)
+        stored = _grey(stored, channel, bayer, path, count)
+        stored = frames_first(stored, frame_axis, selection, path)
         shape = (math.prod(stored.shape[:-2]), *stored.shape[-2:])
-        require_size(shape[:1], path, "Split the scan.", MAX_FRAMES)
-        require_size(shape[1:], path, "Save a part of each frame.")
-        numbers, window = _subset(subset, skip, shape[0]), _window(region, binning, shape[1:])
+        window = _window(region, binning, shape[1:])
+        _require_room(shape[0], window, path)
+        numbers, entries = selection.numbers_and_entries(shape[0])
         kept = (len(numbers), *((part.stop - part.start) // binning for part in window))
-        require_size(kept, path, "Set `region`, `binning` or `subset`.", max_values)
+        require_size(kept, max_values, path, "Set `region`, `binning` or `subset`.")
+        if not stored.lacking:
+            selection.warn_if_short(shape[0], path)
 
-        level = None if dark is None else _dark_level(dark, shape[1:])[window]
-        good = ~_bad_pixels(bad_pixels, shape)[(..., *window)]
-        colour = mosaic(bayer, channel, shape[1:])[window] if bayer and channel else None
-        if colour is not None and binning > 1 and binning % 2:
-            raise ValueError(f"A Bayer mosaic needs an even `binning`, not {binning}.")
-        good = good & (True if level is None else np.isfinite(level))
-        good = good & (True if colour is None else colour)
+        good = ~given_mask(bad_pixels, shape, window)
+        level = sensitivity = colour = None
+        if dark is not None:
+            level = _mean_frame(dark, "`dark`", shape[1:])[window]
+            good = good & np.isfinite(level)
+        if flat is not None:
+            sensitivity = _sensitivity(flat, shape[1:])[window]
+            good = good & (sensitivity > 0)
+        if bayer and channel is not None:
+            if binning > 1 and binning % 2:
+                raise ValueError(f"A Bayer mosaic needs an even `binning`, not {binning}.")
+            colour = mosaic(bayer, channel, window)
+            good = good & colour
         counts = Counts(stored, numbers, window, path, resources)
         sample = _sample(counts, _report_missing(counts, numbers))
         marks: tuple[int, ...] = ()
         if file_mask:
             marks, marked = find_marks(sample, counting=stored.counting)
-            good = good & ~marked & ~_detector_mask(stored, path)[(..., *window)]
-        good = np.broadcast_to(good, (shape[0], *good.shape[-2:]))
-        amplitudes = values == "amplitude"
+            good = good & ~marked & ~stored_mask(stored, window, path, invert=file_mask == "invert")
         calibration = Calibration(
-            good, marks, saturation, level, amplitudes, keep_negative, binning, colour
+            good=np.broadcast_to(good, (shape[0], *good.shape[-2:])),
+            marks=marks,
+            valid_range=stored.valid_range if file_mask else (None, None),
+            saturation=saturation,
+            dark=level,
+            flat=sensitivity,
+            amplitudes=amplitudes,
+            keep_negative=keep_negative,
+            binning=binning,
+            mosaic=colour,
         )
-        stack = FrameStack(counts, calibration, numbers, dtype)
+        stack = FrameStack(counts, calibration, numbers, entries, dtype)
         if not any(chunk.intensity.max() > 0 for chunk in stack.chunks()):
             raise ValueError(
                 f"No light is left in the frames of {path}. Check `dark`, `saturation` and "
@@ -163,28 +197,31 @@ def open_frames(
     return stack
 
 
-def _grey(stored: Stored, channel: Channel | None, bayer: str | None, path: object) -> Stored:
-    if channel is not None:
-        as_choice(channel, "`channel`", get_args(Channel))
+def _holds_amplitudes(stored: Stored, values: str | None, path: object) -> bool:
+    if values is None:
+        return stored.amplitudes
+    as_choice(values, "`values`", ("intensity", "amplitude"))
+    if stored.amplitudes and values == "intensity":
+        warnings.warn(f"`values` is intensity, but {path} says amplitude.", stacklevel=3)
+    return values == "amplitude"
+
+
+def _grey(
+    stored: Stored, channel: Channel | None, bayer: str | None, path: object, count: int | None
+) -> Stored:
     if bayer and stored.colour_axis is not None:
         raise ValueError(f"{path} already has planes of colour: leave `bayer` out.")
-    if bayer and not channel:
+    if bayer and channel is None:
         raise ValueError(f"{path} is a Bayer mosaic. Set `channel` to red, green or blue.")
-    if stored.colour_axis is not None or (channel and not bayer):
-        return one_channel(stored, channel, path)
-    return stored
+    return one_channel(stored, None if bayer else channel, path, count)
 
 
-def _subset(subset: slice | Sequence[int] | None, skip: Sequence[int], count: int) -> np.ndarray:
-    whole = subset is None or isinstance(subset, slice)
-    numbers = np.arange(count)[subset or slice(None)] if whole else np.asarray(subset)
-    in_range = numbers.dtype.kind in "iu" and ((numbers >= 0) & (numbers < count)).all()
-    if numbers.ndim != 1 or not numbers.size or not in_range:
-        raise ValueError(f"`subset` must pick some of the frames 0 to {count - 1}, not {subset}.")
-    numbers = numbers[~np.isin(numbers, skip)]
-    if not numbers.size or not all(0 <= number < count for number in skip):
-        raise ValueError(f"`skip` must name some of the frames 0 to {count - 1}, not {skip}.")
-    return numbers.astype(np.int64)
+def _require_room(frames: int, window: Window, path: object) -> None:
+    frame = tuple(part.stop - part.start for part in window)
+    require_frames(frames, path)
+    require_pixels(frame, path, "Set `region`.")
+    require_room(_FRAME_BYTES * frames, f"{frames:,} frames of {path}", "Split the scan.")
+    require_room(_PIXEL_BYTES * math.prod(frame), f"a frame of {path}", "Set `region`.")
 
 
 def _window(
@@ -225,27 +262,23 @@ def _sample(counts: Counts, numbers: np.ndarray) -> np.ndarray:
     return np.stack([counts.frame(number) for number in numbers[places].tolist()])
 
 
-def _detector_mask(stored: Stored, path: object) -> np.ndarray:
-    if stored.bad_pixels is None:
-        return np.zeros(stored.shape[-2:], bool)
-    with explained(f"The mask in {path}"):
-        return stored.bad_pixels().reshape(-1, *stored.shape[-2:])
-
-
-def _dark_level(dark: ArrayLike, frame: tuple[int, ...]) -> np.ndarray:
-    level = np.asarray(dark, dtype=np.float64)
+def _mean_frame(values: ArrayLike, name: str, frame: tuple[int, ...]) -> np.ndarray:
+    level = np.asarray(values, dtype=np.float64)
     if level.size == 1:
         return np.broadcast_to(level.reshape(()), frame)
     if level.shape[-2:] != frame:
         raise ValueError(
-            f"`dark` has shape {level.shape}, but the frames have {frame}. Give a number, one "
+            f"{name} has shape {level.shape}, but the frames have {frame}. Give a number, one "
             "frame, or a stack with its frame axis first."
         )
     return level.reshape(-1, *frame).mean(axis=0)
 
 
-def _bad_pixels(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    bad = np.asarray(False if mask is None else mask) != 0
-    if mask is not None and bad.shape not in (shape, shape[1:], (1, *shape[1:])):
-        raise ValueError(f"`bad_pixels` has shape {bad.shape}, but the frames have {shape[1:]}.")
-    return np.broadcast_to(bad, shape[1:]) if mask is None else bad
+def _sensitivity(flat: ArrayLike, frame: tuple[int, ...]) -> np.ndarray:
+    """1 at a typical pixel, so that counts stay counts, and 0 at a dead one."""
+    level = _mean_frame(flat, "`flat`", frame)
+    alive = np.isfinite(level) & (level > 0)
+    if not alive.any():
+        raise ValueError("`flat` is each pixel's sensitivity, but none of its values is positive.")
+    level = level / np.median(level[alive])
+    return np.where(alive & (level >= DIMMEST), level, 0)

@@ -23,12 +23,13 @@ def length_unit(text: str) -> str | None:
     return word if word in METRES else None
 
 
-def format_length(metres: float) -> str:
+def format_length(metres: float, digits: int = 7) -> str:
     """A length in the unit that suits it.
 
     >>> format_length(5.32e-7), format_length(-0.0415), format_length(0)
     ('532 nm', '-41.5 mm', '0 m')
     """
+    metres = float(f"{metres:.{digits}g}")
     fitting = (unit for unit, size in METRES.items() if unit != "cm" and abs(metres) >= size)
     unit = next(fitting, "pm" if metres else "m")
-    return f"{metres / METRES[unit]:.7g} {unit}"
+    return f"{metres / METRES[unit]:.{digits}g} {unit}"

@@ -9,6 +9,7 @@ import yaml
 from torchpr.io.text import read_text
 
 MAX_BYTES = 1 << 20
+MAX_EXPANDED = 2 * MAX_BYTES  # characters, with every alias written out
 
 
 class _Loader(yaml.SafeLoader):
@@ -20,6 +21,12 @@ class _Loader(yaml.SafeLoader):
 
     yaml_implicit_resolvers: ClassVar[dict] = {}  # type: ignore[misc]
 
+    def compose_document(self) -> Any:
+        node = super().compose_document()
+        if node is not None:
+            _expanded_size(node, {})
+        return node
+
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         node = super().compose_mapping_node(anchor)
         seen = set()
@@ -30,6 +37,23 @@ class _Loader(yaml.SafeLoader):
                     raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
                 seen.add(key.value)
         return node
+
+
+def _expanded_size(node: yaml.Node, known: dict[int, int]) -> int:
+    """Refuse aliases of aliases, with which a few lines can stand for billions of values."""
+    if id(node) not in known:
+        known[id(node)] = MAX_EXPANDED  # for a node that holds itself
+        if isinstance(node, yaml.ScalarNode):
+            size = len(node.value)
+        else:
+            is_mapping = isinstance(node, yaml.MappingNode)
+            members = [each for pair in node.value for each in pair] if is_mapping else node.value
+            size = sum(_expanded_size(member, known) for member in members)
+        if size >= MAX_EXPANDED:
+            problem = f"its aliases (*name) expand past the limit of {MAX_EXPANDED:,} characters"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+        known[id(node)] = size + 1
+    return known[id(node)]
 
 
 class _Dumper(yaml.SafeDumper):

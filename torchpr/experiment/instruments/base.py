@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.experiment.instruments.positions import Table
 from torchpr.experiment.instruments.values import Files
 from torchpr.io.frames import Frames, FrameStack
 from torchpr.running.config import Settings
@@ -18,12 +19,25 @@ Chosen = slice | np.ndarray  # among the frames that the instrument takes
 ALL = slice(None)
 
 
+class Stage(NamedTuple):
+    """Where a scan lies in the coordinates of its table of positions.
+
+    Attributes:
+        origin: The row and column in metres that were taken off the operator's positions.
+        positions: Gives the operator's present positions in the table's own columns and units.
+    """
+
+    origin: np.ndarray
+    positions: Callable[[], Table]
+
+
 class Setup(NamedTuple):
     """An operator with its frames, still unread, and the pitch of the signal if that is known."""
 
     op: pr.Operator
     frames: FrameStack
     pixel: Callable[[], Tensor] | None
+    stage: Stage | None = None
 
     def read(self, device: torch.device | str = "cpu") -> Frames:
         """All of b and `valid`, in the operator's measurement shape."""
@@ -52,9 +66,13 @@ class InstrumentSettings(Settings):
             return self
         return self.model_copy(update={"pixel": np.multiply(pixel, factor).tolist()})
 
+    def sound(self, frames: FrameStack, files: Files) -> FrameStack:
+        """The frames without those that are plainly spoilt, where this instrument can tell."""
+        return frames
+
     def setup(self, frames: FrameStack, files: Files) -> Setup:
         """The model of measured frames. Override it to take from them what the settings omit."""
-        op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)
+        op = self.operator(frames.frame_shape, files, frames.dtype, frames.entries)
         return Setup(op, frames, getattr(op, "signal_pixel", None))
 
 

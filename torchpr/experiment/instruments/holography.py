@@ -5,11 +5,15 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from pydantic import Field, field_validator, model_validator
+from torch import Tensor
 
 import torchpr as pr
 from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape
-from torchpr.experiment.instruments.values import Files, Length, Level, Size, read_level
-from torchpr.io.frames import FrameStack
+from torchpr.experiment.instruments.values import Files, Length, Level, Pitch, Size, read_level
+from torchpr.io.frame_stack import DIMMEST, FrameStack
+from torchpr.running.messages import log
+
+_BRIGHT = 0.99  # the quantile that stands for the beam's light, which hot pixels do not reach
 
 
 class HolographySettings(InstrumentSettings):
@@ -20,7 +24,7 @@ class HolographySettings(InstrumentSettings):
 
     kind: Literal["holography"]
     wavelength: Size
-    pixel: Size
+    pixel: Pitch
     distance: list[Length] = Field(min_length=1)
     medium_index: float | None = Field(default=None, gt=0)
     source_distance: list[Size] | None = Field(default=None, min_length=1)
@@ -71,4 +75,19 @@ class HolographySettings(InstrumentSettings):
                 "instrument.background is the intensity with no sample: a positive number, or a "
                 f"frame of shape {frames.frame_shape}"
             )
-        return super().setup(frames.divided(level), files)
+        return super().setup(frames.divided(_where_lit(level)), files)
+
+
+def _where_lit(level: Tensor) -> Tensor:
+    """The background, with 0 where the beam is too dim to divide by. Those pixels are not valid."""
+    if level.ndim < 2:
+        return level
+    pictures = level.nan_to_num(0, 0, 0)
+    bright = torch.from_numpy(np.quantile(pictures, _BRIGHT, axis=(-2, -1), keepdims=True))
+    dim = pictures < DIMMEST * bright
+    if (share := (dim & (level > 0)).double().mean()) > 0:
+        log.info(
+            f"Left out {share:.1%} of the pixels, where the background has under {DIMMEST:.0%} of "
+            "the beam's light."
+        )
+    return level.masked_fill(dim, 0)

@@ -3,14 +3,16 @@
 import math
 import re
 import warnings
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import numpy as np
+import scipy.spatial
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
 from torchpr.experiment.instruments.values import Files, Source
 from torchpr.io.formats.stored import Header
 from torchpr.io.formats.tables import table_width
+from torchpr.io.sizes import MAX_FRAMES
 from torchpr.io.units import METRES, length_unit, plain_unit
 from torchpr.running.config import Settings, suggest
 
@@ -24,10 +26,18 @@ Unit = Annotated[
     BeforeValidator(lambda text: plain_unit(text) if isinstance(text, str) else text),
 ]
 
+_MOST_VALUES = 4 * MAX_FRAMES
 _USUAL_NAMES = {
     "row": {"y", "row", "rows", "vertical"},
     "column": {"x", "col", "column", "horizontal"},
 }
+
+
+class Table(NamedTuple):
+    """Numbers in named columns."""
+
+    names: list[str]
+    values: np.ndarray
 
 
 class Oriented(Settings):
@@ -54,15 +64,7 @@ class Oriented(Settings):
         return self._turned(table, self._in_order(None, setting), setting)
 
     def _turned(self, table: np.ndarray, axes: list[Axis], setting: str) -> np.ndarray:
-        width = len(axes)
-        if table.ndim > 2 and table.shape[-1] == width:  # a raster, row by row
-            table = table.reshape(-1, width)
-        if table.ndim != 2 or width not in table.shape:
-            raise ValueError(
-                f"{setting} has shape {table.shape}, but `axes` describes {width} columns. "
-                "Name each, as in [column, row, skip] for x, y and z."
-            )
-        named = dict(zip(axes, table.T if table.shape[1] == width else table, strict=True))
+        named = dict(zip(axes, _lines(table, len(axes), setting).T, strict=True))
         by_direction = {k.lstrip("-"): -v if k.startswith("-") else v for k, v in named.items()}
         row, column = by_direction["row"], by_direction["column"]
         if self.rotation:
@@ -143,16 +145,28 @@ class Positions(Source, Oriented):
                 raise ValueError(f"{setting}.unit must be a length, not pixel")
             return self._turned(table, axes, setting) * pixel
         scales = np.array([METRES.get(self.unit or unit or "", 1.0) for unit in units])
-        return self._turned(
-            table * (scales if table.shape[-1] == len(axes) else scales[0]), axes, setting
-        )
+        return self._turned(_lines(table, len(axes), setting) * scales, axes, setting)
+
+    def as_given(self, metres: np.ndarray, files: Files, setting: str, pixel: np.ndarray) -> Table:
+        """The inverse of `metres`: the table's two columns that are used, in its own units."""
+        _, header, units = self._table(files, setting)
+        axes = self._in_order(header, setting)
+        used = [place for place, axis in enumerate(axes) if axis != "skip"]
+        units = [self.unit or units[place if len(units) == len(axes) else 0] for place in used]
+        scales = [METRES.get(unit or "", 1.0) for unit in units]
+        turn = self._turned(np.eye(len(axes)), axes, setting)[used]
+        values = (metres / pixel if self.unit == "pixel" else metres) @ turn.T / scales
+        names = _numeric_names(header) if header and header.names else []
+        names = names or [f"column {place}" for place in range(len(axes))]
+        pairs = zip(used, units, strict=True)
+        return Table([f"{_name_and_unit(names[i])[0]} ({unit})" for i, unit in pairs], values)
 
     def _table(
         self, files: Files, setting: str
     ) -> tuple[np.ndarray, Header | None, list[str | None]]:
         """The numbers, their header, and the unit that the file gives each column."""
         keys = self.key if isinstance(self.key, list) and self.key else [self.key or None]
-        arrays = [self.load(key, files, setting) for key in keys]  # type: ignore[arg-type]
+        arrays = [self.load(key, files, setting, None, _MOST_VALUES) for key in keys]  # type: ignore[arg-type]
         if any(array.values.dtype.kind == "c" or not array.values.ndim for array in arrays):
             raise ValueError(f"{setting} must be a table of real numbers")
         parts = [
@@ -169,6 +183,24 @@ class Positions(Source, Oriented):
         if header and header.names:
             units = [_name_and_unit(name)[1] for name in _numeric_names(header)]
         return parts[0], header, units
+
+
+def typical_step(scan: np.ndarray) -> float:
+    """The median distance from a position to the nearest other."""
+    places = np.unique(scan, axis=0)
+    return float(np.median(scipy.spatial.KDTree(places).query(places, 2)[0][:, 1]))
+
+
+def _lines(table: np.ndarray, width: int, setting: str) -> np.ndarray:
+    """The table with one line of `width` numbers for each frame."""
+    if table.ndim > 2 and table.shape[-1] == width:  # a raster, row by row
+        return table.reshape(-1, width)
+    if table.ndim != 2 or width not in table.shape:
+        raise ValueError(
+            f"{setting} has shape {table.shape}, but `axes` describes {width} columns. "
+            "Name each, as in [column, row, skip] for x, y and z."
+        )
+    return table if table.shape[1] == width else table.T
 
 
 def _name_and_unit(heading: str) -> tuple[str, str | None]:

@@ -8,15 +8,20 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape
-from torchpr.experiment.instruments.positions import Positions
+from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape, Stage
+from torchpr.experiment.instruments.positions import Positions, Table, typical_step
 from torchpr.experiment.instruments.values import Files, Length, Pitch, Size, Source
+from torchpr.experiment.spoilt_frames import without_spoilt
 from torchpr.io.counts import listed
 from torchpr.io.frames import FrameStack
+from torchpr.io.units import format_length
 from torchpr.operators.probes import MOST_MODES
 
 # A far-field scan in pixels needs no lengths. Any stand in for them, and the result has no scale.
 _NOMINAL = {"wavelength": 1e-10, "pixel": 1e-4, "distance": 1.0}
+_SETTING = "instrument.positions"
+_WIDEST_STEP = 8  # frames. A scan steps by a fraction of one, and a wrong unit is 1000 times off
+_LEAST_SPAN = 0.5  # pixels
 
 
 class PtychographySettings(InstrumentSettings):
@@ -71,7 +76,7 @@ class PtychographySettings(InstrumentSettings):
         return self
 
     def count(self, files: Files) -> int:
-        return self.positions.count(files, "instrument.positions")
+        return self.positions.count(files, _SETTING)
 
     def operator(
         self, shape: Shape, files: Files, dtype: torch.dtype, chosen: Chosen = ALL
@@ -79,20 +84,30 @@ class PtychographySettings(InstrumentSettings):
         if self.probe is None:
             raise ValueError("instrument.probe is required where no measured frames show it")
         probe = self.probe.read_frame(files, "instrument.probe", shape, stack=True)
-        return pr.Ptychography(probe, self.scan(shape, files, chosen), **self._options(dtype))
+        scan = self._plausible(self.scan(shape, files, chosen), shape)
+        return pr.Ptychography(probe, scan, **self._options(dtype))
+
+    def sound(self, frames: FrameStack, files: Files) -> FrameStack:
+        positions = self.positions
+        if "axes" not in positions.model_fields_set:  # any orientation has the same neighbours
+            axes = positions.starting_axes(files, _SETTING)
+            positions = positions.model_copy(update={"axes": axes})
+        return without_spoilt(frames, positions.metres(files, _SETTING, np.ones(2))[frames.entries])
 
     def setup(self, frames: FrameStack, files: Files) -> Setup:
         """An unknown probe starts from the mean frame."""
         if self.probe is not None:
-            op = self.operator(frames.frame_shape, files, frames.dtype, frames.numbers)
+            op = self.operator(frames.frame_shape, files, frames.dtype, frames.entries)
         else:
-            mean, seen = frames.mean()
-            scan = self.scan(frames.frame_shape, files, frames.numbers)
+            scan = self.scan(frames.frame_shape, files, frames.entries)
+            scan, (mean, seen) = self._plausible(scan, frames.frame_shape), frames.mean()
             op = pr.Ptychography.from_frames(
                 mean, scan, valid=seen, defocus=self.defocus, **self._options(frames.dtype)
             )
         scaled = all(getattr(self, name) is not None for name in _NOMINAL)
-        return Setup(op, frames, op.signal_pixel if scaled else None)
+        return Setup(
+            op, frames, op.signal_pixel if scaled else None, self._stage(op, frames, files)
+        )
 
     def binned(self, factor: int) -> "PtychographySettings":
         copy = self.model_copy()
@@ -114,14 +129,48 @@ class PtychographySettings(InstrumentSettings):
 
     def scan(self, shape: Shape, files: Files, chosen: Chosen) -> Tensor:
         """The positions in metres, from their least; in double precision, as stages travel far."""
-        pixel = self.signal_pixel(shape) / (self._binning if self.regime == "near" else 1)
-        metres = self.positions.metres(files, "instrument.positions", pixel)
+        metres = self.positions.metres(files, _SETTING, self._unit_pixel(shape))
         if len(lost := np.arange(len(metres))[chosen][~np.isfinite(metres[chosen]).all(axis=1)]):
             raise ValueError(
                 f"instrument.positions has no value for {listed(np.sort(lost))}. Correct it, or "
                 "leave them out with frames.skip."
             )
         return torch.from_numpy(metres[chosen] - metres[chosen].min(axis=0))
+
+    def _unit_pixel(self, shape: Shape) -> np.ndarray:
+        """What `unit: pixel` means: the signal's pitch, as it is without binning."""
+        return self.signal_pixel(shape) / (self._binning if self.regime == "near" else 1)
+
+    def _plausible(self, scan: Tensor, shape: Shape) -> Tensor:
+        """Refuse a scan in the wrong unit, before a canvas is made for it."""
+        pixel, metres = self.signal_pixel(shape), scan.numpy()
+        if not metres.any() or not pixel.all():
+            return scan
+        step, width = typical_step(metres), (pixel * shape).max()
+        if step > _WIDEST_STEP * width:
+            fault = (
+                f"are {format_length(step, 3)} apart, but a frame sees {format_length(width, 3)}"
+            )
+        elif (metres / pixel).max() < _LEAST_SPAN:
+            span, pitch = format_length(metres.max(), 3), format_length(pixel.min(), 3)
+            fault = f"span {span} in all, but one pixel is {pitch}"
+        else:
+            return scan
+        cone = ", or give a cone beam's `focus_distance`" * (self.regime == "near")
+        raise ValueError(
+            f"{_SETTING} {fault} of the sample. Check {_SETTING}.unit, then `wavelength`, "
+            f"`distance` and `pixel`{cone}."
+        )
+
+    def _stage(self, op: pr.Ptychography, frames: FrameStack, files: Files) -> Stage:
+        pixel = self._unit_pixel(frames.frame_shape)
+        origin = self.positions.metres(files, _SETTING, pixel)[frames.entries].min(axis=0)
+
+        def positions() -> Table:
+            metres = origin + op.positions().detach().cpu().numpy()
+            return self.positions.as_given(metres, files, _SETTING, pixel)
+
+        return Stage(origin, positions)
 
     def _lengths(self) -> dict[str, Any]:
         """As the operator takes them: those of the equivalent parallel beam."""

@@ -1,5 +1,6 @@
 """The kinds of value in an instrument's config: lengths, and arrays in files."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +12,11 @@ from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag
 
 from torchpr.io.arrays import Array, read_array
 from torchpr.io.colour import Channel
+from torchpr.io.sizes import MAX_VALUES
 from torchpr.io.units import METRES, plain_unit
 from torchpr.running.config import Settings
+
+_MOST_IN_A_STACK = 2**12  # frames, such as a probe's modes
 
 
 def _metres(value: Any) -> Any:
@@ -57,31 +61,42 @@ class Source(Settings):
         return files.frames
 
     def read(
-        self, files: Files, setting: str, *, channel: Channel | None = None, sparse: bool = False
+        self,
+        files: Files,
+        setting: str,
+        *,
+        channel: Channel | None = None,
+        sparse: bool = False,
+        max_values: int = MAX_VALUES,
     ) -> np.ndarray:
         """The array in double precision. Only a `sparse` one may leave parts to a fill value."""
-        array = self.load(self.key, files, setting, channel)
+        array = self.load(self.key, files, setting, channel, max_values)
         if array.written is not None and not sparse:
             raise ValueError(f"{setting}: a part of it was never written to {self.path(files)}")
         return array.values
 
     def load(
-        self, key: str | None, files: Files, setting: str, channel: Channel | None = None
+        self,
+        key: str | None,
+        files: Files,
+        setting: str,
+        channel: Channel | None = None,
+        max_values: int = MAX_VALUES,
     ) -> Array:
         if self.file is None and key is None:
             raise ValueError(f"{setting}: give its `file`, or its `key` in the file of the frames")
         try:
-            array = read_array(self.path(files), key, channel=channel)
+            array = read_array(self.path(files), key, channel=channel, max_values=max_values)
         except (ValueError, FileNotFoundError) as error:
             raise ValueError(f"{setting}: {error}") from None
         double = np.complex128 if array.values.dtype.kind == "c" else np.float64
-        return array._replace(values=array.values.astype(double))
+        return array._replace(values=array.values.astype(double, copy=False))
 
     def read_frame(
         self, files: Files, setting: str, shape: tuple[int, int], *, stack: bool = False
     ) -> torch.Tensor:
         """The array, which must have the shape of a frame, or may be a `stack` of such."""
-        values = self.read(files, setting)
+        values = self.read(files, setting, max_values=_MOST_IN_A_STACK * math.prod(shape))
         if values.shape[stack and values.ndim == 3 :] != tuple(shape):
             raise ValueError(f"{setting} has shape {values.shape}, but the frames have {shape}")
         return torch.from_numpy(values)

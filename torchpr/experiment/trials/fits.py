@@ -25,10 +25,10 @@ class ShortFits:
     def __init__(self, instrument: Any, frames: FrameStack, files: Files) -> None:
         self.files, self.scanning = files, instrument.kind == "ptychography"
         if self.scanning:
-            places = instrument.scan(frames.frame_shape, files, frames.numbers).numpy()
+            places = instrument.scan(frames.frame_shape, files, frames.entries).numpy()
             places = places - places.mean(axis=0)
         else:
-            places = instrument.led_positions(files)[frames.numbers]
+            places = instrument.led_positions(files)[frames.entries]
         nearest = np.argsort(np.hypot(*places.T), kind="stable")[:_FRAMES]
         # A scan that is drawn too wide overlaps less and so fits better, but it predicts worse.
         self.held_out = torch.zeros(len(nearest), 1, 1, dtype=torch.bool)
@@ -73,7 +73,7 @@ class ShortFits:
         plain = {"refine": ["gains"], "pupil": None, "upsampling": None}
         trial = instrument.model_copy(update=plain)
         return trial.operator(
-            self.frames.frame_shape, self.files, self.b.dtype, self.frames.numbers
+            self.frames.frame_shape, self.files, self.b.dtype, self.frames.entries
         )
 
     def _mean_frame_error(self) -> float:

@@ -32,7 +32,7 @@ def find_focus(instrument: Any, frames: FrameStack, files: Files) -> Any:
     def blur(first: float) -> float:
         """Low where the field's edges are few and strong."""
         trial = moved(first).binned(frames.binning).model_copy(update={"margin": 0, "refine": []})
-        x = trial.operator(scattered.shape[1:], files, b.dtype, frames.numbers).adjoint(scattered)
+        x = trial.operator(scattered.shape[1:], files, b.dtype, frames.entries).adjoint(scattered)
         slope = torch.hypot(x.diff(dim=0)[:, 1:].abs(), x.diff(dim=1)[1:].abs())
         return (slope.square().mean() / slope.pow(4).mean().sqrt()).nan_to_num(1).item()
 

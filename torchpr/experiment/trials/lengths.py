@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-import scipy.spatial
 
+from torchpr.experiment.instruments.positions import typical_step
 from torchpr.experiment.trials.fits import ShortFits
 from torchpr.experiment.trials.search import series
 
@@ -33,12 +33,6 @@ def trial_lengths(instrument: Any, name: str, fits: ShortFits) -> list[float]:
     return [float(f"{value:.4g}") for value in values]
 
 
-def typical_step(scan: np.ndarray) -> float:
-    """The median distance from a position to the nearest other."""
-    places = np.unique(scan, axis=0)
-    return float(np.median(scipy.spatial.KDTree(places).query(places, 2)[0][:, 1]))
-
-
 def _both_ways(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([-sizes[::-1], [0], sizes])
 
@@ -65,7 +59,7 @@ def _possible(instrument: Any, name: str, fits: ShortFits) -> np.ndarray:
         return pitch**2 / instrument.wavelength * series(0.5, 4 * size, _RATIO)
     if instrument.positions.unit == "pixel" or not (instrument.distance or name == "distance"):
         raise ValueError(f"finding {name} needs the other lengths, and positions that are lengths")
-    scan = instrument.scan(shape, fits.files, fits.frames.numbers).numpy()
+    scan = instrument.scan(shape, fits.files, fits.frames.entries).numpy()
     step = typical_step(scan)
     if not 0 < step < np.inf:
         raise ValueError(f"finding {name} needs a scan that moves")

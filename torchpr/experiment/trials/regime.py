@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from torchpr.experiment.instruments import Files
-from torchpr.experiment.trials.lengths import typical_step
+from torchpr.experiment.instruments.positions import typical_step
 from torchpr.experiment.trials.scan import best_residual, with_listed_axes
 from torchpr.experiment.trials.search import draw, report, undecided
 from torchpr.io.frames import FrameStack
+from torchpr.io.units import format_length
 
 _LONGEST_STEP = {"far": 0.5, "near": 0.9}  # in frames: the widest probe that each can sample
 _LEAST_FRINGE = 0.5  # λz/pixel², below which near-field frames show no phase
@@ -27,11 +28,13 @@ def find_regime(
         raise ValueError("with no distance to go by, set instrument.regime to far or near")
     possible = [each for each in (instrument, near) if _possible(each, frames, files)]
     if not possible:
+        scan = instrument.scan(frames.frame_shape, files, frames.entries).numpy()
         raise ValueError(
-            "the scan's steps suit neither the far field nor a parallel beam in the near field. "
+            f"the scan's steps of {format_length(typical_step(scan) if scan.any() else 0, 3)} suit "
+            "neither the far field nor a parallel beam in the near field. "
             "If this is a cone beam, add --set instrument.focus_distance=LENGTH (from the focus to "
-            "the sample), or =auto. Otherwise check the positions' unit, the distance and the "
-            "pixel, or set instrument.regime"
+            "the sample), or =auto. Otherwise check instrument.positions.unit, the distance and "
+            "the pixel, or set instrument.regime"
         )
     if len(possible) == 1:
         report("regime", possible[0].regime, "only that suits the scan's steps and the pixel")
@@ -54,5 +57,5 @@ def _possible(instrument: Any, frames: FrameStack, files: Files) -> bool:
             return False
         if trial.wavelength * abs(trial.distance) < _LEAST_FRINGE * np.min(trial.pixel) ** 2:
             return False
-    scan = trial.scan(shape, files, frames.numbers).numpy() / trial.signal_pixel(shape)
+    scan = trial.scan(shape, files, frames.entries).numpy() / trial.signal_pixel(shape)
     return bool(scan.max() > 2 and typical_step(scan) < _LONGEST_STEP[trial.regime] * max(shape))

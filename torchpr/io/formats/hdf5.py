@@ -1,6 +1,9 @@
 """HDF5, with what CXI, NeXus, PtyLab and Eiger files say about their frames."""
 
+import itertools
+import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,13 +16,23 @@ import hdf5plugin  # noqa: F401 (registers bitshuffle, LZ4, Blosc, Zstandard and
 import numpy as np
 
 from torchpr.io.formats.hdf5_coverage import coverage, external_bytes
+from torchpr.io.formats.hdf5_detector import (
+    detector_of,
+    detectors_in,
+    groups_of_class,
+    text_of,
+    unit_of,
+    with_detector,
+)
 from torchpr.io.formats.stored import Box, Catalog, Refusal, Stored, joined, raw, unreadable
 
 _EIGER_PART = re.compile(r"(.*)/data_(\d{6})")
-_CXI_FRAMES = (r"entry_\d+/data_1/data", r"entry_\d+/instrument_1/detector_1/data")
-_MASKS = ("mask", "pixel_mask", "detectorSpecific/pixel_mask")
-_REJECTED = 0xFFFF  # NeXus keeps the high bits for remarks, and CXI for the user's own
-_CXI_HAS_SIGNAL = 0x1000
+_CXI_FRAMES = (
+    r"entry_\d+/data_1/data",
+    r"entry_\d+/instrument_1/detector_1/data",
+    r"entry_\d+/image_1/data",
+)
+_MOST_NAMES = 8  # under which one group is listed: links to links can give it billions
 
 
 @contextmanager
@@ -29,48 +42,15 @@ def open_hdf5(path: Path) -> Iterator[Catalog]:
 
 
 def list_hdf5(file: Any) -> Catalog:
-    catalog = dict(_arrays(file, ()))
-    series = _eiger_series(catalog, file.filename)
+    catalog = dict(_arrays(file, (), Counter()))
+    series = _eiger_series(catalog, file)
     catalog |= series
     for name in list(series) or _declared_frames(file, catalog):
         catalog[name] = replace(catalog[name], standing="declared", frames_first="fixed")
-    for name, stored in catalog.items():
-        if len(stored.shape) >= 2 and (mask := mask_of(file, name, stored)) is not None:
-            catalog[name] = replace(stored, bad_pixels=partial(_rejected, mask))
-    return catalog
-
-
-def text_of(value: Any) -> str:
-    """A string, in any of the ways that HDF5 stores one."""
-    value = np.ravel(value)[0] if isinstance(value, np.ndarray) and value.size else value
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def unit_of(dataset: Any) -> str:
-    return text_of(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip()
-
-
-def groups_of_class(group: Any, nexus_class: str) -> list[Any]:
-    """The members of `group` that are of a NeXus class, or are named after it as CXI's are."""
-    by_name = re.compile(rf"{nexus_class[2:]}(_?\d+)?", re.IGNORECASE)
-    return [
-        item
-        for name in group
-        if isinstance(item := group.get(name), h5py.Group)
-        and (text_of(item.attrs.get("NX_class", "")) == nexus_class or by_name.fullmatch(name))
-    ]
-
-
-def detector_of(file: Any, name: str) -> Any:
-    """The group that describes the detector which took the frames `name`, if that is clear."""
-    entry, frames = file.get(name.split("/")[0]), file.get(name)
-    if not isinstance(entry, h5py.Group):
-        return None
-    detectors = _detectors(entry)
-    own = [each for each in detectors if any(each.get(key) == frames for key in each)]
-    if not own and len(detectors) == 1 and re.search(r"/data(_1)?(/data(_\d+)?)?$", name):
-        own = detectors
-    return own[0] if own else None
+    return {
+        name: with_detector(file, name, stored) if len(stored.shape) >= 2 else stored
+        for name, stored in catalog.items()
+    }
 
 
 def stored_dataset(dataset: Any) -> Stored | None:
@@ -97,14 +77,18 @@ def stored_dataset(dataset: Any) -> Stored | None:
     return replace(stored, frames_first="likely" if first else None)
 
 
-def _arrays(group: Any, parents: tuple[Any, ...], prefix: str = "") -> Iterator[tuple[str, Stored]]:
+def _arrays(
+    group: Any, parents: tuple[Any, ...], visits: Counter[Any], prefix: str = ""
+) -> Iterator[tuple[str, Stored]]:
     """Every array under every name: unlike `visititems`, this follows links, as CXI needs."""
     for name in group:
         item = group.get(name)
         if isinstance(item, h5py.Dataset) and (stored := stored_dataset(item)):
             yield prefix + name, stored
         elif isinstance(item, h5py.Group) and item not in (*parents, group):
-            yield from _arrays(item, (*parents, group), f"{prefix}{name}/")
+            visits[item] += 1
+            if visits[item] <= _MOST_NAMES:
+                yield from _arrays(item, (*parents, group), visits, f"{prefix}{name}/")
         elif item is None:
             link = group.get(name, getlink=True)
             if isinstance(link, h5py.SoftLink) and link.path in group:
@@ -114,8 +98,12 @@ def _arrays(group: Any, parents: tuple[Any, ...], prefix: str = "") -> Iterator[
                 yield prefix + name, unreadable(f"{group.file.filename} {fault}")
 
 
-def _eiger_series(catalog: Catalog, path: str) -> Catalog:
-    """data_000001, data_000002, … as one stack, under the name of their group."""
+def _eiger_series(catalog: Catalog, file: Any) -> Catalog:
+    """data_000001, data_000002, … as one stack, under the name of their group.
+
+    A master file links to every part that was planned. The stack ends at the first that is missing.
+    """
+    path = file.filename
     groups: dict[str, dict[int, Stored]] = {}
     for name, stored in catalog.items():
         if (match := _EIGER_PART.fullmatch(name)) and (stored.fault or len(stored.shape) == 3):
@@ -126,19 +114,30 @@ def _eiger_series(catalog: Catalog, path: str) -> Catalog:
             numbered.get(n) or unreadable(f"{path} lacks {group}/data_{n:06}.")
             for n in range(min(1, *numbered), max(numbered) + 1)
         ]
-        if faults := [part.fault for part in parts if part.fault]:
-            more = f" So are {len(faults) - 1} more of its parts." if faults[1:] else ""
-            series[group] = unreadable(faults[0] + more)
-        elif len({part.shape[1:] for part in parts}) > 1:
+        present = list(itertools.takewhile(lambda part: not part.fault, parts))
+        faults = [part.fault for part in parts if part.fault]
+        more = f" So are {len(faults) - 1} more of its parts." if faults[1:] else ""
+        lacking = faults[0] + more if faults else ""
+        if not present:
+            series[group] = unreadable(lacking)
+        elif len({part.shape[1:] for part in present}) > 1:
             series[group] = unreadable(f"The parts of {group} in {path} differ in their frames.")
         else:
-            series[group] = replace(joined(parts), counting=True)
+            stack = joined(present)
+            spare = stack.shape[0] == _eiger_count(file, group)
+            series[group] = replace(stack, counting=True, lacking="" if spare else lacking)
     return series
 
 
-def _detectors(entry: Any) -> list[Any]:
-    instruments = groups_of_class(entry, "NXinstrument")
-    return [each for group in instruments for each in groups_of_class(group, "NXdetector")]
+def _eiger_count(file: Any, name: str) -> int | None:
+    """The number of frames that the detector was set to take."""
+    detector = detector_of(file, name)
+    factors = [
+        detector and detector.get(f"detectorSpecific/{key}") for key in ("nimages", "ntrigger")
+    ]
+    if all(isinstance(each, h5py.Dataset) and each.size == 1 for each in factors):
+        return math.prod(np.ravel(each[()])[0] for each in factors)
+    return None
 
 
 def _declared_frames(file: Any, catalog: Catalog) -> list[str]:
@@ -147,7 +146,7 @@ def _declared_frames(file: Any, catalog: Catalog) -> list[str]:
         if names := [name for name in catalog if re.fullmatch(pattern, name)]:
             return names
     entries = groups_of_class(file, "NXentry")
-    names = [f"{each.name[1:]}/data" for entry in entries for each in _detectors(entry)]
+    names = [f"{each.name[1:]}/data" for entry in entries for each in detectors_in(entry)]
     if not any(name in catalog for name in names):
         signals = [each for entry in entries for each in groups_of_class(entry, "NXdata")]
         names = [
@@ -156,21 +155,6 @@ def _declared_frames(file: Any, catalog: Catalog) -> list[str]:
             if "NX_class" in each.attrs or detector_of(file, f"{each.name[1:]}/data")
         ]
     return [n for n in names if n in catalog and (catalog[n].fault or len(catalog[n].shape) > 2)]
-
-
-def mask_of(file: Any, name: str, frames: Stored) -> Any:
-    """The dataset with the bad pixels of the detector that took `frames`, or None."""
-    if frames.standing != "declared" and not re.search(r"/data(_\d+)?$", name):
-        return None
-    detector = detector_of(file, name)
-    masks = [detector.get(key) for key in _MASKS] if detector else []
-    fitting = (frames.shape, frames.shape[-2:], (1, *frames.shape[-2:]))
-    return next((m for m in masks if isinstance(m, h5py.Dataset) and m.shape in fitting), None)
-
-
-def _rejected(mask: Any) -> np.ndarray:
-    bits = _REJECTED & ~_CXI_HAS_SIGNAL if mask.name.endswith("/mask") else _REJECTED
-    return mask[()].astype(np.uint32) & bits != 0
 
 
 def _require_filters(dataset: Any) -> None:

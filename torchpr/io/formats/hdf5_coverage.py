@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from torchpr.io.formats.stored import Refusal, Written
+from torchpr.io.sizes import require_room
 
 Selection = list[np.ndarray]  # the indices along each axis
 
@@ -35,6 +36,7 @@ def coverage(dataset: Any) -> Written | None:
         grid = [-(-n // size) for n, size in zip(shape, dataset.chunks, strict=True)]
         if dataset.id.get_num_chunks() == math.prod(grid):
             return None
+        require_room(math.prod(grid), f"the list of chunks of {dataset.name}", "Save it anew.")
         corners: list[tuple[int, ...]] = []
         dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
         held = np.zeros(grid, bool)

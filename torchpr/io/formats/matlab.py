@@ -12,7 +12,8 @@ import h5py
 import numpy as np
 import scipy.io
 
-from torchpr.io.formats.hdf5 import stored_dataset, text_of
+from torchpr.io.formats.hdf5 import stored_dataset
+from torchpr.io.formats.hdf5_detector import text_of
 from torchpr.io.formats.stored import Catalog, in_memory, stacked, unreadable, whole
 
 _NUMBERS = {"double", "single", "logical"} | {

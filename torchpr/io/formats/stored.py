@@ -5,8 +5,8 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class Header(NamedTuple):
 
     names: tuple[str, ...]  # empty if it has no header
     numeric: tuple[bool, ...]
+    labels: tuple[str, ...] = ()  # its first column, if that is text
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,14 @@ class Stored:
             more likely to be them.
         colour_axis: The axis of red, green and blue, where the format says so.
         bayer: The colour filter's pattern, likewise.
-        bad_pixels: Reads the detector's own mask, if the file has one.
+        channels: The axis of a microscope's channels and their names, likewise.
+        masks: By name, the readers of the file's own masks: a window in, true where rejected out.
+        valid_range: The least and the greatest reading that the file says to trust.
+        amplitudes: The file says that it holds square roots of intensities.
         counting: It comes from a detector that marks gaps with the largest number of its type.
         header: The columns of a text table.
         unit: The unit that the file gives it.
+        lacking: Why frames that would follow the last one cannot be read.
         fault: Why it cannot be read. The shape is then () if unknown.
     """
 
@@ -88,10 +93,14 @@ class Stored:
     standing: Literal["declared", "plain", "aside"] = "plain"
     colour_axis: int | None = None
     bayer: str | None = None
-    bad_pixels: Callable[[], np.ndarray] | None = None
+    channels: tuple[int, tuple[str, ...]] | None = None
+    masks: dict[str, Callable[[Box], np.ndarray]] = field(default_factory=dict)
+    valid_range: tuple[float | None, float | None] = (None, None)
+    amplitudes: bool = False
     counting: bool = False
     header: Header | None = None
     unit: str = ""
+    lacking: str = ""
     fault: str = ""
 
     def load(self) -> np.ndarray:
@@ -108,6 +117,23 @@ class Stored:
             read=lambda box: self.read(tuple(box[axis] for axis in back)).transpose(axes),
             coverage=lambda: (found := self.coverage()) and found.transposed(axes),
         )
+
+    def at(self, axis: int, index: int) -> "Stored":
+        """The part at one index of an axis, without that axis."""
+
+        def without(values: tuple[Any, ...]) -> tuple[Any, ...]:
+            return values[:axis] + values[axis + 1 :]
+
+        def read(box: Box) -> np.ndarray:
+            return self.read((*box[:axis], slice(index, index + 1), *box[axis:])).squeeze(axis)
+
+        def coverage() -> Written | None:
+            if (found := self.coverage()) is None:
+                return None
+            return Written(without(found.cells), found.held.take(found.cells[axis][index], axis))
+
+        shape, grain = without(self.shape), without(self.grain)
+        return replace(self, shape=shape, grain=grain, read=read, coverage=coverage)
 
 
 Catalog = dict[str, Stored]

@@ -64,7 +64,8 @@ def open_table(path: Path) -> Iterator[Catalog]:
         if line.numeric != form or line.spoiled():
             raise _refusal(path, line, f"{sum(form) or 'some'} numbers, like the other lines")
     table = in_memory(_numbers(path, rows))
-    yield {"": replace(table, header=Header(names, form))}
+    labels = () if form[0] else tuple(row.fields[0] for row in rows)
+    yield {"": replace(table, header=Header(names, form, labels))}
 
 
 def table_width(shape: tuple[int, ...]) -> int:

@@ -70,7 +70,19 @@ def _series(series: Any) -> Stored:
         frames_first="fixed" if shape[-2:] == plane or samples == len(shape) - 1 else None,
         colour_axis=samples if samples >= 0 and not unasked else None,
         bayer=_bayer(first),
+        channels=_channels(series),
     )
+
+
+def _channels(series: Any) -> tuple[int, tuple[str, ...]] | None:
+    """The axis of an OME or ImageJ stack's channels, and their names if it gives them."""
+    axis = series.axes.find("C")
+    if axis < 0 or axis > series.axes.find("Y"):
+        return None
+    count, ome = series.shape[axis], series.parent.ome_metadata
+    listed = ElementTree.fromstring(ome).iterfind(".//{*}Channel") if ome else ()
+    names = [each.get("Name", "") for each in listed]
+    return axis, tuple(names[:count] if len(names) >= count else [""] * count)
 
 
 def _contiguous(series: Any, start: int) -> Stored:

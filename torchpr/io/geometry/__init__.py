@@ -7,11 +7,11 @@ from pathlib import Path
 import h5py
 
 from torchpr.io.arrays import choose, open_catalog
-from torchpr.io.formats.hdf5 import mask_of
 from torchpr.io.formats.stored import Refusal, explained
 from torchpr.io.geometry.nexus import read_nexus
 from torchpr.io.geometry.ptylab import read_ptylab
 from torchpr.io.geometry.record import Geometry
+from torchpr.io.sizes import require_frames
 
 __all__ = ["Geometry", "read_geometry"]
 
@@ -32,16 +32,18 @@ def read_geometry(path: Path, key: str | None = None) -> Geometry | None:
             raise Refusal(catalog[name].fault)
         if len(catalog[name].shape) < 2:
             return None
+        require_frames(math.prod(catalog[name].shape[:-2]), path)
         read = read_ptylab if name == "ptychogram" else read_nexus
         geometry, frames = read(file, name, catalog), catalog[name]
         if geometry is None:
             return None
         probe = catalog.get(geometry.probe or "")
         usable = probe and "complex" in probe.kind and probe.shape[-2:] == frames.shape[-2:]
-        mask = mask_of(file, name, frames)
         return replace(
             geometry,
             probe=geometry.probe if usable else None,
-            mask=None if mask is None else mask.name[1:],
+            masks=tuple(frames.masks),
+            saturation=frames.valid_range[1],
+            amplitudes=frames.amplitudes,
             frames=math.prod(frames.shape[:-2]),
         )

@@ -1,0 +1,54 @@
+"""Masks of bad pixels: the user's and the file's. Some programs mark the good pixels instead."""
+
+import warnings
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchpr.io.counts import Window
+from torchpr.io.formats.stored import Stored, explained
+
+FileMask = bool | Literal["invert"]
+
+_SUSPECT = 0.75  # of the pixels; gaps, dead pixels and a beamstop rarely take a quarter
+_HOPELESS = 0.99
+
+
+def given_mask(mask: ArrayLike | None, shape: tuple[int, ...], window: Window) -> np.ndarray:
+    """True at the pixels of `window` that `bad_pixels` rejects, in frames of `shape`."""
+    if mask is None:
+        return np.zeros([part.stop - part.start for part in window], bool)
+    values = np.asarray(mask)
+    if values.shape not in (shape, shape[1:], (1, *shape[1:])):
+        raise ValueError(f"`bad_pixels` has shape {values.shape}, but the frames have {shape[1:]}.")
+    bad = values[(..., *window)] != 0
+    advice = "invert it: `bad_pixels: {file: …, invert: true}` in a config, or `mask == 0`"
+    _check_share(bad, "The mask `bad_pixels`", advice)
+    return bad
+
+
+def stored_mask(stored: Stored, window: Window, path: object, *, invert: bool) -> np.ndarray:
+    """True at the pixels of `window` that any of the file's own masks rejects."""
+    bad = np.zeros((1, 1, 1), bool)
+    for name, read in stored.masks.items():
+        with explained(f"The mask {name} in {path}"):
+            rejected = read(window) != invert
+        setting = "true" if invert else "invert"
+        advice = f"invert it: set `file_mask` to {setting} (--set frames.file_mask={setting})"
+        _check_share(rejected, f"The mask {name} in {path}", advice)
+        bad = bad | rejected
+    return bad
+
+
+def _check_share(bad: np.ndarray, mask: str, advice: str) -> None:
+    if (share := bad.mean()) <= _SUSPECT:
+        return
+    amount = "nearly everything" if share < 1 else "everything"
+    message = (
+        f"{mask} rejects {amount}: {share:.1%} of the pixels. If it marks the good pixels and "
+        f"not the bad ones, {advice}."
+    )
+    if share > _HOPELESS:
+        raise ValueError(f"{message} If it is right, set `region` to the part that it keeps.")
+    warnings.warn(message, stacklevel=1)
