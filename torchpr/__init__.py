@@ -1,6 +1,6 @@
 """Phase retrieval as a PyTorch layer."""
 
-from torchpr import functional, losses, noise, priors, zernike
+from torchpr import functional, losses, noise, parts, priors, zernike
 from torchpr.calibration.refine import refine
 from torchpr.calibration.zernike_fit import ZernikeFit
 from torchpr.metrics import align, psnr, relative_error
@@ -9,6 +9,7 @@ from torchpr.metrics.twin import twin_align, twin_error
 from torchpr.networks.check import MisfitWarning
 from torchpr.networks.shipped import pretrained
 from torchpr.operators.base import Operator, dot_test
+from torchpr.operators.chain import Chain
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.operators.deepinv_physics import DeepinvPhysics
 from torchpr.operators.dense import DenseMatrix, GaussianMatrix
@@ -41,6 +42,7 @@ __all__ = [
     "RAAR",
     "AlternatingGradient",
     "AlternatingMinimization",
+    "Chain",
     "CodedDiffraction",
     "ConvergenceWarning",
     "DeepinvPhysics",
@@ -77,6 +79,7 @@ __all__ = [
     "functional",
     "losses",
     "noise",
+    "parts",
     "pretrained",
     "priors",
     "psnr",

@@ -94,6 +94,11 @@ def divide(top: Tensor | float, bottom: Tensor) -> Tensor:
     return top / torch.where(usable, bottom, torch.inf)
 
 
+def magnitude(t: Tensor) -> Tensor:
+    """|t| of a real tensor, with slope 1 at 0, so that a weight that is learned can leave 0."""
+    return torch.where(t < 0, -t, t)
+
+
 def blur(x: Tensor) -> Tensor:
     """The mean of each 3×3 neighbourhood in the last two axes, whose edges are repeated."""
     for axis in (-2, -1):

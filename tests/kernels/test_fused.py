@@ -10,8 +10,6 @@ from optics_cases import scan as raster
 
 import torchpr as pr
 from torchpr.kernels import AMPLITUDE, library, native
-from torchpr.operators.kernel_form import fuse
-from torchpr.parts.maps import Fourier, Multiply, Pad, Repeat
 from torchpr.problem.noise_models import General
 
 
@@ -132,15 +130,3 @@ def test_items_keep_their_own_masks_as_others_leave_the_batch():
     result = pr.AlternatingGradient(op).solve(op(x))
     assert len(result.steps.unique()) > 1
     assert (result.x[0, 1] == 0).all() and error(op, result.x[1], x[1]).max() < 1e-5
-
-
-def test_other_forms_are_left_to_pytorch():
-    masks, frames, none = Multiply(torch.ones(3, 4, 4)), torch.Size((3, 4, 4)), torch.Size()
-    assert fuse([Repeat(), masks, Fourier()], frames, none) is not None
-    for parts in (
-        [Repeat(), masks, Fourier(1)],
-        [Repeat(), masks, Fourier(), masks],
-        [Repeat(), Multiply(torch.ones(3, 1, 1)), Fourier()],
-        [Repeat(), Multiply(torch.ones(3, 2, 2)), Pad([1, 1], [1, 1]), Fourier()],
-    ):
-        assert fuse(parts, frames, none) is None

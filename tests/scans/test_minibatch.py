@@ -11,8 +11,8 @@ from torch.testing import assert_close
 import torchpr as pr
 from torchpr import kernels
 from torchpr.monitor import TensorBoard
-from torchpr.problem import scan as scan_problems
 from torchpr.scans import batches
+from torchpr.scans import problem as scan_problems
 from torchpr.scans import sources as frame_sources
 from torchpr.scans.batches import Batch, Misfits
 

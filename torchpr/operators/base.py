@@ -10,10 +10,12 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
-from torchpr.functional import abs2
-from torchpr.operators.gram import Gram, Map
-from torchpr.operators.kernel_form import Fused
+from torchpr.functional import abs2, sqrt
+from torchpr.operators.gram import Gram, Map, scaled
+from torchpr.operators.kernel_form import KernelForm
 from torchpr.operators.probing import discover
+from torchpr.parts.adjoints import Transposed
+from torchpr.parts.maps import Linear, Opaque, adjoint_of_all, apply_all
 from torchpr.tensors import (
     Module,
     as_count,
@@ -31,32 +33,41 @@ _DERIVED = ("gram", "freeze", "is_real")  # what a class knows only of its own m
 _LIVING: "WeakValueDictionary[int, Operator]" = WeakValueDictionary()
 
 
+class Detector(NamedTuple):
+    """The linear map D from |Ax|², summed over any modes, to the frames."""
+
+    apply: Map
+    transpose: Map
+    efficiency: Tensor  # Dᵀ1: how much of the light in each pixel of the field is recorded
+
+
 class LinearMap(NamedTuple):
     """An operator as it is at one moment, with all that derives from its tensors worked out."""
 
     field: Map
     adjoint: Map
-    gram: Callable[[], Gram]
-    parts: Sequence[Any] = ()  # of which `field` is the composition, if it comes apart
-    fused: Fused | None = None  # the same parts in the form that the kernel takes, if they fit it
+    gram: Callable[[], Gram]  # with a detector, of Aᴴ·diag(efficiency)·A
+    maps: Sequence[Linear] = ()  # of which `field` is the composition, if it comes apart
+    fused: KernelForm | None = None  # the same in the form that the kernel takes, if they fit it
+    detector: Detector | None = None
 
 
 class Operator(Module, ABC):
     """A linear map A from a signal to the field at the detector, which records |Ax|².
 
-    A subclass writes `field` and `adjoint`. Both take complex tensors with any leading batch
-    axes and leave their argument unchanged. Keep tensors as buffers or parameters, so that they
-    follow `.to()` and `state_dict()`. A subclass that replaces either map also loses its parent's
-    `gram`, `freeze` and `is_real`, which no longer hold.
+    A subclass writes `field`, and autograd gives the adjoint. `field` takes a complex tensor with
+    any leading batch axes, and leaves it unchanged. Keep tensors as buffers or parameters, so that
+    they follow `.to()` and `state_dict()`. A subclass that replaces `field` or `adjoint` loses what
+    its parent derived from them: `adjoint`, `gram`, `freeze` and `is_real`.
 
     Attributes:
         structured: False for a random operator, which turns every signal into speckle, and True
-            for one that does not, such as a microscope. Solvers choose their relaxation by it.
-            Left at None it is False, or found by probing if the operator has a `guess`.
+            for one that does not, such as a microscope. Solvers choose their start and their
+            relaxation by it. Left at None, it is found by probing.
 
     Args:
         signal_shape: Shape of one signal x.
-        measurement_shape: Shape of the intensities of one signal.
+        measurement_shape: Shape of the frames of one signal, after `detect`.
         batch_shape: Leading axes along which the operator itself differs, if any.
         modes: If given, the field has an axis of this many incoherent modes before the
             measurement's, and the detector adds their intensities.
@@ -65,8 +76,6 @@ class Operator(Module, ABC):
         >>> class Padded(pr.Operator):
         ...     def field(self, x):
         ...         return torch.fft.fft(x, n=32, norm="ortho")
-        ...     def adjoint(self, u):
-        ...         return torch.fft.ifft(u, norm="ortho")[..., :8]
         >>> op = Padded(signal_shape=(8,), measurement_shape=(32,))
         >>> op(torch.ones(5, 8)).shape
         torch.Size([5, 32])
@@ -76,6 +85,8 @@ class Operator(Module, ABC):
 
     structured: bool | None = None
     _mode_axis: tuple[int, ...] = ()
+    _field_shape: torch.Size | None = None  # once it is known, if a detector changes it
+    _verified = False
 
     def __init__(
         self,
@@ -104,6 +115,9 @@ class Operator(Module, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        author = next(base for base in cls.__mro__ if "adjoint" in vars(base))
+        if _is_written(theirs := getattr(author, "field", None)) and theirs is not cls.field:
+            cls.adjoint = Operator.adjoint  # type: ignore[method-assign]
         for name in _DERIVED:
             author = next(base for base in cls.__mro__ if name in vars(base))
             maps = ((getattr(author, each, None), getattr(cls, each)) for each in _MAPS)
@@ -112,30 +126,48 @@ class Operator(Module, ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _MAPS:  # replaced on one instance
-            for derived in _DERIVED:
+            for derived in _DERIVED + ("adjoint",) * (name == "field"):
                 self.__dict__.setdefault(derived, partial(getattr(Operator, derived), self))
         super().__setattr__(name, value)
 
     @property
     def field_shape(self) -> torch.Size:
-        """Shape of the field of one signal: the measurement's, after the axis of modes if any."""
-        return torch.Size((*self._mode_axis, *self.measurement_shape))
+        """Shape of the field of one signal, with the axis of modes if there is one."""
+        if not self._has_detector():
+            return torch.Size((*self._mode_axis, *self.measurement_shape))
+        if self._field_shape is not None:
+            return self._field_shape
+        like = self._like()
+        x = like.new_zeros(*self.batch_shape, *self.signal_shape, dtype=complex_dtype(like.dtype))
+        with torch.no_grad():
+            shape = self.field(x).shape[len(self.batch_shape) :]
+        if not torch.compiler.is_compiling():
+            self._field_shape = shape
+        return shape
 
     @abstractmethod
     def field(self, x: Tensor) -> Tensor:
         """Ax: (*batch, *signal_shape) to (*batch, *field_shape)."""
 
-    @abstractmethod
     def adjoint(self, u: Tensor) -> Tensor:
-        """Aᴴu: (*batch, *field_shape) to (*batch, *signal_shape)."""
+        """Aᴴu: (*batch, *field_shape) to (*batch, *signal_shape). By default, from autograd."""
+        return self._transposed()(u)
+
+    def detect(self, intensity: Tensor) -> Tensor:
+        """The frames that |Ax|² gives, after any modes are summed. By default, |Ax|² itself.
+
+        Write this for a detector that bins, blurs or mixes. It must be linear, with no negative
+        entries, and keep leading batch axes.
+        """
+        return intensity
 
     def forward(self, x: Tensor) -> Tensor:
-        """The intensities |Ax|² of a real or complex signal."""
+        """The frames of a real or complex signal: `detect(|Ax|²)`, plus any background."""
         x = as_tensor(x, "x", self._device())
         batch = self._check(x, "x", self.signal_shape)
         x = at_least_one(x, x.ndim - len(self.signal_shape))
         b = abs2(self.field(x.to(complex_dtype(self._precision(x)))))
-        b = b.sum(-len(self.field_shape)) if self._mode_axis else b
+        b = self.detect(b.sum(-len(self.field_shape)) if self._mode_axis else b)
         background = self.detector_background()
         return cut_to(b if background is None else b + background, batch)
 
@@ -144,7 +176,7 @@ class Operator(Module, ABC):
 
         Declaring it saves the applications of A that this default spends on finding it out.
         """
-        return discover(self.field, self.adjoint, self.signal_shape, self.batch_shape, self._like())
+        return self._probed_gram(*Operator.freeze(self)[:2], None)
 
     def guess(self, b: Tensor) -> Tensor | None:
         """A start for intensities `b`, at any scale, or None to use the spectral start.
@@ -163,7 +195,8 @@ class Operator(Module, ABC):
         Write this if `field` and `adjoint` derive costly tensors from the operator's own: work
         them out here, once. Nothing outlives the call, so nothing goes stale.
         """
-        return LinearMap(self.field, self.adjoint, self.gram)
+        automatic = self._inherits("adjoint", Operator)
+        return LinearMap(self.field, self._transposed() if automatic else self.adjoint, self.gram)
 
     def is_real(self, like: Tensor) -> bool | Tensor:
         """Whether A is a real matrix. By default that is seen in the field of a real probe."""
@@ -175,6 +208,54 @@ class Operator(Module, ABC):
     def extra_repr(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
         return f"{tuple(self.signal_shape)} -> {tuple(self.measurement_shape)}{batch}"
+
+    def _model(self) -> LinearMap:
+        """`freeze`, with the detector if there is one."""
+        linear = self.freeze()
+        if not self._has_detector():
+            return linear
+        maps, like = self._detector_maps(), self._like()
+        transpose = partial(adjoint_of_all, maps)
+        efficiency = transpose(like.real.new_ones(*self.batch_shape, *self.measurement_shape))
+        weight = efficiency.unsqueeze(len(self.batch_shape)) if self._mode_axis else efficiency
+        detector = Detector(partial(apply_all, maps), transpose, weight)
+        return linear._replace(gram=partial(self._weighted_gram, linear, weight), detector=detector)
+
+    def _inherits(self, name: str, base: type) -> bool:
+        """Whether the method of this name is still that of `base`."""
+        method = vars(self).get(name) or getattr(type(self), name)
+        return getattr(method, "func", method) is getattr(base, name)
+
+    def _transposed(self) -> Transposed:
+        return Transposed(self.field, tuple(self.signal_shape), len(self.field_shape))
+
+    def _has_detector(self) -> bool:
+        return not self._inherits("detect", Operator)
+
+    def _intensity_shape(self) -> torch.Size:
+        """That of what `detect` is given."""
+        return self.field_shape[len(self._mode_axis) :]
+
+    def _detector_maps(self) -> Sequence[Linear]:
+        if not self._has_detector():
+            return ()
+        source, target = tuple(self._intensity_shape()), tuple(self.measurement_shape)
+        return [Opaque(source, target, self.detect, Transposed(self.detect, source, len(target)))]
+
+    def _weighted_gram(self, linear: LinearMap, weight: Tensor) -> Gram:
+        """An upper bound of Aᴴ·diag(weight)·A."""
+        if not self._inherits("gram", Operator):
+            peak = weight.flatten(len(self.batch_shape)).amax(-1)
+            if (gram := scaled(linear.gram(), peak, len(self.signal_shape))) is not None:
+                return gram
+        return self._probed_gram(linear.field, linear.adjoint, weight)
+
+    def _probed_gram(self, field: Map, adjoint: Map, weight: Tensor | None) -> Gram:
+        if weight is not None:  # one weight for each frame keeps whatever structure AᴴA has
+            axes = min(len(self.signal_shape), len(self._intensity_shape()))
+            root = sqrt(weight.amax(tuple(range(-axes, 0)), keepdim=True))
+            field, adjoint = partial(_after, root, field), partial(_before, root, adjoint)
+        return discover(field, adjoint, self.signal_shape, self.batch_shape, self._like())
 
     def _own_tensor(self) -> Tensor | None:
         """One of the operator's floating tensors, which tells its device and precision."""
@@ -241,13 +322,22 @@ class Operator(Module, ABC):
             ) from None
 
 
+def _after(factor: Tensor, function: Map, x: Tensor) -> Tensor:
+    return factor * function(x)
+
+
+def _before(factor: Tensor, function: Map, u: Tensor) -> Tensor:
+    return function(factor * u)
+
+
 def operator_named(name: Tensor) -> Operator:
     """The operator whose `_name` this is."""
     return _LIVING[int(name)]
 
 
 def _is_written(method: Any) -> bool:
-    return method is not None and not getattr(method, "__isabstractmethod__", False)
+    default = method is None or method is Operator.adjoint
+    return not (default or getattr(method, "__isabstractmethod__", False))
 
 
 def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float:

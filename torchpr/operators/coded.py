@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal, cast
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torchpr.functional import abs2
-from torchpr.kernels import coverage
 from torchpr.limits import require_memory
-from torchpr.operators.chain import Chain
-from torchpr.operators.gram import DiagonalGram
+from torchpr.operators.chain import Instrument
+from torchpr.parts import Fourier, Multiply
+from torchpr.parts.base import Part
 from torchpr.parts.coefficients import Coefficients, Learn
-from torchpr.parts.maps import Fourier, Multiply, Part, Repeat
 from torchpr.tensors import as_choice, as_count, as_shape, as_tensor, real_dtype
 
 
-class CodedDiffraction(Chain):
+class CodedDiffraction(Instrument):
     """(Ax)ₗ = F(mₗ · x) and Aᴴu = Σₗ m̄ₗ · F⁻¹uₗ, with F the unitary FFT over the signal's axes.
 
     Args:
@@ -100,13 +98,8 @@ class CodedDiffraction(Chain):
         return cls(masks.to(device), learn=learn, centered=centered)
 
     def build(self) -> Sequence[Part]:
-        ndim = len(self.signal_shape)
-        return Repeat(-ndim - 1), Multiply(self.masks()), Fourier(ndim, self.centered)
-
-    def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
-        masks = cast(Multiply, parts[1]).factor
-        diagonal = None if self.batch_shape else coverage(masks)
-        return DiagonalGram(parts[0].adjoint(abs2(masks)) if diagonal is None else diagonal)
+        masks = Multiply(self.masks, per_item=len(self.batch_shape))
+        return masks, Fourier(centered=self.centered)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", centered=True" if self.centered else "")

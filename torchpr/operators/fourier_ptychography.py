@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Collection, Sequence
-from typing import ClassVar, Literal, cast
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.gram import FourierGram
 from torchpr.operators.scanning import Layout, Scan, Scanning
 from torchpr.operators.shifts import LinearShift
+from torchpr.parts import Fourier, Multiply, Windows
+from torchpr.parts.base import Part
 from torchpr.parts.coefficients import Coefficients
-from torchpr.parts.maps import Adjoint, Fourier, Multiply, Pad, Part, Windows
+from torchpr.parts.maps import Cutout, Padding, Product, Transform
 from torchpr.parts.optics import (
     direction_sines,
     frame_shape,
@@ -21,9 +22,12 @@ from torchpr.parts.optics import (
     per_axis,
     transfer_function,
 )
-from torchpr.parts.quantities import Quantities, Quantity
+from torchpr.parts.quantities import Quantities, Quantity, shared_batch
+from torchpr.parts.regions import windows
+from torchpr.parts.waves import aperture
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
+_THIN = 0.01  # of the LEDs' height: a change in the slide's thickness that the frames show
 _FEW = 16  # frames whose apertures are laid out at once
 
 
@@ -34,7 +38,8 @@ class FourierPtychography(Scanning):
     whole frequency; the rest moves the pupil, by linear interpolation. P is the objective's
     aperture, times the defocus, times `pupil`. An empty sample, x = 1, gives bright-field frames
     of intensity gⱼ². Frequencies of x beyond the synthetic aperture are not seen. Lengths are in
-    metres.
+    metres. With a first axis of items, `leds`, `pupil`, `gains` and `defocus` differ from item
+    to item.
 
     Args:
         shape: Rows and columns of a frame.
@@ -90,22 +95,36 @@ class FourierPtychography(Scanning):
         values |= {"na": na, "defocus": defocus, "slide_thickness": slide_thickness}
         values |= {"slide_index": slide_index, "pupil": pupil, "gains": gains}  # type: ignore[dict-item]
         given = Quantities(values | {"background": background}, learn, dtype)
-        lamps = given.real("leds", (-1, 2))
-        count = len(lamps())
-        super().__init__(frame, (count, *frame))
+        lamps = given.real("leds", (-1, 2), (-1, -1, 2))
+        count = lamps().shape[-2]
         given.values["pupil"] = torch.ones(frame) if pupil is None else pupil
         given.values["gains"] = torch.ones(count) if gains is None else gains
+        focus, lens = (
+            given.real("defocus", (), (-1,)),
+            given.complex("pupil", tuple(frame), (-1, *frame)),
+        )
+        brightness = given.real("gains", (count,), (-1, count))
+        batch = shared_batch(
+            leds=lamps().shape[:-2],
+            defocus=focus().shape,
+            pupil=lens().shape[:-2],
+            gains=brightness().shape[:-1],
+        )
+        super().__init__(frame, (count, *frame), batch_shape=batch)
         self.leds = lamps
         self.height = given.real("height", (), (count,), positive=True)
         self.wavelength = given.wavelength()
         self.pixel = given.real("pixel", (), (2,), positive=True)
         self.na = given.real("na", positive=True)
-        self.defocus = given.real("defocus")
-        self.pupil = given.complex("pupil", tuple(frame))
-        self.gains = given.real("gains", (count,))
+        self.defocus, self.pupil, self.gains = focus, lens, brightness
         self.slide_thickness = given.real("slide_thickness")
         self.slide_index = given.real("slide_index", positive=True)
         self._add_background(given)
+        given.limit_steps(
+            leds=self.height().min() / self._steps_per_sine().max(),
+            defocus=self.wavelength() / (2 * self.na() ** 2),
+            slide_thickness=_THIN * self.height().min(),
+        )
         self.upsampling = self._upsampling(upsampling)
         self.signal_shape = torch.Size([self.upsampling * n for n in frame])
         require_memory(
@@ -143,17 +162,17 @@ class FourierPtychography(Scanning):
         return torch.tensor([(r * pitch + offset[0], c * pitch + offset[1]) for r, c in cells])
 
     def build(self) -> Sequence[Part]:
-        shifts = self.shifts()
+        shifts, frame, items = self.shifts(), self.measurement_shape[1:], len(self.batch_shape)
         whole = shifts.detach().round()
-        windows = self._windows(whole.long())
-        band = self._synthetic_aperture(windows, (shifts - whole).detach())
+        band = self._synthetic_aperture(whole, (shifts - whole).detach())
         pupils = LinearShift(shifts - whole, self.gains() / self.upsampling).apply(self.transfer())
-        pupils = torch.fft.ifftshift(pupils, (-2, -1))
-        return Fourier(), Multiply(band), windows, Multiply(pupils), Adjoint(Fourier())
-
-    def gram_of(self, parts: Sequence[Part]) -> FourierGram:
-        band, windows, pupils = parts[1:4]
-        return FourierGram(band.apply(windows.adjoint(abs2(cast(Multiply, pupils).factor))))
+        return (
+            Fourier(),
+            Multiply(lambda: band, per_item=shifts.ndim - 2),
+            Windows(lambda: whole, frame, spectrum=True),
+            Multiply(lambda: torch.fft.ifftshift(pupils, (-2, -1)), per_item=items),
+            Fourier(inverse=True),
+        )
 
     def scan(self) -> Scan:
         """The pupil is the probe. The canvas is the centred spectrum, padded by half a frame."""
@@ -168,10 +187,12 @@ class FourierPtychography(Scanning):
         frame, band = self.measurement_shape[1:], torch.tensor(False)
         for shifts in self.shifts().split(_FEW):
             whole = shifts.round()
-            band = band | self._synthetic_aperture(self._windows(whole.long()), shifts - whole)
-        margin = Pad([n // 2 for n in frame], [n - n // 2 for n in frame])
+            band = band | self._synthetic_aperture(whole, shifts - whole)
+        shape = tuple(self.signal_shape)
+        wide = tuple(n + extra for n, extra in zip(shape, frame, strict=True))
+        margin = Padding(shape, wide, tuple(n // 2 for n in frame))
         band = margin.apply(torch.fft.fftshift(band))
-        canvas = (Fourier(centered=True), margin, Multiply(band))
+        canvas = (Transform(shape, shape, 2, centered=True), margin, Product(wide, wide, band))
         return Layout(canvas, band.shape, aperture=self._lens().abs(), band=band)
 
     def set_scan(self, scan: Scan) -> None:
@@ -185,9 +206,9 @@ class FourierPtychography(Scanning):
     def guess(self, b: Tensor) -> Tensor:
         """The picture under all the LEDs at once, enlarged, with no phase."""
         picture = sqrt(b.sum(-3, keepdim=True)).to(complex_dtype(b.dtype))
-        aperture = torch.fft.ifftshift(self.transfer()) != 0
+        passed = torch.fft.ifftshift(self.transfer(), (-2, -1)).unsqueeze(-3) != 0
         centre = self._windows(torch.zeros(1, 2, dtype=torch.long, device=b.device))
-        return torch.fft.ifft2(centre.adjoint(aperture * torch.fft.fft2(picture)))
+        return torch.fft.ifft2(centre.adjoint(passed * torch.fft.fft2(picture)))
 
     def signal_pixel(self) -> Tensor:
         """The pitch of the signal's rows and of its columns, in metres."""
@@ -198,9 +219,9 @@ class FourierPtychography(Scanning):
         height, index = self.height().reshape(-1, 1), self.slide_index()
         slope = self.leds() / height
         for _ in range(10):  # Snell's law; each pass gains a factor of height/thickness or more
-            bend = (index**2 + (index**2 - 1) * abs2(slope).sum(1, keepdim=True)).rsqrt()
+            bend = (index**2 + (index**2 - 1) * abs2(slope).sum(-1, keepdim=True)).rsqrt()
             slope = self.leds() / (height + self.slide_thickness() * bend)
-        sines = slope * (1 + abs2(slope).sum(1, keepdim=True)).rsqrt()
+        sines = slope * (1 + abs2(slope).sum(-1, keepdim=True)).rsqrt()
         return sines * self._steps_per_sine()
 
     def transfer(self) -> Tensor:
@@ -209,35 +230,36 @@ class FourierPtychography(Scanning):
 
     def _lens(self) -> Tensor:
         sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
-        aperture = (0.5 + (self.na() - sqrt(sines)) * self._steps_per_sine().mean()).clamp(0, 1)
-        focus = transfer_function(sines, self.defocus() / self.wavelength(), fresnel=False)
-        return torch.fft.fftshift(aperture * focus)
+        disc = aperture(tuple(sines.shape), self.wavelength(), self.pixel(), self.na())
+        waves = self.defocus()[..., None, None] / self.wavelength()
+        return torch.fft.fftshift(disc * transfer_function(sines, waves, fresnel=False), (-2, -1))
 
     @torch.no_grad()
-    def _synthetic_aperture(self, windows: Windows, offsets: Tensor) -> Tensor:
+    def _synthetic_aperture(self, centres: Tensor, offsets: Tensor) -> Tensor:
         """The frequencies that some LED brings within the aperture.
 
         Beyond them only the faint edge of a rim lets light through, so a fit would fill with noise.
         """
         frame = self.measurement_shape[1:]
         down, across = (
-            (f * n - offset[:, None, None]) / steps
+            (f * n - offset[..., None, None]) / steps
             for f, n, offset, steps in zip(
-                frequencies(frame, offsets), frame, offsets.T, self._steps_per_sine(), strict=True
+                frequencies(frame, offsets),
+                frame,
+                offsets.unbind(-1),
+                self._steps_per_sine(),
+                strict=True,
             )
         )
         inside = abs2(across) <= self.na() ** 2 - abs2(down)
-        return windows.adjoint(inside.to(offsets.dtype)) > 0
+        return self._windows(centres).adjoint(inside.to(offsets.dtype)) > 0
 
     def _steps_per_sine(self) -> Tensor:
         return per_axis(self.measurement_shape[1:], self.pixel()) * self.pixel() / self.wavelength()
 
-    def _windows(self, centres: Tensor) -> Windows:
-        down, across = (
-            torch.fft.ifftshift(torch.arange(n, device=centres.device) - n // 2)
-            for n in self.measurement_shape[1:]
-        )
-        return Windows(centres[:, :1] + down, centres[:, 1:] + across, self.signal_shape)
+    def _windows(self, centres: Tensor) -> Cutout:
+        shapes = tuple(self.signal_shape), tuple(self.measurement_shape[1:])
+        return windows(shapes[0], centres.long(), shapes[1], spectrum=True)
 
     def _upsampling(self, chosen: int | None) -> int:
         if chosen is not None and not readable(self.na()):
@@ -250,7 +272,7 @@ class FourierPtychography(Scanning):
                 "magnification; if you have, interpolate the frames to a finer grid."
             )
         # A window may wrap round the spectrum only where the aperture is closed.
-        reach = self.shifts().abs().amax(0) + self.na() * self._steps_per_sine() + 2
+        reach = self.shifts().abs().flatten(0, -2).amax(0) + self.na() * self._steps_per_sine() + 2
         needed = math.ceil((2 * reach / reach.new_tensor(self.measurement_shape[1:])).max().item())
         if chosen is not None and as_count(chosen, "upsampling") < needed:
             raise ValueError(f"upsampling must be at least {needed} for these LEDs, not {chosen}")

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.kernels.eager import is_bare
-from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, real_dtype
+from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, readable, real_dtype
 
 Map = Callable[[Tensor], Tensor]
 
 _MOST_INFLATION = 10  # of a variance by the other columns: AᴴA then loses a digit or two, no more
+_RIDGE_ONLY = 0.01  # an entry of ridge·R⁻¹: a blind direction gives at least 1/√d, and others 1e-6
+_UNSEEN = 100  # times the machine's ε: a singular value below that share of the top one is rounding
 
 
 class Metric(NamedTuple):
@@ -109,6 +111,16 @@ class DenseGram(Gram):
         return Metric(energy, solve, mean=powers.mean(-1)[(..., *[None] * ndim)])
 
 
+def scaled(gram: Gram, factor: Tensor, ndim: int) -> Gram | None:
+    """`gram` times a number for each item, if it has one of the three forms above."""
+    if isinstance(gram, DenseGram):
+        return DenseGram(factor.sqrt()[..., None, None] * gram.matrix)
+    factor = factor[(..., *[None] * ndim)]
+    if isinstance(gram, FourierGram):
+        return FourierGram(factor * gram.spectrum)
+    return DiagonalGram(factor * gram.diagonal) if isinstance(gram, DiagonalGram) else None
+
+
 def _by_qr(matrix: Tensor, powers: Tensor) -> tuple[Tensor, list[Tensor]]:
     """R with RᴴR = AᴴA, and the matrices that in turn apply (AᴴA)⁻¹."""
     seen, dtype = powers > 0, matrix.dtype
@@ -119,6 +131,12 @@ def _by_qr(matrix: Tensor, powers: Tensor) -> tuple[Tensor, list[Tensor]]:
     identity = torch.eye(r.shape[-1], dtype=dtype, device=r.device)
     inverse = torch.linalg.solve_triangular(r, identity, upper=True)
     r, inverse = (t.to(seen.device) * seen[..., None] for t in (r, inverse))
+    # Where the ridge alone holds R up, A is blind, and the inverse would blow rounding up.
+    blind = (inverse * ridge[..., None]).detach().abs().amax((-2, -1)) > _RIDGE_ONLY
+    if readable(blind) and not torch.compiler.is_compiling() and blind.any():
+        rtol = _UNSEEN * torch.finfo(dtype).eps
+        pseudo = torch.linalg.pinv(for_linalg(r), rtol=rtol).to(seen.device)
+        inverse = torch.where(blind[..., None, None], pseudo, inverse)
     return r, [inverse.mH.resolve_conj(), inverse]
 
 

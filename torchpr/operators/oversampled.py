@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpr.functional import abs2, sqrt
+from torchpr.functional import sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.chain import Chain
-from torchpr.operators.gram import DiagonalGram
+from torchpr.operators.chain import Instrument
+from torchpr.parts import Fourier, Multiply, Pad
+from torchpr.parts.base import Part
 from torchpr.parts.coefficients import Coefficients
-from torchpr.parts.maps import Fourier, Multiply, Pad, Part
 from torchpr.parts.optics import phasor
 from torchpr.tensors import as_shape, as_tensor, readable, real_dtype, scramble
 
 
-class OversampledFourier(Chain):
+class OversampledFourier(Instrument):
     """Ax = F(pad(s · x)) and Aᴴu = s · crop(F⁻¹u), with F the unitary FFT and s the support.
 
     The intensities do not change when the object is shifted or replaced by its twin, the conjugate
@@ -62,12 +62,8 @@ class OversampledFourier(Chain):
         self.centered = centered
 
     def build(self) -> Sequence[Part]:
-        extra = [m - n for m, n in zip(self.measurement_shape, self.signal_shape, strict=True)]
-        pad = Pad([0] * len(extra), extra)
-        return Multiply(self.support()), pad, Fourier(len(extra), self.centered)
-
-    def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
-        return DiagonalGram(abs2(self.support()))
+        pad = Pad(self.measurement_shape, centered=False)
+        return Multiply(self.support), pad, Fourier(centered=self.centered)
 
     def guess(self, b: Tensor) -> Tensor:
         """The measured magnitudes with scrambled phases: a symmetric start would stay symmetric."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,10 +9,9 @@ from torch import Tensor
 from torchpr import zernike
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.chain import Chain
-from torchpr.operators.gram import DiagonalGram, Gram
-from torchpr.operators.matrix_fourier import Separable
-from torchpr.parts.maps import Multiply, Part, Repeat
+from torchpr.operators.chain import Instrument
+from torchpr.parts import Matrix, Multiply
+from torchpr.parts.base import Part
 from torchpr.parts.optics import frame_shape, phasor
 from torchpr.parts.quantities import Quantities, Quantity
 from torchpr.tensors import as_count, as_tensor, readable
@@ -24,7 +22,7 @@ _WIDEST_PIXEL = 8  # in λ/(2 NA): three Airy discs, so the magnification was pr
 _WIDEST_SPREAD = 100  # frames; one would catch 1e-4 of the light, so a unit must be wrong
 
 
-class PointSpread(Chain):
+class PointSpread(Instrument):
     """(Ax)ⱼ = gⱼ F(P · Dⱼ · x): the image of a point through the pupil field x, in each frame j.
 
     x is a square grid that just holds the pupil's circle; x = exp(2πi W) for a wavefront W in
@@ -37,7 +35,8 @@ class PointSpread(Chain):
         wavelength: λ, in vacuum.
         na: The numerical aperture. For a telescope of focal ratio N it is 1/(2N).
         pixel: The camera's pitch divided by the magnification, a number or a pair.
-        defocus: zⱼ, from the focus to each frame's plane, along the light's path.
+        defocus: zⱼ, from the focus to each frame's plane, along the light's path. With
+            (items, frames), each item of a batch has its own.
         medium_index: The refractive index n in which `defocus` is measured.
         diversity: Each frame's known wavefront in waves: maps (frames, samples, samples), or
             Zernike coefficients (frames, terms) in Noll's order.
@@ -98,25 +97,29 @@ class PointSpread(Chain):
         light, slope = given.wavelength(), given.real("na", positive=True)
         pitch = given.real("pixel", (), (2,), positive=True)
         planes, known = (
-            given.real("defocus", (), (-1,)),
+            given.real("defocus", (), (-1,), (-1, -1)),
             given.real("diversity", (-1, -1), (-1, -1, -1)),
         )
-        frames = max(planes().numel(), len(known()))
+        batch, depths = planes().shape[:-1], planes().shape[-1:].numel()
+        frames = max(depths, len(known()))
         if samples is None and (aperture is not None or known().ndim == 3):
             samples = (known() if aperture is None else as_tensor(aperture, "aperture")).shape[-1]
         widths = (2 * slope() / light() * pitch() * pitch().new_tensor(frame)).detach()
         samples = _samples(samples, widths, frame)
-        super().__init__((samples, samples), (frames, *frame), modes=None if blur is None else 4)
+        super().__init__(
+            (samples, samples),
+            (frames, *frame),
+            batch_shape=batch,
+            modes=None if blur is None else 4,
+        )
         require_memory(
             6 * given.dtype.itemsize * frames * max(samples, *frame) ** 2,
             f"A pupil of {samples} samples across",
             "Crop the frames, and check that pixel is in metres, at the sample.",
             given.device,
         )
-        if planes().numel() not in (1, frames) or len(known()) not in (1, frames):
-            raise ValueError(
-                f"defocus describes {planes().numel()} frames and diversity {len(known())}"
-            )
+        if depths not in (1, frames) or len(known()) not in (1, frames):
+            raise ValueError(f"defocus describes {depths} frames and diversity {len(known())}")
         if known().ndim == 3:
             known = given.real("diversity", (-1, samples, samples))
         if aperture is None:
@@ -142,6 +145,7 @@ class PointSpread(Chain):
                 f"na is {slope().item():g}, above medium_index. Give the index of the immersion "
                 "medium: 1.33 for water, 1.515 for oil."
             )
+        given.limit_steps(defocus=light() / (2 * slope() ** 2), blur=pitch().min())
         farthest = planes().abs().max()
         spread = 2 * farthest * slope() / self.medium_index() / (pitch().max() * max(frame))
         if readable(spread) and spread > _WIDEST_SPREAD:
@@ -154,17 +158,23 @@ class PointSpread(Chain):
         known = self.diversity()
         if known.ndim == 2:
             known = zernike.wavefront(known, self.signal_shape[0])
-        turns = self.defocus().reshape(-1, 1, 1) * self.defocus_wavefront() + known
-        pupils = Multiply(self._amplitudes() * phasor(turns))
+        turns = (
+            self.defocus().reshape(*self.batch_shape, -1, 1, 1) * self.defocus_wavefront() + known
+        )
+        pupils = Multiply(
+            lambda: self._amplitudes() * phasor(turns), per_item=len(self.batch_shape)
+        )
         if self.blur is None:
-            return Repeat(), pupils, self._transform(self.center())
-        signs = self.center().new_tensor([[-1, -1], [-1, 1], [1, -1], [1, 1]])
-        shifted = self._transform(self.center() + signs[:, None] * self.blur() / self.pixel())
-        return Repeat(), Repeat(), pupils, Separable(shifted.rows / 2, shifted.columns)
-
-    def gram_of(self, parts: Sequence[Any]) -> Gram:
-        """An upper bound, which is close for pupils whose light stays within the frames."""
-        return DiagonalGram(abs2(self._amplitudes()).sum(0) * parts[-1].bound().sum())
+            rows, columns = self._transform(self.center())
+        else:
+            signs = self.center().new_tensor([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+            rows, columns = self._transform(
+                self.center() + signs[:, None] * self.blur() / self.pixel()
+            )
+            rows = rows / 2
+        down, across = Matrix(lambda: rows, axis=-2), Matrix(lambda: columns, axis=-1)
+        # The product from the right is the faster, so it gets the larger array.
+        return (pupils, down, across) if rows.shape[-2] > rows.shape[-1] else (pupils, across, down)
 
     def guess(self, b: Tensor) -> Tensor:
         """A flat wavefront."""
@@ -201,7 +211,7 @@ class PointSpread(Chain):
         aperture = self.aperture()
         return self.gains()[:, None, None] * aperture / aperture.norm()
 
-    def _transform(self, centers: Tensor) -> Separable:
+    def _transform(self, centers: Tensor) -> list[Tensor]:
         samples = self.signal_shape[0]
         t = zernike.grid(samples, self.na())
         cycles = (self.na() * self.pixel() / self.wavelength()).expand(2)  # a pixel, at the rim
@@ -211,7 +221,7 @@ class PointSpread(Chain):
         ):
             pixels = torch.arange(size, dtype=t.dtype, device=t.device) - center[..., None]
             matrices.append(phasor(-rate * pixels[..., None] * t) * (2 * rate / samples).sqrt())
-        return Separable(*matrices)
+        return matrices
 
 
 def _samples(samples: int | None, widths: Tensor, frame: Sequence[int]) -> int:

@@ -14,6 +14,8 @@ from torchpr.tensors import complex_dtype, readable, real_dtype, scramble
 _MAX_UNKNOWNS = 2048  # of an operator that is written out as a matrix: its QR takes a second
 _MAX_ENTRIES = 2**25  # and 256 MB
 _POWER_STEPS, _POWER_MARGIN = 12, 1.1  # so few steps fall short of the top eigenvalue by this
+_FAINT = 50  # times the machine's ε and the peak: more than the rounding of a few FFTs
+_ACCURATE = 0.01  # the most imaginary part, as a share, of an entry that is more than rounding
 _SPECKLE = (0.25, 0.75)  # mean(a)²/mean(a²) is ½ for speckle, 1 if even and near 0 for a spot
 _DARK, _MOST_DARK = 0.01, 0.15  # 1% of speckle is below 1% of its mean; far more of a dark field is
 
@@ -32,7 +34,9 @@ def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, lik
 
     def in_frequency() -> Gram:
         image = adjoint(field(torch.fft.ifftn(probe, dim=axes)))
-        return _if_real(torch.fft.fftn(image, dim=axes) * probe.conj(), FourierGram, in_general)
+        return _if_real(
+            torch.fft.fftn(image, dim=axes) * probe.conj(), len(shape), FourierGram, in_general
+        )
 
     def in_general() -> Gram:
         unknowns, values = shape.numel(), field(probe).numel()
@@ -45,7 +49,7 @@ def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, lik
             vector = adjoint(field(vector / norm(vector)))
         return DiagonalGram(_POWER_MARGIN * norm(vector))
 
-    return _if_real(adjoint(field(probe)) * probe.conj(), DiagonalGram, in_frequency)
+    return _if_real(adjoint(field(probe)) * probe.conj(), len(shape), DiagonalGram, in_frequency)
 
 
 @torch.no_grad()
@@ -55,21 +59,38 @@ def looks_structured(field: Map, shape: torch.Size, batch: torch.Size, like: Ten
     middle = sum(n // 2 * shape[axis + 1 :].numel() for axis, n in enumerate(shape))
     point = flat * (torch.arange(shape.numel(), device=like.device) == middle).view(shape)
 
-    of_flat, of_point = (abs2(field(x.expand(*batch, *shape))) for x in (flat, point))
-    of_flat, of_point = of_flat / of_flat.mean(), of_point / of_point.mean()
-    evenness, (low, high) = 1 / of_flat.square().mean(), _SPECKLE
-    speckled = (
-        (evenness > low) & (evenness < high) & ((of_flat < _DARK).float().mean() < _MOST_DARK)
+    of_flat, of_point = (
+        abs2(field(x.expand(*batch, *shape))).flatten(len(batch)) for x in (flat, point)
     )
-    return ~(speckled & (1 / of_point.square().mean() > low))
+    of_flat, of_point = (t / t.mean(-1, keepdim=True) for t in (of_flat, of_point))
+    evenness, (low, high) = 1 / of_flat.square().mean(-1), _SPECKLE
+    speckled = (
+        (evenness > low) & (evenness < high) & ((of_flat < _DARK).float().mean(-1) < _MOST_DARK)
+    )
+    return ~(speckled & (1 / of_point.square().mean(-1) > low)).all()
 
 
-def _if_real(ratio: Tensor, form: Callable[[Tensor], Gram], otherwise: Callable[[], Gram]) -> Gram:
+def _if_real(
+    ratio: Tensor, ndim: int, form: Callable[[Tensor], Gram], otherwise: Callable[[], Gram]
+) -> Gram:
     values = ratio.detach()
     real = values.imag.abs().max() <= 100 * torch.finfo(torch.float32).eps * values.abs().max()
     if not readable(real):
-        return _Either(real, form(ratio.real), otherwise())
-    return form(ratio.real) if real else otherwise()
+        return _Either(real, form(_without_rounding(ratio, ndim)), otherwise())
+    return form(_without_rounding(ratio, ndim)) if real else otherwise()
+
+
+def _without_rounding(ratio: Tensor, ndim: int) -> Tensor:
+    """The real part, with 0 where it is only rounding. Dividing by that would amplify noise.
+
+    Faint entries are kept if all of them are accurate, which their imaginary parts show.
+    """
+    axes, eps = tuple(range(-ndim, 0)), torch.finfo(ratio.dtype).eps
+    size = ratio.detach().abs()
+    peak = size.amax(axes, keepdim=True)
+    faint = size < _FAINT * eps * peak
+    inexact = (ratio.detach().imag.abs() > _ACCURATE * size) & (size > (100 * eps) ** 2 * peak)
+    return ratio.real * ~(faint & (faint & inexact).any(axes, keepdim=True))
 
 
 class _Either(Gram):

@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.chain import Chain
-from torchpr.operators.gram import DiagonalGram, FourierGram, Gram
-from torchpr.operators.matrix_fourier import Separable, zoom
+from torchpr.operators.chain import Instrument
 from torchpr.operators.transport import rough_phase
-from torchpr.parts.maps import Adjoint, Fourier, Multiply, Pad, Part, Repeat
-from torchpr.parts.optics import direction_sines, frame_shape, phasor, transfer_function
+from torchpr.parts import Crop, Fourier, Matrix, Propagate
+from torchpr.parts.base import Part
+from torchpr.parts.optics import frame_shape, phasor, zoom
 from torchpr.parts.quantities import Quantities, Quantity
+from torchpr.parts.waves import depth_of_focus, has_evanescent_waves
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
 _CLOSE = 1 / 3  # of the plain start's residual, to be beaten; at 1/2, steps in the phase get by
 
 
-class Propagation(Chain):
+class Propagation(Instrument):
     """(Ax)ⱼ = F⁻¹(Hⱼ · Fx) and Aᴴu = Σⱼ F⁻¹(H̄ⱼ · Fuⱼ): the field x seen from each distance zⱼ.
 
     Hⱼ = exp(2πi zⱼ (√(n²/λ² − f²) − n/λ)), or exp(−iπ λ zⱼ f²/n) in Fresnel's approximation. The
@@ -31,7 +32,8 @@ class Propagation(Chain):
         shape: Rows and columns of a frame.
         wavelength: λ: in vacuum if `medium_index` is given, and otherwise in the medium.
         pixel: The pixel pitch: a number, or one for rows and one for columns.
-        distance: From the sample to the camera: a number, or one for each frame.
+        distance: From the sample to the camera: a number, or one for each frame. With
+            (items, frames), each item of a batch has its own.
         medium_index: The refractive index n between the sample and the camera.
         source_distance: R, from a point source to the sample: a number, or one for each frame.
             A frame is then magnified by M = 1 + z/R and blurred as at z/M, and is in units of
@@ -68,16 +70,21 @@ class Propagation(Chain):
         given = Quantities(
             values | {k: v for k, v in optional.items() if v is not None}, learn, dtype
         )
-        distances, sources = given.real("distance", (), (-1,)), None
-        frames, spread = distances().numel(), 1.0
+        distances, sources = given.real("distance", (), (-1,), (-1, -1)), None
+        batch, frames, spread = distances().shape[:-1], distances().shape[-1:].numel(), 1.0
         if source_distance is not None:
+            if batch:
+                raise ValueError(
+                    "With source_distance, the distances set the signal's pitch, so all items "
+                    "must share them. Give distance as a number, or one for each frame."
+                )
             sources = given.real("source_distance", (), (-1,), positive=True)
             frames, spread = _cone(distances(), sources())
         frame, margin = frame_shape(shape), as_count(margin, "margin", least=0)
         signal = [math.ceil(round(n * spread, 3)) + 2 * margin for n in frame]
-        super().__init__(signal, (frames, *frame))
+        super().__init__(signal, (frames, *frame), batch_shape=batch)
         require_memory(
-            6 * given.dtype.itemsize * frames * self.signal_shape.numel(),
+            6 * given.dtype.itemsize * batch.numel() * frames * self.signal_shape.numel(),
             f"Propagating a field of shape {tuple(self.signal_shape)}",
             "Use a smaller frame or margin.",
             given.device,
@@ -91,30 +98,27 @@ class Propagation(Chain):
         self.method = as_choice(method, "method", ("angular_spectrum", "fresnel"))
         self.margin = margin
         self._zooms = sources is not None and frames > 1  # each frame has its own magnification
-        # This picks the form of AᴴA. Either stays a true bound if the lengths change later.
-        steepest = abs2(self._plane_wave()[0] / (2 * self.signal_pixel())).sum()
-        known = readable(steepest) and not torch.compiler.is_compiling()
-        self._has_evanescent_waves = method != "fresnel" and not (known and steepest < 1)
+        wavelength, pitch = self._plane_wave()[0], self.signal_pixel()
+        self._drops_waves = method != "fresnel" and has_evanescent_waves(wavelength, pitch)
+        depth = depth_of_focus(wavelength, pitch)
+        given.limit_steps(distance=depth, source_distance=depth)
 
     def build(self) -> Sequence[Part]:
         wavelength, distance, magnification = self._plane_wave()
-        sines = direction_sines(self.signal_shape, wavelength, self.signal_pixel())
-        waves = distance.reshape(-1, 1, 1) / wavelength
-        transfer = Multiply(transfer_function(sines, waves, fresnel=self.method == "fresnel"))
-        if self._zooms:
-            pitches = magnification.max() / magnification
-            sizes = zip(self.signal_shape, self.measurement_shape[1:], strict=True)
-            return Fourier(), Repeat(), transfer, Separable(*(zoom(*n, pitches) for n in sizes))
-        return Fourier(), Repeat(), transfer, Adjoint(Fourier()), _crop(self.margin)
-
-    def gram_of(self, parts: Sequence[Any]) -> Gram:
-        """Exact without a margin or a change of magnification, and an upper bound with either."""
-        if self._zooms:
-            passed = abs2(parts[2].factor) * parts[3].passband()
-            return FourierGram((parts[3].bound() * passed).sum(0))
-        if self._has_evanescent_waves:
-            return FourierGram(abs2(parts[2].factor).sum(0))
-        return DiagonalGram(self.wavelength().new_full((), self.measurement_shape[0]))
+        free_space = Propagate(
+            lambda: distance.reshape(*self.batch_shape, -1),
+            wavelength=lambda: wavelength,
+            pixel=self.signal_pixel,
+            method=self.method,
+            per_item=len(self.batch_shape),
+        )
+        free_space.drops_waves = self._drops_waves
+        if not self._zooms:
+            return free_space, Crop(self.measurement_shape[1:])
+        pitches = magnification.max() / magnification
+        sizes = zip(self.signal_shape, self.measurement_shape[1:], strict=True)
+        rows, columns = (partial(zoom, *each, pitches) for each in sizes)
+        return free_space, Fourier(), Matrix(columns, axis=-1), Matrix(rows, axis=-2)
 
     def guess(self, b: Tensor) -> Tensor:
         """The frames sent back to the sample, with a flat field beyond their edges.
@@ -131,7 +135,8 @@ class Propagation(Chain):
         wavelength, distance, _ = self._plane_wave()
         phase = rough_phase(b, wavelength * distance, self.signal_pixel(), self.margin)
         turn = phasor(phase / (2 * math.pi))
-        first, seen = level.mean(-3) * turn, _crop(self.margin).apply(turn).unsqueeze(-3)
+        first, (rows, columns) = level.mean(-3) * turn, b.shape[-2:]
+        seen = turn[..., None, self.margin :, self.margin :][..., :rows, :columns]
         transported = frames * first + linear.adjoint(amplitude * seen - linear.field(first))
         with torch.no_grad():
             errors = (
@@ -153,10 +158,6 @@ class Propagation(Chain):
             return wavelength, distance, torch.ones_like(distance)
         magnification = 1 + distance / self.source_distance()
         return wavelength, distance / magnification, magnification
-
-
-def _crop(margin: int) -> Pad:
-    return Pad([-margin] * 2, [-margin] * 2)
 
 
 def _cone(distance: Tensor, source: Tensor) -> tuple[int, float]:

@@ -1,26 +1,28 @@
 """Ptychography: a probe scanned across the sample, seen in the far or the near field."""
 
+import warnings
 from collections.abc import Collection, Sequence
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
-from torchpr.functional import abs2, sqrt
+from torchpr.functional import sqrt
 from torchpr.limits import require_memory
-from torchpr.operators.gram import DiagonalGram
+from torchpr.operators.chain import Chain
 from torchpr.operators.probes import MOST_MODES, grown, orthogonal
 from torchpr.operators.scanning import Layout, Scan, Scanning
+from torchpr.parts import Fourier, Probe, Propagate
+from torchpr.parts.base import Part
 from torchpr.parts.coefficients import Coefficients
-from torchpr.parts.maps import Adjoint, Fourier, Multiply, Part, Repeat, Windows
 from torchpr.parts.optics import (
     direction_sines,
     frame_shape,
     per_axis,
     transfer_function,
-    translation,
 )
-from torchpr.parts.quantities import Quantities, Quantity
+from torchpr.parts.quantities import Quantities, Quantity, shared_batch
+from torchpr.parts.waves import depth_of_focus
 from torchpr.tensors import as_choice, as_count, as_tensor, complex_dtype, readable, real_dtype
 
 
@@ -44,6 +46,8 @@ class Ptychography(Scanning):
         regime: "far" or "near".
         centered: Far-field frames have the direct beam in the centre, as a detector records it.
         modes: Grow an unknown probe of one mode into this many, by adding weak ones.
+        per_item: The first axis of `probe` is the batch: each item has its own probe. For their
+            own `positions`, `gains` or `distance`, give those a first axis of items.
         gains: gⱼ, the square root of each frame's brightness.
         background: An intensity that is added to every frame: a number, or a frame.
         shape: The signal's rows and columns. By default, the fewest that hold every window.
@@ -73,6 +77,7 @@ class Ptychography(Scanning):
         regime: Literal["far", "near"] = "far",
         centered: bool = False,
         modes: int | None = None,
+        per_item: bool = False,
         gains: Quantity | None = None,
         background: Quantity | None = None,
         shape: Sequence[int] | None = None,
@@ -82,23 +87,42 @@ class Ptychography(Scanning):
         lengths = {"wavelength": wavelength, "distance": distance, "pixel": pixel}
         values = {"probe": probe, "positions": positions, "gains": gains, "background": background}
         given = Quantities(values | lengths, learn, dtype)
-        beam, scan = _beam(given, modes), given.real("positions", (-1, 2))
-        *stacked, rows, columns = beam().shape
-        frames = (len(scan()), rows, columns)
-        super().__init__((rows, columns), frames, modes=stacked[0] if stacked else None)
+        beam = _beam(given, modes, per_item)
+        scan = given.real("positions", (-1, 2), (-1, -1, 2))
+        own_probes = per_item or beam().ndim == 4
+        *stacked, rows, columns = beam().shape[own_probes:]
+        count, gap = scan().shape[-2], given.real("distance", (), (-1,), positive=regime == "far")
+        if gains is None and "gains" in given.learn:
+            given.values["gains"] = torch.ones(count)
+        brightness = given.optional("gains", (count,), (-1, count))
+        batch = shared_batch(
+            probe=beam().shape[:own_probes],
+            positions=scan().shape[:-2],
+            distance=gap().shape,
+            gains=() if brightness is None else brightness().shape[:-1],
+        )
+        frames, depth = (count, rows, columns), stacked[0] if stacked else None
+        super().__init__((rows, columns), frames, batch_shape=batch, modes=depth)
+        self._probe_per_item = own_probes
+        self._may_be_items = modes is None and not own_probes and (depth or 1) > 1
+        if self._may_be_items and batch == (depth,):
+            raise ValueError(
+                f"probe is a stack of {depth}, in an instrument for {depth} items. Pass "
+                f"per_item=True if each item has its own probe, or modes={depth} if they are modes."
+            )
         self.regime = as_choice(regime, "regime", ("far", "near"))
         if centered and regime == "near":
             raise ValueError("centered applies to the far field: near-field frames are images.")
         self.centered = centered
         self.probe, self.positions = beam, scan
         self.wavelength = given.wavelength()
-        self.distance = given.real("distance", positive=regime == "far")
+        self.distance = gap
         self.pixel = given.real("pixel", (), (2,), positive=True)
         self.signal_shape = self._canvas(shape)
-        if gains is None and "gains" in given.learn:
-            given.values["gains"] = gains = torch.ones(len(scan()))
-        self.gains = None if gains is None else given.real("gains", (len(scan()),))
+        self.gains = brightness
         self._add_background(given)
+        pitch = self.signal_pixel()
+        given.limit_steps(positions=pitch.min(), distance=depth_of_focus(self.wavelength(), pitch))
 
     @classmethod
     def from_frames(
@@ -132,8 +156,7 @@ class Ptychography(Scanning):
             mean = (mean - stray.detach()).clamp_min(0)
         with torch.no_grad():
             probe = sqrt(mean).to(complex_dtype(b.dtype))
-            for part in reversed(blank._to_detector(blank.positions().new_zeros(1, 2))):
-                probe = part.adjoint(probe)
+            probe = Chain(mean.shape, blank._to_detector()).adjoint(probe)
             if blank.regime == "far":  # this is the focus: centre it, and take it to the sample
                 sines = direction_sines(mean.shape, blank.wavelength(), blank.signal_pixel())
                 onward = transfer_function(sines, defocus / blank.wavelength(), fresnel=True)
@@ -145,24 +168,11 @@ class Ptychography(Scanning):
         return cls(probe.reshape(mean.shape), positions, **options)
 
     def build(self) -> Sequence[Part]:
-        frame = self.measurement_shape[1:]
-        positions = self.positions() / self.signal_pixel()
-        rows, columns = (
-            positions[:, axis].detach().round().long().clamp(0, self.signal_shape[axis] - size)
-            for axis, size in enumerate(frame)
-        )
-        offsets = positions - torch.stack([rows, columns], dim=1)
-        moves = translation(frame, offsets)
-        moves = moves if self.gains is None else moves * self.gains()[:, None, None]
-        probes = torch.fft.ifft2(torch.fft.fft2(self.probe()).unsqueeze(-3) * moves)
-        down, across = (torch.arange(size, device=rows.device) for size in frame)
-        windows = Windows(rows[:, None] + down, columns[:, None] + across, self.signal_shape)
-        modes = [Repeat(-4)] if self._mode_axis else []
-        return windows, *modes, Multiply(probes), *self._to_detector(offsets)
+        def positions() -> Tensor:
+            return self.positions() / self.signal_pixel().unsqueeze(-2)
 
-    def gram_of(self, parts: Sequence[Part]) -> DiagonalGram:
-        light = abs2(cast(Multiply, parts[1 + len(self._mode_axis)]).factor)
-        return DiagonalGram(parts[0].adjoint(light.sum(0) if self._mode_axis else light))
+        lit = Probe(self.probe, positions, gains=self.gains, per_item=self._probe_per_item)
+        return lit, self._to_detector()
 
     def scan(self) -> Scan:
         probe = self.probe().reshape(-1, *self.measurement_shape[1:])
@@ -190,14 +200,24 @@ class Ptychography(Scanning):
         if self.regime == "near":
             return self.pixel().expand(2)
         frame = per_axis(self.measurement_shape[1:], self.pixel())
-        return self.wavelength() * self.distance() / (frame * self.pixel())
+        return self.wavelength() * self.distance()[..., None] / (frame * self.pixel())
 
-    def _to_detector(self, offsets: Tensor) -> Sequence[Part]:
+    def _to_detector(self) -> Part:
         if self.regime == "far":
-            return (Fourier(centered=self.centered),)
-        # The detector stays with the probe, so the probe's move within its window is undone.
-        undo = translation(self.measurement_shape[1:], -offsets)
-        return Fourier(), Multiply(self._transfer() * undo), Adjoint(Fourier())
+            return Fourier(centered=self.centered)
+        lengths: dict[str, Any] = {"wavelength": self.wavelength, "pixel": self.pixel}
+        return Propagate(self.distance, **lengths, method="fresnel", per_item=self.distance().ndim)
+
+    def _check(self, t: Tensor, name: str, shape: torch.Size) -> torch.Size:
+        batch = super()._check(t, name, shape)
+        if self._may_be_items and batch == self._mode_axis and not torch.compiler.is_compiling():
+            warnings.warn(
+                f"probe is a stack of {batch[0]}, and {name} is a batch of as many. The stack is "
+                "taken for incoherent modes, which all light every item. For a probe for each "
+                f"item, pass per_item=True. If they are modes, say modes={batch[0]}.",
+                stacklevel=2,
+            )
+        return batch
 
     def _transfer(self) -> Tensor:
         sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
@@ -205,7 +225,7 @@ class Ptychography(Scanning):
 
     def _canvas(self, shape: Sequence[int] | None) -> torch.Size:
         """The signal's shape, checked to hold every window."""
-        corners = (self.positions() / self.signal_pixel()).detach().round()
+        corners = (self.positions() / self.signal_pixel().unsqueeze(-2)).detach().round()
         if shape is not None and not readable(corners):
             return frame_shape(shape)
         if corners.min() < 0:
@@ -213,9 +233,11 @@ class Ptychography(Scanning):
                 "positions are measured from the signal's top-left corner and cannot be negative. "
                 "Subtract the least of each column."
             )
-        sizes = zip(corners.amax(0).tolist(), self.measurement_shape[1:], strict=True)
+        sizes = zip(
+            corners.flatten(0, -2).amax(0).tolist(), self.measurement_shape[1:], strict=True
+        )
         needed = [int(corner) + size for corner, size in sizes]
-        pitch = f"They are in metres, and the signal's pixel is {self.signal_pixel()[0]:.3g} m."
+        pitch = f"They are in metres, and the signal's pixel is {self.signal_pixel().min():.3g} m."
         require_memory(
             64.0 * needed[0] * needed[1],
             f"A scan over {needed} pixels",
@@ -232,15 +254,16 @@ class Ptychography(Scanning):
         return f"{super().extra_repr()}, regime={self.regime!r}{centered}{modes}"
 
 
-def _beam(given: Quantities, modes: int | None) -> Coefficients:
+def _beam(given: Quantities, modes: int | None, per_item: bool) -> Coefficients:
     """The probe, with the number of modes asked for."""
-    beam = given.complex("probe", (-1, -1), (-1, -1, -1))
-    have = beam().shape[:-2].numel()
+    beam = given.complex("probe", *[(-1,) * rank for rank in range(2 + per_item, 5)])
+    items = int(per_item or beam().ndim == 4)
+    have = beam().shape[items:-2].numel()
     if modes is None or as_count(modes, "modes") == have:
         return beam
     if modes > MOST_MODES:
         raise ValueError(f"modes must be at most {MOST_MODES}, not {modes}")
-    if have > 1 or "probe" not in given.learn:
+    if have > 1 or items or "probe" not in given.learn:
         raise ValueError(
             f"modes is {modes}, but the probe has {have}. Give a stack of {modes}, or a single "
             "mode that is learned."

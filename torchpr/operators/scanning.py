@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchpr.operators.chain import Chain
+from torchpr.operators.chain import Instrument
 from torchpr.parts.coefficients import Coefficients
-from torchpr.parts.maps import Part
+from torchpr.parts.maps import Linear
 from torchpr.parts.quantities import Quantities
+from torchpr.tensors import magnitude
 
 Self = TypeVar("Self", bound="Scanning")
 
@@ -27,7 +28,7 @@ class Scan(NamedTuple):
 class Layout(NamedTuple):
     """The rest of it: frame j is Σ |D(gⱼ · probe · canvas[window j])|² + background."""
 
-    canvas: tuple[Part, ...]  # from the signal to the canvas; their adjoints lead back
+    canvas: tuple[Linear, ...]  # from the signal to the canvas; their adjoints lead back
     shape: torch.Size  # of the canvas
     transfer: Tensor | None = None  # D is F⁻¹ · transfer · F, and not F
     centered: bool = False  # D puts its zero frequency mid-frame
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
     band: Tensor | None = None  # the part of the canvas that is seen
 
 
-class Scanning(Chain):
+class Scanning(Instrument):
     """An operator whose frames come apart, so that a solver can take a few at a time."""
 
     # The name in `Scan` of each value that `set_scan` writes.
@@ -65,9 +66,9 @@ class Scanning(Chain):
     def comes_apart(self) -> bool:
         """Whether `scan` and `layout` describe it: not if a subclass has added physics."""
         author = next(base for base in type(self).__mro__ if "scan" in vars(base))
-        names = ("build", "field", "adjoint", "detector_background")
+        names = ("build", "field", "adjoint", "detect", "detector_background")
         inherited = all(getattr(type(self), name) is getattr(author, name) for name in names)
-        return inherited and not any(name in vars(self) for name in names)
+        return inherited and not self.batch_shape and not any(name in vars(self) for name in names)
 
     def subset(self: Self, frames: Tensor) -> Self:
         """The operator of some of the frames, with the same signal and shared values."""
@@ -82,8 +83,7 @@ class Scanning(Chain):
         """`background`, whose sign is ignored, so that no optimiser can make it negative."""
         if self.background is None:
             return None
-        level = self.background()
-        return torch.where(level < 0, -level, level)  # with slope 1 at 0, where it starts
+        return magnitude(self.background())
 
     def _add_background(self, given: Quantities) -> None:
         """A background that is learned has a value for each pixel."""

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpr import kernels
+from torchpr.parts.base import without_autocast
 from torchpr.parts.optics import frequencies, phasor
-from torchpr.tensors import readable
 
 
 class FourierShift:
@@ -38,13 +38,13 @@ class LinearShift:
     def __init__(self, offsets: Tensor, gains: Tensor) -> None:
         size = offsets.abs()  # its slope at 0 is 0, which leaves the central difference
         taps = torch.stack([(size + offsets) / 2, 1 - size, (size - offsets) / 2], dim=-1)
-        self.shares = gains[:, None] * (taps[:, 0, :, None] * taps[:, 1, None, :]).flatten(1)
+        self.shares = gains[..., None] * (taps[..., 0, :, None] * taps[..., 1, None, :]).flatten(-2)
 
     def apply(self, pupil: Tensor) -> Tensor:
-        rows, columns = pupil.shape
+        rows, columns = pupil.shape[-2:]
         padded = torch.nn.functional.pad(pupil, (1, 1, 1, 1))
-        moved = [padded[r : r + rows, c : c + columns] for r in range(3) for c in range(3)]
-        return _mixed(self.shares, torch.stack(moved))
+        moved = [padded[..., r : r + rows, c : c + columns] for r in range(3) for c in range(3)]
+        return _mixed(self.shares, torch.stack(moved, -3), ndim=2)
 
     def adjoint(self, copies: Tensor) -> Tensor:
         rows, columns = copies.shape[1:]
@@ -73,6 +73,9 @@ def shift_derivatives(spectrum: Tensor) -> Tensor:
     return torch.stack([spectrum * (-2j * math.pi * f) for f in pair])
 
 
-def _mixed(shares: Tensor, pictures: Tensor) -> Tensor:
-    with torch.autocast(pictures.device.type if readable(pictures) else "cpu", enabled=False):
-        return torch.view_as_complex(torch.tensordot(shares, torch.view_as_real(pictures), dims=1))
+def _mixed(shares: Tensor, pictures: Tensor, ndim: int | None = None) -> Tensor:
+    """`shares` times a stack of pictures that have `ndim` axes; by default, all but one."""
+    shape = pictures.shape[-ndim:] if ndim else pictures.shape[1:]
+    with without_autocast(pictures):
+        mixed = shares @ torch.view_as_real(pictures).flatten(-len(shape) - 1)
+    return torch.view_as_complex(mixed.unflatten(-1, (*shape, 2)))

@@ -34,8 +34,12 @@ class Transport:
         b = torch.where(valid, b, 0)
         b = b / b.detach().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
         b = divide(b * valid.sum((-2, -1), keepdim=True), b.sum((-2, -1), keepdim=True))
-        z = (reach - reach.mean()).to(b.dtype)[:, None, None] / pitch[0] / pitch[0]
-        slope = divide((z * b).sum(-3), abs2(z).sum())
+        z = (
+            (reach - reach.mean(-1, keepdim=True)).to(b.dtype)[..., None, None]
+            / pitch[0]
+            / pitch[0]
+        )
+        slope = divide((z * b).sum(-3), abs2(z).sum(-3))
         intensity = torch.where(valid, b, 1).mean(-3).clamp_min(_DIMMEST)
         fy, fx = frequencies(b.shape[-2:], b)
         f = torch.stack(torch.broadcast_tensors(fy, fx * pitch[0] / pitch[1]))

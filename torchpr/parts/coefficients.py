@@ -1,17 +1,20 @@
 """How an operator holds a complex tensor that may be learned."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from torchpr.functional import sgn
+from torchpr.parts.step_limit import StepLimit
 from torchpr.tensors import (
     Module,
     all_finite,
     as_choice,
     as_tensor,
     complex_dtype,
+    magnitude,
     readable,
     real_dtype,
 )
@@ -19,7 +22,29 @@ from torchpr.tensors import (
 Learn = bool | Literal["phase", "amplitude"]
 
 
-class Coefficients(Module):
+class Stored(Module):
+    """A tensor of an instrument. Call it to get the tensor."""
+
+    values: Tensor
+    step_limit: StepLimit | None = None  # for a length that is learned
+
+    def forward(self) -> Tensor:
+        if self.step_limit is not None:
+            self.step_limit.enforce(self.values)
+        return self.values
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        if self.step_limit is not None:
+            self.step_limit.enforce(self.values)
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        if self.step_limit is not None:
+            self.step_limit.forget()
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+class Coefficients(Stored):
     """A mask, a matrix or a probe. Call it to get the tensor.
 
     Complex values are stored as real pairs, which GradScaler and DistributedDataParallel accept.
@@ -32,7 +57,7 @@ class Coefficients(Module):
         name: What to call the tensor in error messages.
     """
 
-    values: Tensor
+    exact: Tensor | None = None  # the Python numbers that `values` was rounded from
 
     def __init__(self, tensor: Tensor, learn: Learn = False, *, name: str = "the tensor") -> None:
         super().__init__()
@@ -57,17 +82,45 @@ class Coefficients(Module):
             self.register_buffer("values", values)
 
     def forward(self) -> Tensor:
-        values = _as_complex(self.values) if self.paired else self.values
+        values = _as_complex(self.values) if self.paired else super().forward()
         if self.learn == "phase":
             return values * torch.complex(self.phase.cos(), self.phase.sin())
         if self.learn == "amplitude":
-            # |a| with slope 1 at 0, so that a closed pixel can open again.
-            return values * torch.where(self.amplitude < 0, -self.amplitude, self.amplitude)
+            return values * magnitude(self.amplitude)
         return values
 
     def extra_repr(self) -> str:
         shape = self.values.shape[:-1] if self.paired else self.values.shape
         return f"{tuple(shape)}, learn={self.learn!r}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """In double precision, numbers that have not changed get their lost digits back."""
+        was_single = self.values.dtype == torch.float32
+        super()._apply(fn, recurse)
+        if self.exact is not None and was_single and self.values.dtype == torch.float64:
+            with torch.no_grad():
+                exact = self.exact.to(self.values)
+                self.values.copy_(torch.where(self.values == exact.float(), exact, self.values))
+        return self
+
+
+class Shared(Stored):
+    """The user's own parameter, which other modules may hold too."""
+
+    def __init__(self, parameter: nn.Parameter) -> None:
+        super().__init__()
+        self.values = parameter
+
+
+def held(value: Any, learn: Learn, name: str) -> Callable[[], Tensor]:
+    """What a part calls to get its tensor. A module or a function already is that."""
+    if callable(value):
+        if learn:
+            raise ValueError(f"{name} is computed, so learn= cannot apply. Leave learn out.")
+        return value
+    if isinstance(value, nn.Parameter) and learn in (False, True):
+        return Shared(value)
+    return Coefficients(value, learn, name=name)
 
 
 def _as_complex(pairs: Tensor) -> Tensor:

@@ -1,83 +1,134 @@
-"""The linear parts of which the optical models are built, each with its adjoint written once."""
+"""The few linear maps that every part comes down to, each with its adjoint written once.
 
-from collections.abc import Sequence
+A part owns tensors, which may be learned. Its maps hold what follows from them at one moment, and
+live for one call of a solver. Shapes are those of one item; any axes before them are the batch.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2
+from torchpr.tensors import divide, matvec
 
-class Part(Protocol):
-    """A linear map on the last axes of a tensor."""
+Shape = tuple[int, ...]
 
-    def apply(self, x: Tensor) -> Tensor: ...
-
-    def adjoint(self, u: Tensor) -> Tensor: ...
+_SQUARINGS = 4  # of MᴴM; the row sums of its 16th power overestimate ‖M‖² by a few percent
 
 
-def apply_all(parts: Sequence[Part], x: Tensor) -> Tensor:
-    for part in parts:
-        x = part.apply(x)
+@dataclass(frozen=True)
+class Linear:
+    """A linear map L from tensors that end in `source` to tensors that end in `target`."""
+
+    source: Shape
+    target: Shape
+
+    def apply(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def pull_back(self, weight: Tensor) -> Tensor:
+        """The diagonal of Lᴴ·diag(weight)·L, or of a diagonal matrix that bounds it."""
+        return self.adjoint(expanded(weight, self.target))
+
+
+def apply_all(maps: Sequence[Linear], x: Tensor) -> Tensor:
+    for each in maps:
+        x = each.apply(x)
     return x
 
 
-def adjoint_of_all(parts: Sequence[Part], u: Tensor) -> Tensor:
-    for part in reversed(parts):
-        u = part.adjoint(u)
+def adjoint_of_all(maps: Sequence[Linear], u: Tensor) -> Tensor:
+    for each in reversed(maps):
+        u = each.adjoint(u)
     return u
 
 
 @dataclass(frozen=True)
-class Multiply:
-    """x ↦ factor · x."""
+class Product(Linear):
+    """x ↦ factor · x. A factor that differs from item to item has all the axes of `target`."""
 
     factor: Tensor
+    phase_only: bool = False  # |factor| = 1 everywhere
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.factor * x
+        return self.factor * with_axes(x, len(self.source), len(self.target))
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return self.factor.conj() * u
+        return summed(self.factor.conj() * u, self)
+
+    def pull_back(self, weight: Tensor) -> Tensor:
+        return summed(weight if self.phase_only else weight * abs2(self.factor), self)
+
+    def then(self, other: "Product") -> "Product":
+        """The one product that does both."""
+        factor = self.factor
+        if factor.ndim > len(self.target):
+            factor = with_axes(factor, len(self.target), len(other.target))
+        phase_only = self.phase_only and other.phase_only
+        return Product(self.source, other.target, factor * other.factor, phase_only)
 
 
 @dataclass(frozen=True)
-class Fourier:
-    """The unitary FFT over the last `ndim` axes; `centered` puts its zero frequency mid-frame."""
+class Transform(Linear):
+    """The unitary FFT over the last `ndim` axes. A `centered` spectrum has its zero mid-frame."""
 
-    ndim: int = 2
+    ndim: int
+    inverse: bool = False
     centered: bool = False
 
     def apply(self, x: Tensor) -> Tensor:
+        return self._backward(x) if self.inverse else self._forward(x)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self._forward(u) if self.inverse else self._backward(u)
+
+    def undoes(self, other: Linear) -> bool:
+        if not isinstance(other, Transform) or self.inverse == other.inverse:
+            return False
+        return (self.ndim, self.centered) == (other.ndim, other.centered)
+
+    def _forward(self, x: Tensor) -> Tensor:
         axes = tuple(range(-self.ndim, 0))
         u = torch.fft.fftn(x, dim=axes, norm="ortho")
         return torch.fft.fftshift(u, axes) if self.centered else u
 
-    def adjoint(self, u: Tensor) -> Tensor:
+    def _backward(self, u: Tensor) -> Tensor:
         axes = tuple(range(-self.ndim, 0))
         u = torch.fft.ifftshift(u, axes) if self.centered else u
         return torch.fft.ifftn(u, dim=axes, norm="ortho")
 
 
-@dataclass(frozen=True)
-class Adjoint:
-    """A part run backwards, such as the inverse FFT."""
-
-    part: Part
-
-    def apply(self, x: Tensor) -> Tensor:
-        return self.part.adjoint(x)
-
-    def adjoint(self, u: Tensor) -> Tensor:
-        return self.part.apply(u)
+def filtering(source: Shape, target: Shape, gain: Tensor, ndim: int, **kind: bool) -> list[Linear]:
+    """The maps of x ↦ F⁻¹(gain · Fx)."""
+    return [
+        Transform(source, source, ndim),
+        Product(source, target, gain, **kind),
+        Transform(target, target, ndim, inverse=True),
+    ]
 
 
 @dataclass(frozen=True)
-class Pad:
-    """Add zeros `before` and `after` along each of the last axes. Negative amounts crop."""
+class Recentring(Linear):
+    """Moves each frame back by its probe's fraction of a pixel: the detector moves with the probe.
 
-    before: Sequence[int]
-    after: Sequence[int]
+    `simplified` turns it into a filter, or drops it if it changes only the phase of the result.
+    """
+
+    ramps: Callable[[], Tensor]
+    ndim: int
+
+
+@dataclass(frozen=True)
+class Padding(Linear):
+    """Adds zeros round the last axes, `before` of them in front of each. Negative amounts crop."""
+
+    before: Shape
 
     def apply(self, x: Tensor) -> Tensor:
         return self._pad(x, 1)
@@ -85,48 +136,171 @@ class Pad:
     def adjoint(self, u: Tensor) -> Tensor:
         return self._pad(u, -1)
 
+    def pull_back(self, weight: Tensor) -> Tensor:
+        count = len(self.before)
+        shrinks = any(m < n for m, n in zip(self.target, self.source, strict=True))
+        if is_uniform(weight, count) and not shrinks:
+            return weight
+        return self.adjoint(expanded(weight, self.target[-count:]))
+
     def _pad(self, x: Tensor, sign: int) -> Tensor:
-        sides = zip(reversed(self.before), reversed(self.after), strict=True)
-        amounts = [sign * amount for side in sides for amount in side]
-        return torch.nn.functional.pad(x, amounts) if any(amounts) else x
+        amounts = []
+        for axis in range(-1, -len(self.before) - 1, -1):
+            extra = self.target[axis] - self.source[axis]
+            amounts += [sign * self.before[axis], sign * (extra - self.before[axis])]
+        return torch.nn.functional.pad(x, amounts)
 
 
 @dataclass(frozen=True)
-class Repeat:
-    """Show one image to every frame, along a new `axis` of size 1; or with −4, to every mode."""
+class Cutout(Linear):
+    """Cuts a window for each frame out of the last axes. The adjoint adds the windows back."""
 
-    axis: int = -3
-
-    def apply(self, x: Tensor) -> Tensor:
-        return x.unsqueeze(self.axis)
-
-    def adjoint(self, u: Tensor) -> Tensor:
-        return u.sum(self.axis)
-
-
-class Windows:
-    """Cut a window for each frame out of an image of `shape`. The adjoint adds them back.
-
-    `rows` is (frames, height) and `columns` is (frames, width). They wrap round, as frequencies do.
-    """
-
-    def __init__(self, rows: Tensor, columns: Tensor, shape: Sequence[int]) -> None:
-        self.shape = torch.Size(shape)
-        self.rows, self.columns = rows % shape[0], columns % shape[1]
+    indices: tuple[Tensor, ...]  # for each axis, (frames, size), after the batch axes if any
 
     def apply(self, x: Tensor) -> Tensor:
         if x.is_complex() and x.device.type == "mps":  # which gathers and scatters only reals
             return torch.complex(self.apply(x.real), self.apply(x.imag))
-        windows = x.flatten(-2).gather(-1, self._index(x.shape[:-2]))
-        return windows.unflatten(-1, (*self.rows.shape, self.columns.shape[1]))
+        ndim = len(self.indices)
+        x, index = self._with_index(x.flatten(-ndim))
+        return x.gather(-1, index).unflatten(-1, self.target[-ndim - 1 :])
 
     def adjoint(self, u: Tensor) -> Tensor:
         if u.is_complex() and u.device.type == "mps":
             return torch.complex(self.adjoint(u.real), self.adjoint(u.imag))
-        batch = u.shape[:-3]
-        image = u.new_zeros(*batch, self.shape.numel())
-        return image.scatter_add(-1, self._index(batch), u.flatten(-3)).unflatten(-1, self.shape)
+        image = self.source[-len(self.indices) :]
+        u, index = self._with_index(u.flatten(-len(image) - 1))
+        total = u.new_zeros(*u.shape[:-1], math.prod(image))
+        return total.scatter_add(-1, index, u).unflatten(-1, image)
 
-    def _index(self, batch: torch.Size) -> Tensor:
-        index = (self.rows * self.shape[1])[:, :, None] + self.columns[:, None, :]
-        return index.flatten().expand(*batch, -1)
+    def _with_index(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """t and the flat places of the windows' pixels, both with the same leading axes."""
+        ndim, index = len(self.indices), self.indices[0]
+        for k in range(1, ndim):
+            index = index[..., None] * self.source[k - ndim] + with_axes(self.indices[k], 1, k + 1)
+        index, leading = index.flatten(-ndim - 1), t.shape[:-1]
+        if index.ndim > 1:
+            index = with_axes(index, 1, len(self.source) - ndim + 1)
+            leading = torch.broadcast_shapes(leading, index.shape[:-1])
+        return t.expand(*leading, -1), index.expand(*leading, -1)
+
+
+@dataclass(frozen=True)
+class MatrixProduct(Linear):
+    """x ↦ matrix · x along one axis. Its leading axes broadcast, as a `Product`'s do."""
+
+    matrix: Tensor  # (…, m, n), whose last two axes stand for two of the signal's
+    conjugate: Tensor  # worked out once, not at every product
+    axis: int
+    vectors: bool  # the signal has one axis, for which both stand
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._times(self.matrix, with_axes(x, len(self.source), len(self.target)))
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return summed(self._times(self.conjugate.mT, u), self, but=self.axis)
+
+    def pull_back(self, weight: Tensor) -> Tensor:
+        """‖M‖² times the largest weight, at the entries that M takes."""
+        if weight.ndim >= -self.axis:
+            weight = weight.amax(self.axis, keepdim=True)
+        bound = _squared_norm(self.matrix) * (self.matrix != 0).any(-2, keepdim=True)
+        bound = bound.squeeze(-2) if self.vectors else with_axes(bound, bound.ndim, -self.axis)
+        return summed(weight * bound.movedim(-1, self.axis), self, but=self.axis)
+
+    def _times(self, matrix: Tensor, x: Tensor) -> Tensor:
+        if self.vectors:
+            return matvec(matrix, x)
+        dtype = torch.promote_types(x.dtype, matrix.dtype)
+        matrix, x = matrix.to(dtype), x.to(dtype)
+        if self.axis == -2:
+            return matrix @ x
+        return (x.movedim(self.axis, -1) @ matrix.mT).movedim(-1, self.axis)
+
+
+@dataclass(frozen=True)
+class Reshape(Linear):
+    def apply(self, x: Tensor) -> Tensor:
+        return x.reshape(*x.shape[: x.ndim - len(self.source)], *self.target)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return u.reshape(*u.shape[: u.ndim - len(self.target)], *self.source)
+
+
+@dataclass(frozen=True)
+class Opaque(Linear):
+    """A map of which only its two functions are known."""
+
+    there: Callable[[Tensor], Tensor]
+    back: Callable[[Tensor], Tensor]
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.there(x)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return self.back(u)
+
+
+def simplified(maps: Sequence[Linear]) -> list[Linear]:
+    """The same map in fewer steps: products in a row are merged, and F⁻¹F is dropped."""
+    kept: list[Linear] = []
+    for k, each in enumerate(maps):
+        steps = [each]
+        if isinstance(each, Recentring):
+            last = maps[-1]
+            far_field = k == len(maps) - 2 and isinstance(last, Transform)
+            if far_field and last.ndim == each.ndim:  # type: ignore[attr-defined]
+                continue
+            steps = filtering(each.source, each.target, each.ramps(), each.ndim, phase_only=True)
+        for step in steps:
+            if kept and isinstance(step, Transform) and step.undoes(kept[-1]):
+                kept.pop()
+            elif kept and isinstance(step, Product) and isinstance(kept[-1], Product):
+                kept[-1] = kept[-1].then(step)
+            else:
+                kept.append(step)
+    return kept
+
+
+def with_axes(t: Tensor, have: int, want: int) -> Tensor:
+    """t with axes of size 1 put in before its last `have` axes, to make `want` of them."""
+    for _ in range(want - have):
+        t = t.unsqueeze(-have - 1)
+    return t
+
+
+def summed(t: Tensor, of: Linear, *, but: int | None = None) -> Tensor:
+    """The adjoint of broadcasting a map's source to its target, along all axes `but` one.
+
+    t may itself only broadcast against the target.
+    """
+    new = len(of.target) - len(of.source)
+    for axis in range(-1, -len(of.target) - 1, -1):
+        size = of.target[axis]
+        if axis != but and size > 1 and (axis < -len(of.source) or of.source[axis] == 1):
+            varies = t.ndim >= -axis and t.shape[axis] > 1
+            t = t.sum(axis, keepdim=True) if varies else t * size
+    for _ in range(min(new, t.ndim - len(of.source))):
+        t = t.squeeze(-len(of.source) - 1)
+    return t
+
+
+def expanded(t: Tensor, shape: Shape) -> Tensor:
+    """t, expanded so that it ends in `shape`."""
+    return t.expand(*t.shape[: max(t.ndim - len(shape), 0)], *shape)
+
+
+def is_uniform(t: Tensor, ndim: int) -> bool:
+    """Whether t only broadcasts along the last `ndim` axes."""
+    return all(size == 1 for size in t.shape[-ndim:])
+
+
+def _squared_norm(matrix: Tensor) -> Tensor:
+    """An upper bound of ‖M‖², with two axes of size 1."""
+
+    def largest_row_sum(t: Tensor) -> Tensor:
+        return t.abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
+
+    gram = matrix.mH @ matrix
+    size = largest_row_sum(gram).detach()  # which keeps the powers in range
+    power = torch.linalg.matrix_power(divide(gram, size), 2**_SQUARINGS)
+    return size * largest_row_sum(power).clamp_min(torch.finfo(size.dtype).tiny) ** 2**-_SQUARINGS

@@ -10,7 +10,7 @@ from torchpr import kernels
 from torchpr.kernels import native
 from torchpr.kernels.eager import is_bare
 from torchpr.operators.base import LinearMap, Operator
-from torchpr.operators.kernel_form import Fused
+from torchpr.operators.kernel_form import KernelForm
 from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.tensors import complex_dtype
 
@@ -91,14 +91,14 @@ def is_native(problem: Posed) -> bool:
     return native.serves(form.optics, form.frames)
 
 
-def _alone(problem: Posed, t: Tensor) -> Fused | None:
+def _alone(problem: Posed, t: Tensor) -> KernelForm | None:
     form = problem.linear.fused
     if form is None or form.optics.filter is not None or not is_native(problem):
         return None
     return form if len(t) == len(problem.b) and is_bare(t, *form.optics) else None
 
 
-def _optics(problem: Posed, form: Fused) -> kernels.Optics:
+def _optics(problem: Posed, form: KernelForm) -> kernels.Optics:
     """The optics, with a set of masks for each of the problem's items if they differ."""
     if not problem.op.batch_shape:
         return form.optics
