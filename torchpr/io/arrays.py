@@ -20,11 +20,11 @@ from torchpr.io.formats.hdf5 import open_hdf5
 from torchpr.io.formats.matlab import open_mat
 from torchpr.io.formats.numpy_files import open_npy, open_npz
 from torchpr.io.formats.pictures import PICTURE_SUFFIXES, open_picture
+from torchpr.io.formats.sizes import MAX_VALUES, require_pixels, require_room, require_size
 from torchpr.io.formats.stored import Catalog, Header, Refusal, Stored, explained
 from torchpr.io.formats.tables import open_table
 from torchpr.io.formats.tiff import TIFF_SUFFIXES, open_tiff
 from torchpr.io.formats.torch_files import open_tensors
-from torchpr.io.sizes import MAX_VALUES, require_pixels, require_room, require_size
 
 _BYTES = 24  # for each number: as stored, in double precision, and one more copy
 

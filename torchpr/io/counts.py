@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchpr.io.formats.sizes import require_frames
 from torchpr.io.formats.stored import Box, Refusal, Stored, Written, explained
 from torchpr.io.selection import Selection
-from torchpr.io.sizes import require_frames
 
 Window = tuple[slice, slice]  # rows and columns
 

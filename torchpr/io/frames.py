@@ -14,12 +14,7 @@ from numpy.typing import ArrayLike
 from torchpr.io.arrays import open_array
 from torchpr.io.colour import Bayer, Channel, mosaic, one_channel
 from torchpr.io.counts import Counts, Window, frames_first, listed
-from torchpr.io.formats.stored import Stored
-from torchpr.io.frame_stack import DIMMEST, Calibration, Frames, FrameStack
-from torchpr.io.marks import find_marks
-from torchpr.io.masks import FileMask, given_mask, stored_mask
-from torchpr.io.selection import Selection
-from torchpr.io.sizes import (
+from torchpr.io.formats.sizes import (
     MAX_STACK,
     MAX_VALUES,
     require_frames,
@@ -27,6 +22,11 @@ from torchpr.io.sizes import (
     require_room,
     require_size,
 )
+from torchpr.io.formats.stored import Stored
+from torchpr.io.frame_stack import DIMMEST, Calibration, Frames, FrameStack
+from torchpr.io.marks import find_marks
+from torchpr.io.masks import FileMask, given_mask, stored_mask
+from torchpr.io.selection import Selection
 from torchpr.tensors import as_choice, as_count
 
 __all__ = ["FrameStack", "Frames", "open_frames", "read_frames"]

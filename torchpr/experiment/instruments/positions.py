@@ -10,9 +10,9 @@ import scipy.spatial
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
 from torchpr.experiment.instruments.values import Files, Source
+from torchpr.io.formats.sizes import MAX_FRAMES
 from torchpr.io.formats.stored import Header
 from torchpr.io.formats.tables import table_width
-from torchpr.io.sizes import MAX_FRAMES
 from torchpr.io.units import METRES, length_unit, plain_unit
 from torchpr.running.config import Settings, suggest
 

@@ -105,9 +105,8 @@ class PtychographySettings(InstrumentSettings):
                 mean, scan, valid=seen, defocus=self.defocus, **self._options(frames.dtype)
             )
         scaled = all(getattr(self, name) is not None for name in _NOMINAL)
-        return Setup(
-            op, frames, op.signal_pixel if scaled else None, self._stage(op, frames, files)
-        )
+        stage = self._stage(op, frames, files)
+        return Setup(op, frames, op.signal_pixel if scaled else None, stage)
 
     def binned(self, factor: int) -> "PtychographySettings":
         copy = self.model_copy()
@@ -148,9 +147,8 @@ class PtychographySettings(InstrumentSettings):
             return scan
         step, width = typical_step(metres), (pixel * shape).max()
         if step > _WIDEST_STEP * width:
-            fault = (
-                f"are {format_length(step, 3)} apart, but a frame sees {format_length(width, 3)}"
-            )
+            apart, seen = format_length(step, 3), format_length(width, 3)
+            fault = f"are {apart} apart, but a frame sees {seen}"
         elif (metres / pixel).max() < _LEAST_SPAN:
             span, pitch = format_length(metres.max(), 3), format_length(pixel.min(), 3)
             fault = f"span {span} in all, but one pixel is {pitch}"

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag
 
 from torchpr.io.arrays import Array, read_array
 from torchpr.io.colour import Channel
-from torchpr.io.sizes import MAX_VALUES
+from torchpr.io.formats.sizes import MAX_VALUES
 from torchpr.io.units import METRES, plain_unit
 from torchpr.running.config import Settings
 

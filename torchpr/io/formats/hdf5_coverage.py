@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from torchpr.io.formats.sizes import require_room
 from torchpr.io.formats.stored import Refusal, Written
-from torchpr.io.sizes import require_room
 
 Selection = list[np.ndarray]  # the indices along each axis
 

@@ -9,8 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from torchpr.io.formats.sizes import require_room
 from torchpr.io.formats.stored import Box, Stored
-from torchpr.io.sizes import require_room
 
 _MASK = re.compile(r"mask|pixel_mask(_\d+)?")
 _REJECTED = 0xFFFF  # NeXus keeps the high bits for remarks, and CXI for the user's own

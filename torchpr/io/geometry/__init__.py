@@ -7,11 +7,11 @@ from pathlib import Path
 import h5py
 
 from torchpr.io.arrays import choose, open_catalog
+from torchpr.io.formats.sizes import require_frames
 from torchpr.io.formats.stored import Refusal, explained
 from torchpr.io.geometry.nexus import read_nexus
 from torchpr.io.geometry.ptylab import read_ptylab
 from torchpr.io.geometry.record import Geometry
-from torchpr.io.sizes import require_frames
 
 __all__ = ["Geometry", "read_geometry"]
 

@@ -23,12 +23,8 @@ _NOT_MEASURED = ("electron density", "autocorrelation")  # among the types of a 
 
 
 def read_nexus(file: Any, name: str, catalog: Catalog) -> Geometry | None:
-    entry, group, image = (
-        file.get(name.split("/")[0]),
-        detector_of(file, name),
-        image_of(file, name),
-    )
-    is_cxi = name.startswith("entry_")
+    group, image = detector_of(file, name), image_of(file, name)
+    entry, is_cxi = file.get(name.split("/")[0]), name.startswith("entry_")
     if group is None and image is None and not (is_cxi and "/data_" in name):
         return None
     if image is not None and (kind := text_in(image, "data_type").lower()) in _NOT_MEASURED:

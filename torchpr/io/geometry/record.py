@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from torchpr.io.formats.hdf5_detector import groups_of_class, unit_of
-from torchpr.io.sizes import MAX_FRAMES, require_room, require_size
+from torchpr.io.formats.sizes import MAX_FRAMES, require_room, require_size
 from torchpr.io.units import METRES, length_unit, plain_unit
 
 TILT = math.radians(3)  # of the sample or the detector: less changes lengths by about 0.1%
