@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import wraps
 from numbers import Integral
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -74,6 +78,20 @@ def matvec(matrix: Tensor, x: Tensor) -> Tensor:
     if matrix.ndim == 2:
         return nn.functional.linear(x, matrix)
     return (x.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def full_precision(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Decorate a function whose real matrix products autocast must not round to half precision."""
+
+    @wraps(function)
+    def unrounded(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        for device in ("cpu", "cuda", "mps", "xpu", torch._C._get_privateuse1_backend_name()):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return unrounded(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return unrounded
 
 
 def mix(x: Tensor, y: Tensor, share: Tensor | float) -> Tensor:

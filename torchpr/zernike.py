@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.tensors import as_choice, as_count
+from torchpr.tensors import as_choice, as_count, full_precision, real_dtype
 
 __all__ = ["indices", "polynomials", "wavefront"]
 
@@ -67,6 +67,7 @@ def polynomials(order: int, y: Tensor, x: Tensor) -> Tensor:
     )
 
 
+@full_precision
 def wavefront(coefficients: Tensor, samples: int) -> Tensor:
     """The sum of terms with `coefficients` (*batch, terms), in Noll's order from piston.
 
@@ -74,6 +75,7 @@ def wavefront(coefficients: Tensor, samples: int) -> Tensor:
     """
     if not coefficients.ndim or not coefficients.is_floating_point():
         raise ValueError("coefficients must be real floating-point numbers, along the last axis")
+    coefficients = coefficients.to(real_dtype(coefficients.dtype))  # a network may give half
     terms = coefficients.shape[-1]
     order = math.ceil((math.sqrt(8 * terms + 1) - 3) / 2)
     basis = on_grid(order, samples, coefficients)[:terms]
@@ -98,6 +100,7 @@ def fit(field: Tensor, order: int) -> Tensor:
     return torch.nn.functional.pad(fit_slopes(field, basis[1:]) / (2 * math.pi), (1, 0))
 
 
+@full_precision
 def fit_slopes(field: Tensor, basis: Tensor) -> Tensor:
     """The sum of `basis` whose steps between neighbours best match those of the field's phase.
 

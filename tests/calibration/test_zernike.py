@@ -50,3 +50,14 @@ def test_coefficients_unwrap_a_pupil_of_any_brightness(order, obscuration, decad
 def test_a_count_of_terms_is_not_taken_for_an_order():
     with pytest.raises(ValueError, match="not a number of terms"):
         pr.zernike.indices(66)
+
+
+def test_autocast_rounds_no_wavefront():
+    op = pr.PointSpread((16, 16), wavelength=600e-9, na=0.8, pixel=150e-9, defocus=[0, 1e-6])
+    coefficients = torch.tensor([0, 0, 0, 0, 0.25, 0, -0.125])
+    with torch.autocast("cpu", torch.bfloat16):
+        pupil = op.pupil(coefficients.bfloat16())  # as a network would give them
+        found = op.coefficients(pupil, 3), pr.zernike.wavefront(coefficients.bfloat16(), 8)
+    assert torch.equal(pupil, op.pupil(coefficients))
+    assert torch.equal(found[0], op.coefficients(pupil, 3))
+    assert torch.equal(found[1], pr.zernike.wavefront(coefficients, 8))

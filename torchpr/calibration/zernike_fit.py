@@ -19,7 +19,7 @@ from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.loop.state import Shared
 from torchpr.solvers.starts.choice import choose_start, fitted
 from torchpr.solvers.starts.reflections import reflect
-from torchpr.tensors import as_count, divide
+from torchpr.tensors import as_count, divide, full_precision
 
 EPSILON = 0.05  # of the mean intensity: the faint tails, where models fail first, count less
 _LENGTHS = 1.5, 0.6  # of the first step in phase and amplitude, whose curvatures reach 1.3 and 2
@@ -122,6 +122,7 @@ class ZernikeFit(Solver):
         x = choose_start(problem, self.start, None)
         return deque(reflect(problem, x, self.start_steps or _SEARCH), maxlen=1)[0].x
 
+    @full_precision
     def begin(self, problem: Problem, x: Tensor) -> Expansion:
         """The sums of polynomials that are nearest to x."""
         op = cast(PointSpread, problem.op)
@@ -149,6 +150,7 @@ class ZernikeFit(Solver):
             Expansion(x, x, coefficients, zero, zero, divide(first, energy), unit, basis)
         )
 
+    @full_precision
     def step(self, problem: Problem, state: Expansion, index: int) -> Expansion:
         gradient = problem.gradient(state.x, EPSILON)
         in_phase = (state.x.conj() * gradient).imag.flatten(1) @ state.basis.phase.T

@@ -15,7 +15,7 @@ from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import EPSILON, Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans.streamed import StreamedProblem
-from torchpr.tensors import divide
+from torchpr.tensors import divide, full_precision
 
 Shift = FourierShift | LinearShift | NoShift
 
@@ -166,6 +166,7 @@ class Batch:
             unseen = part.unseen.sums(expected, robust=noise.robust)
         self.misfits.sums[frames] = torch.stack([misfit, light, *unseen, a.sum((1, 2))], dim=1)
 
+    @full_precision
     def _add_probe_slopes(
         self, shift: Shift, probes: Tensor, slopes: Tensor, frames: Tensor
     ) -> None:
@@ -230,6 +231,7 @@ def _add_light(
         light[row : row + height, column : column + width].add_(intensity, alpha=weight)
 
 
+@full_precision
 def _overlaps(slopes: Tensor, changes: Tensor) -> Tensor:
     """Re⟨change, slope⟩, for every slope (rows) and every change (columns)."""
     return torch.view_as_real(slopes).flatten(1) @ torch.view_as_real(changes).flatten(1).T

@@ -33,6 +33,7 @@ _MOMENTUM = 0.9  # the most; beyond it the noise of the batches piles up
 _SHRINK, _GROW = 0.55, 1.05  # of the steps, after a pass that gains nothing and after a fast one
 _PACE = 3.5  # between them, so that the steps keep their length while a pass gains 13%
 _SHORT = 2.0  # over the batches + 1: a pass then does about as much as two steps on all the frames
+_ROUNDING = 1e-5  # a gain whose sign is chance, as when a first pass has only one batch
 _SHORTEST = 0.05  # step, however often the residual rises
 
 
@@ -196,6 +197,7 @@ class MinibatchPIE(Solver):
         x = self.regularize(problem, problem.signal(canvas), index)
         fit = misfits.fit()
         gain = 1 - fit.residual.item() / residual if residual else 0.0
+        gain = gain if abs(gain) > _ROUNDING else 0.0
         unsteady = gain < 0 and not momentum  # a rise that momentum cannot be blamed for
         length = _next_length(
             state.length, gain, _SHORTEST if unsteady else _SHORT / (len(batches) + 1)

@@ -85,7 +85,7 @@ class ScanProblem(StreamedProblem):
 
 
 class _Totals(NamedTuple):
-    frame: Tensor  # the sum of the frames
+    frame: Tensor  # the mean of the frames, whose sum could overflow
     seen: Tensor  # and of their flags
     counts: Tensor  # of each frame's valid pixels
 
@@ -114,7 +114,7 @@ def pose_scan(
     if data.batch:
         raise ValueError(f"x0 must be one signal of {tuple(op.signal_shape)}, not a batch.")
     if not noise.robust:  # whose scale is a median, for which the sample has to do
-        scale = (totals.frame.sum() / totals.counts.sum()).sqrt().view_as(data.scale)
+        scale = (totals.frame / totals.counts.mean()).sum().sqrt().view_as(data.scale)
         ratio = data.scale / scale
         x = None if data.x is None else data.x * ratio
         data = replace(data, b=data.b * ratio.view(()) ** 2, x=x, scale=scale)
@@ -151,8 +151,8 @@ def _add_up(source: FrameSource) -> _Totals:
                 f"Frame {bad[0]} of b holds NaN or infinite values. Mark such pixels as bad with "
                 "valid=b.isfinite()."
             )
-        totals.frame.add_(b.clamp_(min=0).sum(0))
-        totals.seen.add_(valid.sum(0))
+        totals.frame.add_(b.clamp_(min=0).div_(count).sum(0))
+        totals.seen.add_(valid.sum(0), alpha=1 / count)
         totals.counts[frames] = valid.sum((1, 2))
     source.add_up(*totals)
     return totals

@@ -9,7 +9,7 @@ from torchpr.functional import abs2, sgn, sqrt
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
-from torchpr.tensors import complex_dtype, matvec
+from torchpr.tensors import complex_dtype, full_precision, matvec
 
 _DAMPING = 0.7  # the share of each new message; undamped, small problems oscillate
 _TRUST = 0.4  # the correlation with the truth that a stalled x is taken to have
@@ -72,6 +72,7 @@ class Eigenbasis(NamedTuple):
     vectors: Tensor
 
     @classmethod
+    @full_precision
     def of(cls, problem: Problem, matrix: Tensor) -> "Eigenbasis":
         gram = (matrix.mH @ matrix).to(complex_dtype(problem.dtype))
         values, vectors = torch.linalg.eigh(gram.real if problem.real else gram)

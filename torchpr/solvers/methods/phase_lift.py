@@ -11,7 +11,7 @@ from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.loop.gradients import no_fixed_point
-from torchpr.tensors import as_count, divide, inner, scramble
+from torchpr.tensors import as_count, divide, full_precision, inner, scramble
 
 _RIDGE = 0.3  # times the RMS misfit; anything from 0.03 to 1 converges about as fast
 _ROUNDING = 4  # times the machine's ε: what the sums leave of a misfit of 0
@@ -90,7 +90,7 @@ class PhaseLift(Solver):
         u = u + (length * w.flatten(2)).view_as(u)
 
         # One step of the power method keeps up with the leading eigenvector x = Vc.
-        c = v.flatten(2).conj() @ (problem.gain() * state.x).flatten(1)[..., None]
+        c = (v.conj() * (problem.gain() * state.x)[:, None]).flatten(2).sum(2, keepdim=True)
         c = divide(c, sqrt(_dot(c, c)))
         leading = (c * v.flatten(2)).sum(1).view_as(state.x)
         x = self.regularize(problem, leading, index)
@@ -100,6 +100,7 @@ class PhaseLift(Solver):
         return Lifted(x, state.x, length.view_as(problem.scale), v, u, direction, gradient, slope)
 
 
+@full_precision
 def _precondition(problem: Problem, gradient: Tensor, u: Tensor, misfit: Tensor) -> Tensor:
     """(AᴴA)⁻¹·gradient·(UᴴU/N + η)⁻¹, without which spare columns would shrink only as 1/√step."""
     u = _each(problem.masked, u).flatten(2)
