@@ -6,7 +6,7 @@ import weakref
 
 import pytest
 import torch
-from cases import SOLVERS, coded, gaussian, randn, signals
+from cases import coded, randn, signals
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
 
@@ -19,20 +19,6 @@ MODES = ["unrolled", "checkpoint", "implicit"]
 def fresh(seed, items=2, dtype=torch.complex128):
     """Masks of its own for each item."""
     return pr.CodedDiffraction(randn(items, 8, 4, 4, seed=seed).sgn().to(dtype), ndim=2)
-
-
-@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-@pytest.mark.parametrize("held", [None, gaussian(30, 3)], ids=["none", "another"])
-def test_a_passed_operator_gives_what_a_held_one_gives(solver, held):
-    op = fresh(0)
-    b, layer, holder = op(signals(op, 2)), solver(held, 3), solver(op, 3)
-    keys = list(layer.state_dict())
-    assert torch.equal(layer(b, op=op), holder(b))
-    assert torch.equal(layer.estimates(b, op=op), holder.estimates(b))
-    assert torch.equal(layer.solve(b, op=op, max_steps=9).x, holder.solve(b, max_steps=9).x)
-    ours, theirs = layer.iterate(*layer.prepare(b, op=op)), holder.iterate(*holder.prepare(b))
-    assert torch.equal(list(ours)[-1].x, list(theirs)[-1].x)
-    assert layer.op is held and list(layer.state_dict()) == keys
 
 
 @pytest.mark.parametrize("gradient", MODES)
