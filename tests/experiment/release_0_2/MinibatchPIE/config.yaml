@@ -1,0 +1,24 @@
+frames:
+  key: frames
+instrument:
+  centered: false
+  distance: 0.8
+  kind: ptychography
+  pixel: 0.0001
+  positions:
+    key: positions
+    unit: m
+  probe:
+    key: probe
+  refine:
+  - probe
+  - positions
+  - gains
+  - background
+  regime: far
+  wavelength: 1.0e-10
+output:
+  resolution: false
+solver:
+  batch: 12
+  tol: 0.0
