@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.commands.evaluate import _score
 from torchpr.experiment.simulation import load
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.problem.coverage import Coverage
+from torchpr.training.evaluation.scoring import score_image
 from torchpr.training.evaluation.settings import FOLDER, EvaluateConfig
 from torchpr.training.image_sets import folder_images
 
@@ -60,7 +60,7 @@ def plug_and_play(
 
 def score(config: EvaluateConfig, method: Callable, name: str, picture: Tensor) -> float:
     method = partial(method, real=config.real)
-    return fmean(_score([method], picture, name, config, torch.device("cpu"))[0][0])
+    return fmean(score_image([method], picture, name, config, torch.device("cpu"))[0][0])
 
 
 def best_settings(config: EvaluateConfig) -> dict[str, float]:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.experiment.loading import load
 
 FILES = {"bloodsmear": "bloodsmear_green.mat", "siemens_star": "petra.npz"}
 WEIGHTS = (0.003, 0.01, 0.03, 0.1)  # of total variation
@@ -25,8 +24,8 @@ def held_out_residual(op: pr.Operator, b: Tensor, x: Tensor, valid: Tensor) -> f
 
 @torch.no_grad()
 def compare(path: Path, name: str) -> None:
-    _, experiment = load(path, name)
-    op, (b, valid) = experiment.op, experiment.read(torch.device("cpu"))
+    experiment = pr.load(path, name)
+    op, (b, valid) = experiment.op, experiment.read()
     pr.MinibatchPIE(op).solve(b, valid=valid, max_steps=STEPS)
     op.requires_grad_(False)
     used = (torch.arange(len(b)) % 4 == 0).view(-1, 1, 1)

@@ -64,7 +64,7 @@ def load(path, *settings, config=None, defocus=0):
     """
     if defocus is not None and path.suffix in (".cxi", ".nxs"):
         settings = (f"instrument.defocus={defocus}", *settings)
-    return loading.load(path, config, settings)
+    return loading.open_experiment(path, config, settings)[:2]
 
 
 def corners(experiment):

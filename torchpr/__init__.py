@@ -3,6 +3,7 @@
 from torchpr import functional, losses, noise, parts, priors, zernike
 from torchpr.calibration.refine import refine
 from torchpr.calibration.zernike_fit import ZernikeFit
+from torchpr.experiment import load
 from torchpr.metrics import align, psnr, relative_error
 from torchpr.metrics.resolution import fourier_ring_correlation
 from torchpr.metrics.twin import twin_align, twin_error
@@ -77,6 +78,7 @@ __all__ = [
     "dot_test",
     "fourier_ring_correlation",
     "functional",
+    "load",
     "losses",
     "noise",
     "parts",

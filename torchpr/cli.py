@@ -10,6 +10,7 @@ import importlib
 import io
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -31,6 +32,7 @@ COMMANDS: dict[str, str] = {
 
 BAD_INPUT = 2
 INTERRUPTED = 130
+_OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory|not enough memory|bad_alloc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,6 +54,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         report("error", _describe(error))
         return BAD_INPUT
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        report("error", "out of memory; use fewer or smaller frames, or a smaller batch")
+        return BAD_INPUT
     except KeyboardInterrupt:
         print(f"torchpr {args.command}: interrupted", file=sys.stderr)
         return INTERRUPTED
@@ -59,17 +66,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _printing_the_log() -> Iterator[None]:
-    """Print what the library logs. Under torchrun, only the first process does."""
-    handler, level, propagate = logging.StreamHandler(sys.stdout), log.level, log.propagate
-    log.addHandler(handler)
+    """Print what the library logs. Under torchrun, only the first process prints the news."""
+    news, alerts = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    news.addFilter(lambda record: record.levelno < logging.WARNING)
+    alerts.setLevel(logging.WARNING)
+    handlers, level, propagate = log.handlers, log.level, log.propagate
+    log.handlers, log.propagate = [news, alerts], False
     log.setLevel(logging.WARNING if int(os.environ.get("RANK", 0)) else logging.INFO)
-    log.propagate = False
     try:
         yield
     finally:
-        log.removeHandler(handler)
+        log.handlers, log.propagate = handlers, propagate
         log.setLevel(level)
-        log.propagate = propagate
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:

@@ -20,6 +20,7 @@ import torchpr as pr
 from torchpr.cli import main
 from torchpr.experiment import results, solving
 from torchpr.metrics.resolution import phase_ramp
+from torchpr.scans.batches import Batch
 from torchpr.scans.sources import FrameSource
 
 SHORT = ["solver.max_steps=7", "output.resolution=false"]
@@ -159,13 +160,13 @@ def test_two_processes_share_the_frames_and_reach_the_same_answer(run):
         torch.set_num_threads(1)
         names = {"RANK": rank, "WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
         os.environ.update({name: str(value) for name, value in names.items()})
-        add = pr.solvers.methods.minibatch.Batch._add_chunk
+        add = Batch._add_chunk
 
         def only_ours(self, frames):
             assert (frames % 2 == rank).all()
             add(self, frames)
 
-        pr.solvers.methods.minibatch.Batch._add_chunk = only_ours
+        Batch._add_chunk = only_ours
         raise SystemExit(run("two", SHORT[0], "precision=double"))
 
     members = [

@@ -43,7 +43,8 @@ class Instrument:
 
         The problem's operator must have been refreshed with a graph, and is left refreshed.
         """
-        value, slopes = self._slopes(problem, x, measure)
+        # A resumed solve has no curvatures yet.
+        value, slopes = self._slopes(problem, x, measure or not self.curvatures)
         moves = [
             -torch.where(c.mean() > 0, g / (c + _DAMPING * c.mean()), 0)
             for g, c in zip(slopes, self.curvatures, strict=True)

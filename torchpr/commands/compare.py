@@ -4,18 +4,22 @@ import argparse
 import json
 
 from torchpr.commands.options import add_override_option
-from torchpr.commands.output import add_output_options
-from torchpr.io.atomic import clear_events
-from torchpr.running.config import load_config
-from torchpr.running.devices import usable_device
-from torchpr.running.folder import Output
-from torchpr.studies.compare import report
-from torchpr.studies.compare.record import Record, aligned
-from torchpr.studies.compare.runs import SOLVERS, measure, rehearse
-from torchpr.studies.compare.settings import Comparison, run_folder
+from torchpr.commands.output import add_output_options, destination
+from torchpr.experiment.simulation import load
+from torchpr.studies.compare.run import compare
+from torchpr.studies.compare.runs import SOLVERS
+from torchpr.studies.compare.settings import Comparison
 from torchpr.studies.compare.trials import OPERATORS
 
-_FLAGS = ("solvers", "operator", "shape", "ratios", "snr", "trials")  # that are settings too
+_FLAGS = (
+    "solvers",
+    "operator",
+    "instrument",
+    "shape",
+    "ratios",
+    "snr",
+    "trials",
+)  # that are settings too
 _QUICK = ["shape=[16]", "trials=4", "max_steps=200"]
 
 
@@ -25,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     own = "or your own, as mine.py:Name or package.module:Name"
     add("--solvers", nargs="+", metavar="NAME", help=f"{', '.join(SOLVERS)}, {own}")
     add("--operator", metavar="NAME", help=f"{', '.join(OPERATORS)}, {own}")
+    add("--instrument", metavar="FILE", help="a CXI, NeXus or PtyLab file, in place of --operator")
     add("--shape", nargs="+", type=int, metavar="SIZE", help="of the signal (default: 64)")
     add("--ratios", nargs="+", type=float, metavar="N/d", help="(default: 3 4 6)")
     add("--snr", nargs="+", type=decibels, metavar="DB", help="of b; none is noiseless (default)")
@@ -42,20 +47,5 @@ def run(args: argparse.Namespace) -> None:
     given = {flag: value for flag in _FLAGS if (value := getattr(args, flag)) is not None}
     flags = [f"{flag}={json.dumps(value, ensure_ascii=False)}" for flag, value in given.items()]
     overrides = [*(_QUICK if args.quick else []), *flags, *args.overrides]
-    config = load_config(Comparison, args.config, overrides, folder="compare")
-    usable_device(config.device)
-    rehearse(config)
-
-    out = Output.create(args, "compare")
-    out.discard("curves.csv", "curves.png")
-    for earlier in (out / "solvers").glob("*/"):
-        clear_events(earlier)
-    with Record(out, config.to_yaml(), report.scalars, "compare", run_folder) as record:
-        measure(config, record)
-        record.plot(report.draw_results(record.rows, config))
-        record.plot(report.draw_progress(record.tables["curves"], config), "curves")
-
-    print(aligned(report.summarize(record.rows)))
-    plots = f"{out / 'plot.png'}, {out / 'curves.png'}"
-    numbers = f"{out / 'results.csv'}, {out / 'curves.csv'}"
-    print("\n" + out.summary({"plots": plots, "numbers": numbers}))
+    config = load(Comparison, args.config, overrides, "compare")
+    print(compare(config, destination(args), progress=True).summary)

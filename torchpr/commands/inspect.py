@@ -12,7 +12,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from torchpr.commands.options import add_frames_argument, add_override_option
-from torchpr.commands.output import add_output_options
+from torchpr.commands.output import add_output_options, destination
 from torchpr.experiment.auto import setting
 from torchpr.experiment.frame_settings import FrameSettings
 from torchpr.experiment.instruments import Files
@@ -23,7 +23,7 @@ from torchpr.io.atomic import atomic_path
 from torchpr.io.formats.stored import Catalog, Stored, explained
 from torchpr.io.frames import FrameStack
 from torchpr.running.config import read_settings, validated, with_setting
-from torchpr.running.folder import CONFIG, Output
+from torchpr.running.folder import CONFIG
 
 _LISTED = 60  # arrays
 _SAMPLE = 100  # frames that are looked at
@@ -55,13 +55,13 @@ def run(args: argparse.Namespace) -> None:
             facts, pictures = _look(frames)
         text = starting_config(values, catalog, frames.shape, guessed=set(guesses))
 
-    out = Output.create(args, "inspect")
-    out.write_config(text)
-    figure = _figure(pictures)
-    with atomic_path(out / "preview.png") as partial:
-        figure.savefig(partial, dpi=100)
-    with out.board({"inspect/contents": "\n".join(lines), "inspect/config": text}) as writer:
-        writer.add_figure("inspect/frames", figure, close=False)
+    with destination(args).claim("inspect", [CONFIG, "preview.png"], inputs=[path]) as out:
+        out.write_config(text)
+        figure = _figure(pictures)
+        with atomic_path(out / "preview.png") as partial:
+            figure.savefig(partial, dpi=100)
+        with out.board({"inspect/contents": "\n".join(lines), "inspect/config": text}) as writer:
+            writer.add_figure("inspect/frames", figure, close=False)
     blanks = text.count("# required")
     facts["picture"] = out / "preview.png"
     facts["config"] = f"{out / CONFIG}" + f" ({blanks} to fill in)" * bool(blanks)

@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from torchpr.running.folder import tensorboard_command
+from torchpr.running.folder import Destination, tensorboard_command
 
-__all__ = ["add_output_options", "tensorboard_command"]
+__all__ = ["add_output_options", "destination", "tensorboard_command"]
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
-    """Add `--out` and `--overwrite`, which `Output.create` reads."""
+    """Add `--out` and `--overwrite`, which `destination` reads."""
     parser.add_argument(
         "--out",
         type=lambda text: Path(text).expanduser(),
@@ -19,3 +19,7 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace earlier results in the --out folder"
     )
+
+
+def destination(args: argparse.Namespace) -> Destination:
+    return Destination(args.out, args.overwrite, getattr(args, "resume", False))

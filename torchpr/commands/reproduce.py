@@ -1,30 +1,10 @@
-"""`torchpr reproduce`: the experiments of Cai, Liu and Wang, with our default beside them.
-
-An experiment is a module with a `Config`, the overrides `QUICK`, and four functions: `prepare`
-checks the input and returns the work, `draw` and `summarize` present its rows, and `scalar` says
-where a row goes in TensorBoard.
-"""
+"""`torchpr reproduce`: the experiments of Cai, Liu and Wang, with our default beside them."""
 
 import argparse
-from typing import Any
 
 from torchpr.commands.options import add_override_option
-from torchpr.commands.output import add_output_options
-from torchpr.io.atomic import clear_events
-from torchpr.running.config import load_config, shipped_configs
-from torchpr.running.devices import usable_device
-from torchpr.running.folder import Output
-from torchpr.studies.compare.record import Record, aligned
-from torchpr.studies.reproduce import appendix, figure1, figure2, noise, table1
-from torchpr.studies.reproduce.methods import CURVES
-
-EXPERIMENTS: dict[str, Any] = {
-    "figure1": figure1,
-    "figure2": figure2,
-    "table1": table1,
-    "appendix": appendix,
-    "noise": noise,
-}
+from torchpr.commands.output import add_output_options, destination
+from torchpr.studies.reproduce.run import EXPERIMENTS, read_config, reproduce
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,25 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    experiment = EXPERIMENTS[args.name]
-    source = args.config or shipped_configs("reproduce")[args.name]
-    overrides = [*(experiment.QUICK if args.quick else []), *args.overrides]
-    config = load_config(experiment.Config, source, overrides, folder="reproduce")
+    config = read_config(args.name, args.config, args.overrides, quick=args.quick)
     if args.picture:
-        if experiment is not table1:
+        if args.name != "table1":
             raise ValueError(f"{args.name} uses no pictures; --picture is for table1")
         config.pictures = args.picture
-    usable_device(config.device)
-    work = experiment.prepare(config)
-    out = Output.create(args, args.name)
-    for method in CURVES:
-        clear_events(out / method)
-
-    with Record(out, config.to_yaml(), lambda row: [experiment.scalar(row)], args.name) as record:
-        work(record)
-        record.plot(experiment.draw(record.rows, config))
-
+    findings = reproduce(args.name, config, destination(args), progress=True)
     if args.quick:
         print("Quick size: these are not the paper's settings.")
-    print(aligned(experiment.summarize(record.rows, config)))
-    print("\n" + out.summary({"plot": out / "plot.png", "numbers": out / "results.csv"}))
+    print(findings.summary)

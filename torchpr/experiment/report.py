@@ -1,7 +1,6 @@
 """report.json, and the same in words."""
 
 import math
-from pathlib import Path
 from typing import Any, cast
 
 from torch import Tensor
@@ -11,10 +10,7 @@ from torchpr.experiment.results import length_label
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solving import Reconstruction
 from torchpr.metrics.resolution import RingCorrelation
-from torchpr.running.folder import Output
 from torchpr.solvers.loop.noise_floor import SLACK
-
-REPORT, REPORT_VERSION = "report.json", 1
 
 _HIGH = 0.1  # for a fit cut short, whose noise is not yet known: that of 25 photons a pixel
 _UNFINISHED = {
@@ -28,17 +24,10 @@ _FAULTS_OF_FRAMES = (
 
 
 def make_report(
-    frames: Path,
-    reconstruction: Reconstruction,
-    result: pr.Result,
-    rings: RingCorrelation | None,
-    pixel: list[float] | None,
-    seconds: float,
+    reconstruction: Reconstruction, result: pr.Result, rings: RingCorrelation | None
 ) -> dict[str, Any]:
     floor, validation = cast(Tensor, result.noise_floor).item(), result.validation_residual
     return {
-        "version": REPORT_VERSION,
-        "frames": str(frames),
         "residual": result.residual.item(),
         "noise_floor": floor if math.isfinite(floor) else None,
         "validation_residual": None if validation is None else validation.item(),
@@ -49,13 +38,15 @@ def make_report(
         "status": result.status,
         "resolution": rings and rings.resolution,
         "resolution_is_bound": rings and not rings.crossed,
-        "seconds": round(seconds, 2),
         "valid_fraction": reconstruction.valid_fraction,
-        "pixel": pixel,
+        "pixel": reconstruction.pitch(),
     }
 
 
-def print_report(report: dict[str, Any], config: ReconstructConfig, out: Output) -> None:
+def in_words(
+    report: dict[str, Any], config: ReconstructConfig
+) -> tuple[dict[str, object], list[str]]:
+    """The report as labelled lines, and the advice that follows them."""
     residual, floor, status = report["residual"], report["noise_floor"], report["status"]
     lines: dict[str, object] = {"residual": f"{residual:.4f}"}
     if floor is not None:
@@ -74,12 +65,10 @@ def print_report(report: dict[str, Any], config: ReconstructConfig, out: Output)
         lines["resolution"] = f"{label} (half period, by ring correlation of two half sets)"
         if status in ("misfit", "stalled"):
             lines["caution"] = "the halves share the errors of a poor fit, so it may be far worse"
-    lines |= {"time": f"{report['seconds']:.1f} s", "picture": out / "preview.png"}
-    print(out.summary(lines))
-    if verdict := _verdict(status, residual, floor):
-        print(f"{verdict} The usual causes of a poor fit:")
-        for fault in (*config.instrument.usual_faults, *_FAULTS_OF_FRAMES):
-            print(f"  - {fault}")
+    if not (verdict := _verdict(status, residual, floor)):
+        return lines, []
+    faults = (*config.instrument.usual_faults, *_FAULTS_OF_FRAMES)
+    return lines, [f"{verdict} The usual causes of a poor fit:", *(f"  - {f}" for f in faults)]
 
 
 def _verdict(status: str, residual: float, floor: float | None) -> str | None:

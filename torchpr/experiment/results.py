@@ -13,6 +13,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ig
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solver_settings import OutputSettings
 from torchpr.io.atomic import atomic_path, write_text
 from torchpr.metrics.resolution import RingCorrelation, phase_ramp, tilted
@@ -21,10 +22,34 @@ from torchpr.parts.coefficients import Coefficients
 from torchpr.scans.batches import illumination
 
 OPTIONAL_FILES = _UNWRAPPED, _RINGS = "phase_unwrapped.tif", "ring_correlation.csv"
+FILES = (
+    "result.npy",
+    "instrument.npz",
+    "amplitude.tif",
+    "phase.tif",
+    "preview.png",
+    *OPTIONAL_FILES,
+)
 
 _WELL_LIT = 0.05  # of the brightest illumination; dimmer parts of a scan are mostly noise
 _SHARPEST = 2048  # pixels along a side of the preview's data; drawing more takes gigabytes
+_TITLES = {"amplitude": "Amplitude", "phase": "Phase (rad)"}
 _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
+
+
+@torch.no_grad()
+def normalized(x: Tensor, op: pr.Operator, settings: OutputSettings) -> Tensor:
+    """x with a mean phase of zero where it is well lit, and without a ramp that is the probe's.
+
+    The frames are the same for both. The probe is changed in place.
+    """
+    if not getattr(op, "linear", True):  # then the global phase may well show in the frames
+        return x
+    lit = well_lit(op)
+    if settings.remove_ramp:
+        x = _without_ramp(x, op, lit)
+    turned = pr.align(x + 0j, lit.to(x.dtype), dim=tuple(range(x.ndim)))
+    return turned if x.is_complex() else turned.real
 
 
 @torch.no_grad()
@@ -34,28 +59,25 @@ def write_results(
     op: pr.Operator,
     pixel: list[float] | None,
     rings: RingCorrelation | None,
-    settings: OutputSettings,
+    config: ReconstructConfig,
 ) -> None:
-    """Write x, turned so that its well-lit part has a mean phase of zero, and the instrument."""
-    lit = well_lit(op)
-    if settings.remove_ramp:
-        x = _without_ramp(x, op, lit)
-    signal = pr.align(x + 0j, lit.to(x.dtype), dim=(0, 1)).cpu().numpy()
+    """Write x and the instrument. The user's own instrument is written as its state dict."""
+    signal, lit = (x + 0j).cpu().numpy(), well_lit(op).cpu().numpy()
     with atomic_path(out / "result.npy") as partial:
         np.save(partial, signal)
+    parts = {k: v() for k, v in op.named_children() if isinstance(v, Coefficients)}
+    tensors = op.state_dict() if config.instrument.kind == "python" else parts
+    arrays: dict[str, Any] = {k: t.numpy(force=True) for k, t in tensors.items()}
     with atomic_path(out / "instrument.npz") as partial:
-        parts = dict(op.named_children()).items()
-        arrays: dict[str, Any] = {
-            k: v().cpu().numpy() for k, v in parts if isinstance(v, Coefficients)
-        }
         np.savez(partial, **arrays)
-    pictures, shown = {"amplitude": np.abs(signal), "phase": np.angle(signal)}, lit.cpu().numpy()
+    pictures = {"amplitude": np.abs(signal), "phase": np.angle(signal)}
+    pixel = pixel[-2:] if pixel and signal.ndim > 1 else None
     for name, picture in pictures.items():
         _write_tiff(out / f"{name}.tif", picture, pixel)
-    if settings.unwrap:
-        pictures["phase"] = unwrapped(pictures["phase"], shown)
+    if config.output.unwrap:
+        pictures["phase"] = unwrapped(pictures["phase"], lit)
         _write_tiff(out / _UNWRAPPED, pictures["phase"], pixel)
-    _write_preview(out / "preview.png", pictures, shown, pixel)
+    _write_preview(out / "preview.png", pictures, lit, pixel)
     if rings is not None:
         columns = torch.stack(rings[:3], dim=1).tolist()
         rows = [
@@ -81,6 +103,10 @@ def unwrapped(phase: np.ndarray, lit: np.ndarray) -> np.ndarray:
     """The phase without its jumps of 2π where it is lit, and left as it is elsewhere."""
     from skimage.restoration import unwrap_phase
 
+    if phase.ndim == 1:
+        return np.unwrap(phase)
+    if phase.ndim > 3:
+        return np.stack([unwrapped(*pair) for pair in zip(phase, lit, strict=True)])
     known = lit & np.isfinite(phase)  # scikit-image never returns from a NaN
     whole = unwrap_phase(np.ma.masked_array(np.where(known, phase, 0), ~known), rng=0)
     turns = np.round(np.ma.median(whole) / math.tau)
@@ -100,6 +126,9 @@ def _write_tiff(path: Path, picture: np.ndarray, pixel: list[float] | None) -> N
     scale: dict[str, Any] = {}
     if pixel is not None:  # ImageJ reads pixels per unit, columns first
         scale = {"resolution": (1e-6 / pixel[1], 1e-6 / pixel[0]), "metadata": {"unit": "um"}}
+    picture = (
+        picture.reshape(-1, *picture.shape[-2:]) if picture.ndim > 2 else np.atleast_2d(picture)
+    )
     with atomic_path(path) as partial:
         tifffile.imwrite(partial, picture.astype(np.float32), imagej=True, **scale)
 
@@ -107,21 +136,36 @@ def _write_tiff(path: Path, picture: np.ndarray, pixel: list[float] | None) -> N
 def _write_preview(
     path: Path, pictures: dict[str, np.ndarray], lit: np.ndarray, pixel: list[float] | None
 ) -> None:
+    """A 1-D signal is drawn as curves, and a volume by its slice with the most light."""
+    if lit.ndim == 1:
+        figure = Figure(figsize=(13, 4), layout="constrained")
+        for axes, (name, curve) in zip(figure.subplots(1, 2), pictures.items(), strict=True):
+            axes.plot(np.ma.masked_array(curve, ~lit))
+            axes.set(title=_TITLES[name], xlabel="sample")
+    else:
+        light = np.where(lit, 1 + pictures["amplitude"], 0).sum((-2, -1))
+        best = np.unravel_index(light.argmax(), light.shape)
+        figure = _images({name: each[best] for name, each in pictures.items()}, lit[best], pixel)
+        if best:
+            figure.suptitle(f"Slice {', '.join(map(str, best))}")
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=120)
+
+
+def _images(pictures: dict[str, np.ndarray], lit: np.ndarray, pixel: list[float] | None) -> Figure:
     stretch = pixel[0] / pixel[1] if pixel else 1.0
     aspect = min(max(stretch * lit.shape[0] / lit.shape[1], 0.2), 2.0)
     figure = Figure(figsize=(13, 5.6 * aspect + 0.5), layout="constrained")
-    titles = {"amplitude": "Amplitude", "phase": "Phase (rad)"}
     for axes, (name, picture) in zip(figure.subplots(1, 2), pictures.items(), strict=True):
         low, high = np.percentile(picture[lit], (0.2, 99.8))
         thin = math.ceil(max(lit.shape) / _SHARPEST)
         shown = np.ma.masked_array(picture, ~lit)[::thin, ::thin]
         image = axes.imshow(shown, cmap="gray", vmin=low, vmax=high, aspect=stretch)
         figure.colorbar(image, shrink=0.8)
-        axes.set(title=titles[name], xticks=[], yticks=[])
+        axes.set(title=_TITLES[name], xticks=[], yticks=[])
         if pixel is not None:
             _add_scale_bar(axes, thin * pixel[1], shown.shape[1])
-    with atomic_path(path) as partial:
-        figure.savefig(partial, dpi=120)
+    return figure
 
 
 def scale_bar(width: float) -> tuple[float, str]:

@@ -1,20 +1,30 @@
 """What `train` and `evaluate` simulate: an object, an instrument and a camera."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, Union, get_args
 
 import torch
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 
 import torchpr as pr
 from torchpr.experiment.camera_settings import CameraSettings
+from torchpr.experiment.inputs import checksums
 from torchpr.experiment.instruments import AnyInstrument, Files
-from torchpr.experiment.instruments.base import Shape
+from torchpr.experiment.instruments.base import Shape, kind_in_any_case
 from torchpr.experiment.instruments.values import Source
+from torchpr.experiment.measured import MeasuredInstrument
 from torchpr.phantoms.objects import OBJECTS, compose
-from torchpr.running.config import Config, find_config, load_config, shipped_configs
+from torchpr.running.config import (
+    Config,
+    ConfigSource,
+    ConfigType,
+    folder_of,
+    load_config,
+)
+from torchpr.running.imports import located
 from torchpr.tensors import divide
 
 Side = Annotated[int, Field(ge=1, le=16384)]
@@ -33,10 +43,23 @@ class SimulatedCamera(CameraSettings):
         return self
 
 
+def _file_alone(values: Any) -> Any:
+    """`instrument: scan.cxi` is short for `{kind: file, file: scan.cxi}`."""
+    if isinstance(values, str):
+        values = {"file": values}
+    if isinstance(values, dict) and "file" in values:
+        values = {"kind": "file"} | values
+    return kind_in_any_case(values)
+
+
+_KINDS = (*get_args(get_args(AnyInstrument)[0]), MeasuredInstrument)
+Instrument = Annotated[Union[_KINDS], Field(discriminator="kind"), BeforeValidator(_file_alone)]  # type: ignore[valid-type]  # noqa: UP007
+
+
 class Simulation(Config):
     """The sections that `train` and `evaluate` share. With none, it is the prDeep protocol."""
 
-    instrument: AnyInstrument | None = None
+    instrument: Instrument | None = None
     frame: tuple[Side, Side] | None = None
     object: Object | None = None
     border: int = Field(default=0, ge=0)
@@ -57,6 +80,11 @@ class Simulation(Config):
         """The instrument, for frames of this size unless the config gives one."""
         assert self.instrument is not None
         return fixed(self.instrument.operator(self.frame or frame, ANYWHERE, torch.float32))
+
+    def checksums(self, files: Files = ANYWHERE) -> dict[str, str]:
+        """Of every file that the settings name."""
+        measured = self.instrument if isinstance(self.instrument, MeasuredInstrument) else None
+        return checksums(self, files) | (measured.checksums() if measured else {})
 
     def compose(self, picture: Tensor, generator: torch.Generator, turn: int) -> Tensor:
         """The object that a picture stands for. Complex ones take their kinds in `turn`."""
@@ -110,29 +138,25 @@ class Simulation(Config):
         return x_hat, pr.psnr(x_hat, self.inside(x), dim=(-2, -1), align=False).item()
 
 
-SimulationType = TypeVar("SimulationType", bound=Simulation)
-
-
 def load(
-    kind: type[SimulationType], source: str | Path | None, overrides: list[str], folder: str
-) -> SimulationType:
+    kind: type[ConfigType], source: ConfigSource, overrides: Iterable[str], folder: str
+) -> ConfigType:
     """Read a config, and give its files their whole paths: a run's copy lies elsewhere."""
     config = load_config(kind, source, overrides, folder=folder)
-    path = None if source is None else find_config(source, folder=folder)
-    own = path is not None and path not in shipped_configs(folder).values()
-    _anchor(config, path.parent if path and own else Path())
+    _anchor(config, folder_of(source, folder=folder))
     return config
 
 
 def _anchor(settings: BaseModel, folder: Path) -> None:
+    if isinstance(settings, MeasuredInstrument):
+        settings.anchor(folder)
     if isinstance(settings, Source) and settings.file:
         settings.file = str((folder / Path(settings.file).expanduser()).resolve())
     for key, value in settings:
         if isinstance(value, BaseModel):
             _anchor(value, folder)
-        elif key in ("factory", "design") and ".py:" in value.lower():
-            file, _, name = value.rpartition(":")
-            setattr(settings, key, f"{(folder / Path(file).expanduser()).resolve()}:{name}")
+        elif key in ("factory", "design") and isinstance(value, str):
+            setattr(settings, key, located(value, folder))
 
 
 def fixed(op: pr.Operator) -> pr.Operator:

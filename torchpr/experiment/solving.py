@@ -20,6 +20,7 @@ from torchpr.metrics.resolution import RingCorrelation
 from torchpr.operators.scanning import Scanning
 from torchpr.running.processes import Process
 from torchpr.scans.minibatch import VALIDATION
+from torchpr.solvers.results import Callback
 from torchpr.tensors import divide
 
 MAX_STEPS = 1000  # unless the config says: far more than a fit takes to stop by itself
@@ -36,33 +37,40 @@ class Reconstruction:
     """An experiment whose frames have all been read once, and found sound.
 
     Attributes:
-        in_batches: Whether it is solved a batch of frames at a time.
+        solver: "MinibatchPIE", "refine" or "AlternatingGradient". A resumed run keeps its own.
         held_out: True for each frame that `solver.hold_out` keeps from the fit.
         checksum: Of the frames, by which a resumed run knows them again.
     """
 
-    def __init__(self, config: ReconstructConfig, setup: Setup, process: Process) -> None:
+    def __init__(
+        self, config: ReconstructConfig, setup: Setup, process: Process, solver: str | None = None
+    ) -> None:
         self.config, self.process, self.op = config, process, setup.op.to(process.device)
         settings, frames = config.solver, setup.frames
         self.noise = config.camera.for_frames(frames) if config.camera else settings.noise
         reason = pr.MinibatchPIE.cannot_solve(self.op)
         if reason is None and config.priors.learned:
             reason = "cannot tell priors.learned how much noise to remove"
-        self.in_batches = settings.batch != "all" and reason is None
+        unknowns = any(p.requires_grad for p in self.op.parameters())
+        at_once = "refine" if unknowns else "AlternatingGradient"
+        self.solver = solver or (at_once if settings.batch == "all" or reason else "MinibatchPIE")
+        self.in_batches = self.solver == "MinibatchPIE"
+        self.pixel = setup.pixel
+        count = self.op.measurement_shape[:-2].numel()
         if not self.in_batches and (process.total > 1 or isinstance(settings.batch, int)):
             raise ValueError(
                 "torchrun and solver.batch need a scan that is solved in batches, but "
                 + (f"that solver {reason}" if reason else "solver.batch is all")
             )
-        if settings.hold_out and len(frames) < settings.hold_out:
+        if settings.hold_out and count < settings.hold_out:
             raise ValueError(
-                f"solver.hold_out is {settings.hold_out}, but there are only {len(frames)} frames"
+                f"solver.hold_out is {settings.hold_out}, but there are only {count} frames"
             )
-        self.held_out = torch.arange(1, len(frames) + 1) % (settings.hold_out or 2**62) == 0
+        self.held_out = torch.arange(1, count + 1) % (settings.hold_out or 2**62) == 0
 
-        size = frames.dtype.itemsize * frames.shape.numel()
+        size = frames.dtype.itemsize * self.op.measurement_shape.numel()
         canvases = _CANVASES * 2 * frames.dtype.itemsize * self.op.signal_shape.numel()
-        lazy = self.in_batches and not settings.search
+        lazy = self.in_batches and not settings.search and frames.shape == self.op.measurement_shape
         require_memory(
             canvases if lazy else _COPIES * size,
             f"Reconstructing frames of {'x'.join(map(str, frames.shape))}",
@@ -76,21 +84,30 @@ class Reconstruction:
             chunks = self.b.chunks()
         else:
             self.b, self.valid = setup.read(process.device)
-            chunks = [(self.b, self.valid)]
+            chunks = [self._frames(slice(None))]
         self.checksum, seen, lit = 0, 0, []
         for b, valid in chunks:
             self.checksum = zlib.crc32(b.contiguous().numpy(force=True), self.checksum)
             seen += int(valid.count_nonzero())
             lit += ((b > 0).flatten(1).any(1) | ~valid.flatten(1).any(1)).tolist()
-        self.valid_fraction = seen / frames.shape.numel()
-        if isinstance(self.op, pr.Ptychography) and any(lit) and not all(lit):
+        self.valid_fraction = seen / self.op.measurement_shape.numel()
+        if (
+            isinstance(self.op, pr.Ptychography)
+            and len(lit) == len(frames)
+            and any(lit)
+            and not all(lit)
+        ):
             warnings.warn(
                 f"There is no light in {listed(np.sort(frames.numbers[~np.array(lit)]))}, which "
                 "will be drawn as an opaque spot. If the beam was lost, use frames.skip.",
                 stacklevel=1,
             )
 
-    def solve(self, checkpoint: Checkpoint, progress: bool) -> pr.Result:
+    def describe(self) -> str:
+        sizes = ("x".join(map(str, s)) for s in (self.op.measurement_shape, self.op.signal_shape))
+        return "frames {}, signal {}".format(*sizes)
+
+    def solve(self, callback: Callback | None = None, progress: bool = False) -> pr.Result:
         op, settings, prior = self.op, self.config.solver, self.config.priors.module()
         known: dict[str, Any] = {
             "real": settings.real,
@@ -100,7 +117,9 @@ class Reconstruction:
         b, x0, valid, searched = self.b, None, self._valid(~self.held_out), 0
         if settings.search:
             search = _SEARCHES[settings.search](op, **known)
-            watcher = None if checkpoint.steps else checkpoint.watcher
+            watcher = callback
+            if isinstance(callback, Checkpoint):  # which keeps the steps after the search alone
+                watcher = None if callback.steps else callback.watcher
             found = search.solve(
                 b, None, valid, max_steps=settings.search_steps, callback=watcher, **watch
             )
@@ -110,11 +129,11 @@ class Reconstruction:
         watch |= {
             "max_steps": self.max_steps(),
             "validation": self.validation(),
-            "callback": checkpoint,
+            "callback": callback,
         }
         if self.in_batches:
             result = self._batched(op, **known).solve(b, x0, valid, **watch)
-        elif list(op.parameters()):
+        elif self.solver == "refine":
             result = pr.refine(op, b, x0, valid, **known, **watch)
         else:
             result = pr.AlternatingGradient(op, **known).solve(b, x0, valid, **watch)
@@ -139,16 +158,17 @@ class Reconstruction:
         if not self.held_out.any():
             return None
         frames, sums = self.held_out.nonzero().flatten(), x.real.new_zeros(2)
-        for few in frames.split(8 if isinstance(self.op, Scanning) else len(frames)):
-            b, valid = self.b.read(few) if self.valid is None else (self.b[few], self.valid[few])
-            a = self.op.subset(few)(x) if isinstance(self.op, Scanning) else self.op(x)[few]
+        apart = isinstance(self.op, Scanning) and self.op.comes_apart()
+        for few in frames.split(8 if apart else len(frames)):
+            b, valid = self._frames(few)
+            a = self.op.subset(few)(x) if apart else self.op(x).flatten(0, -3)[few]
             predicted, measured = a.sqrt() * valid.to(a), b.to(a).clamp_min(0).sqrt()
             overlap, power = ((predicted * t).sum((1, 2), True) for t in (measured, predicted))
             miss = torch.where(power > 0, overlap / power, 0) * predicted - measured
             sums += torch.stack([miss.norm(), measured.norm()]).square()
         return divide(*sums.sqrt()).item()
 
-    def ring_correlation(self, whole: pr.Result, pixel: Any) -> RingCorrelation | None:
+    def ring_correlation(self, whole: pr.Result) -> RingCorrelation | None:
         """That of the odd and the even frames, each solved afresh on the fitted instrument."""
         wanted = self.config.output.resolution and isinstance(self.op, Scanning)
         frames = (~self.held_out).nonzero().flatten()
@@ -156,6 +176,8 @@ class Reconstruction:
         if not wanted or len(frames) < _FEWEST_FOR_HALVES or not steps:
             return None
         op = copy.deepcopy(self.op).requires_grad_(False)
+        if pr.MinibatchPIE.cannot_solve(op):
+            return None
         solver = self._batched(op, real=self.config.solver.real, noise=self.noise)
         lit, halves = well_lit(op), []
         rows, columns = (lit.any(axis).nonzero() for axis in (1, 0))
@@ -164,7 +186,20 @@ class Reconstruction:
             valid = self._valid(torch.zeros_like(self.held_out).index_fill(0, half, True))
             limits = {"tol": self.config.solver.tol, "max_steps": steps}
             halves.append(solver.solve(self.b, None, valid, **limits).x[box].clone())
-        return pr.fourier_ring_correlation(*halves, region=lit[box], pixel=pixel or 1.0)
+        return pr.fourier_ring_correlation(*halves, region=lit[box], pixel=self.pitch() or 1.0)
+
+    def pitch(self) -> list[float] | None:
+        """That of the signal, in metres. It follows a distance that is fitted."""
+        return None if self.pixel is None else self.pixel().tolist()
+
+    def _frames(self, chosen: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """b and `valid` of some frames, as (frames, rows, columns) for any operator."""
+        if self.valid is None:
+            return self.b.read(chosen)
+        b, valid = (
+            t.flatten(0, -3)[chosen] for t in torch.atleast_3d(self.b[None], self.valid[None])
+        )
+        return b, valid
 
     def _batched(self, op: pr.Operator, **known: Any) -> pr.MinibatchPIE:
         batch = self.config.solver.batch
@@ -175,5 +210,5 @@ class Reconstruction:
         """The valid pixels of the frames flagged."""
         if frames.all():
             return self.valid if self.valid_fraction < 1 else None
-        flags = frames.view(-1, 1, 1)
+        flags = frames.view(*self.op.measurement_shape[:-2], 1, 1)
         return flags if self.valid is None else self.valid & flags.to(self.valid.device)

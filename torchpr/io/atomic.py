@@ -1,5 +1,6 @@
 """Writing results so that nothing is half written and nothing is lost."""
 
+import errno
 import itertools
 import os
 import tempfile
@@ -10,6 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 EVENT_FILES = "events.out.tfevents.*"
+PARTIAL_FILES = ".partial-*"
+NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
+_PROBE = 2**16  # bytes: more than is left in a file's last block
 _PAUSES = (0.05, 0.2, 0.75, 2.0)  # seconds; virus scanners and indexers let go within these
 _IN_USE = "is open in another program, or protected"
 
@@ -28,8 +32,18 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         _replace(partial, path)
+    except OSError as error:
+        if error.errno is None:
+            _require_room(partial)
+        raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _require_room(partial: Path) -> None:
+    """NumPy and others report a short write without its cause. Writing on brings the cause out."""
+    with partial.open("ab") as file:
+        file.write(bytes(_PROBE))
 
 
 def _replace(partial: Path, path: Path) -> None:
@@ -57,20 +71,32 @@ def prepare_output(out: str | Path | None, *, overwrite: bool = False, name: str
     Without `out` it is the first free one of runs/`name`, runs/`name`-2, and so on. A folder that
     holds files is refused unless `overwrite`, which deletes only the events directly inside it.
     """
+    folder = make_folder(out, name)
+    if not overwrite:
+        require_empty(folder)
+    clear_events(folder)
+    return folder
+
+
+def make_folder(out: str | Path | None, name: str) -> Path:
+    """The folder `out`, which exists and takes files; without `out`, a new one under runs/."""
     if out is None:
         return new_folder(Path("runs"), name)
     out = Path(out).expanduser()
     if out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file; --out takes a folder")
-    out.mkdir(parents=True, exist_ok=True)
-    if not overwrite and any(not entry.name.startswith(".") for entry in out.iterdir()):
-        raise ValueError(f"{out} is not empty; choose another --out, or pass --overwrite")
     try:
+        out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
     except OSError as error:
         raise ValueError(f"cannot write to {out}: {error.strerror}; choose another --out") from None
-    clear_events(out)
     return out
+
+
+def require_empty(folder: Path) -> None:
+    """Hidden files do not count."""
+    if any(not entry.name.startswith(".") for entry in folder.iterdir()):
+        raise ValueError(f"{folder} is not empty; choose another --out, or pass --overwrite")
 
 
 def new_folder(parent: Path, name: str, *, first: int = 1) -> Path:

@@ -12,6 +12,7 @@ ValueError: settings: solver: unknown key 'toll'; did you mean 'tol'?
 """
 
 import difflib
+import os
 import reprlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -21,6 +22,7 @@ import pydantic
 
 from torchpr.io.yaml_files import format_yaml, parse_yaml, read_yaml
 
+_DEEPEST = 32  # levels of settings; ours have four
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries configs/ inside the package; a checkout has it alongside.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -72,29 +74,36 @@ class Config(Settings):
         return format_yaml(self.model_dump(mode="json", by_alias=True))
 
 
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 ConfigType = TypeVar("ConfigType", bound=Config)
 SettingsType = TypeVar("SettingsType", bound=Settings)
 
 
 def load_config(
     kind: type[ConfigType],
-    source: str | Path | None,
+    source: ConfigSource,
     overrides: Iterable[str] = (),
     *,
     folder: str = "",
 ) -> ConfigType:
     """Read a config, apply `key.sub=value` overrides and validate the result.
 
-    `source` is a YAML file, the name of one shipped in `configs/<folder>`, or None for defaults.
+    `source` is a YAML file, the name of one shipped in `configs/<folder>`, the settings
+    themselves, or None for defaults.
     """
-    return validated(kind, read_settings(source, overrides, folder=folder), source or "settings")
+    return validated(kind, read_settings(source, overrides, folder=folder), origin_of(source))
 
 
 def read_settings(
-    source: str | Path | None, overrides: Iterable[str] = (), *, folder: str = ""
+    source: ConfigSource, overrides: Iterable[str] = (), *, folder: str = ""
 ) -> dict[str, Any]:
     """The settings as they are written, with the overrides applied."""
-    values = {} if source is None else read_yaml(find_config(source, folder=folder))
+    if isinstance(source, str | os.PathLike):
+        values = read_yaml(find_config(source, folder=folder))
+    elif source is None or isinstance(source, Mapping):
+        values = _as_in_yaml(source or {})
+    else:
+        raise TypeError(f"config must be a path or a dict, not {type(source).__name__}")
     for override in overrides:
         values = _overridden(values, override)
     return values
@@ -109,7 +118,20 @@ def validated(kind: type[SettingsType], values: dict[str, Any], origin: object) 
         raise ValueError(f"{origin}: {problems}") from None
 
 
-def find_config(source: str | Path, *, folder: str = "") -> Path:
+def origin_of(source: ConfigSource) -> str:
+    """What to call a config in an error."""
+    return str(source) if isinstance(source, str | os.PathLike) else "settings"
+
+
+def folder_of(source: ConfigSource, *, folder: str = "") -> Path:
+    """Where the files that a config names are sought: beside the user's file, or else here."""
+    if not isinstance(source, str | os.PathLike):
+        return Path()
+    path = find_config(source, folder=folder)
+    return Path() if path in shipped_configs(folder).values() else path.parent
+
+
+def find_config(source: str | os.PathLike[str], *, folder: str = "") -> Path:
     """The file `source` if there is one, otherwise the shipped config of that name."""
     path = Path(source).expanduser()
     if path.exists() and not path.is_dir():
@@ -134,6 +156,19 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if near := difflib.get_close_matches(word.lower(), known, n=1):
         return f"did you mean {near[0]!r}?"
     return f"choose from {', '.join(known)}"
+
+
+def _as_in_yaml(value: Any, depth: int = 0) -> Any:
+    """A copy of settings from a script, with the types that a file would have given them."""
+    if depth > _DEEPEST:
+        raise ValueError("settings: they are nested too deeply, or hold themselves")
+    if isinstance(value, Mapping):  # `options` go to the user's own code as they are
+        return {k: v if k == "options" else _as_in_yaml(v, depth + 1) for k, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_in_yaml(each, depth + 1) for each in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if getattr(value, "ndim", 2) < 2 else value  # of NumPy or PyTorch
 
 
 def _as_spelled(value: Any, annotation: Any) -> Any:

@@ -36,6 +36,24 @@ def import_object(path: str) -> Any:
         raise ValueError(f"cannot import {path}: {where} defines no {name}") from None
 
 
+def located(path: str, folder: Path) -> str:
+    """The import path, with a file that it names taken as relative to `folder`."""
+    where, _, name = path.rpartition(":")
+    if not where.lower().endswith(".py"):
+        return path
+    return f"{(folder / Path(where).expanduser()).resolve()}:{name}"
+
+
+def source_file(path: str, folder: Path) -> Path | None:
+    """The file of the user's code that an import path names. None for torchpr's own code."""
+    where = located(path, folder).rpartition(":")[0]
+    if where.lower().endswith(".py"):
+        return Path(where)
+    ours = where.partition(".")[0] == "torchpr"
+    file = None if ours else getattr(sys.modules.get(where), "__file__", None)
+    return None if file is None else Path(file)
+
+
 def call(path: str, *arguments: Any, **options: Any) -> Any:
     """Call the user's function or class, with a plain message if it takes other arguments."""
     function = import_object(path)

@@ -21,6 +21,10 @@ class Process(NamedTuple):
     total: int
     device: torch.device
 
+    @classmethod
+    def alone(cls, device_name: str) -> "Process":
+        return cls(0, 1, usable_device(device_name))
+
     @property
     def leads(self) -> bool:
         """Whether this is the process that prints and writes files."""
@@ -52,7 +56,7 @@ class Process(NamedTuple):
 def join(device_name: str) -> Iterator[Process]:
     """Join the other processes, if torchrun's variables name any."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Process(0, 1, usable_device(device_name))
+        yield Process.alone(device_name)
         return
     if device_name != "cpu" and ":" not in device_name:
         device_name = f"{device_name}:{os.environ.get('LOCAL_RANK', 0)}"

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
+from torchpr.experiment.inputs import flatten
 from torchpr.running.folder import Output
-from torchpr.training.settings import flatten
 from torchpr.training.task import Report, Task
 
 

@@ -2,18 +2,27 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from torchpr.experiment.inputs import changed_contents
 from torchpr.io.atomic import atomic_path
+from torchpr.running.folder import CHECKPOINT
 from torchpr.training.optimizers import Optimizers
 from torchpr.training.settings import TrainConfig, require_same_run
 from torchpr.training.task import Task
 from torchpr.weights.archive import Archive, read_archive, write_archive
 
-FILES = CHECKPOINT, WEIGHTS, MASKS = "checkpoint.npz", "weights.npz", "masks.npy"
+WEIGHTS, MASKS = "weights.npz", "masks.npy"
+
+
+class Inputs(NamedTuple):
+    """The checksums by which a resumed run knows its data and its files again."""
+
+    images: str
+    files: dict[str, str]
 
 
 def save(
@@ -21,7 +30,7 @@ def save(
     step: int,
     task: Task,
     optimizers: Optimizers,
-    fingerprint: str,
+    inputs: Inputs,
     statistics: Mapping[str, Tensor],
 ) -> None:
     """Store the run as it stands after `step` updates, with the running statistics of that time."""
@@ -30,7 +39,7 @@ def save(
     header: dict[str, Any] = {"model": config.model.description(), "step": step}
     if config.model.own:
         header["options"] = config.model.options
-    run = {"config": config.model_dump(mode="json"), "images": fingerprint}
+    run = {"config": config.model_dump(mode="json"), **inputs._asdict()}
     optics, state = dict(op.named_parameters()), optimizers.state()
     with atomic_path(out / CHECKPOINT) as partial:
         write_archive(
@@ -62,14 +71,19 @@ def find(out: Path) -> Archive | None:
     return checkpoint
 
 
-def restore(checkpoint: Archive, task: Task, optimizers: Optimizers, fingerprint: str) -> int:
+def restore(checkpoint: Archive, task: Task, optimizers: Optimizers, inputs: Inputs) -> int:
     """Put a run back as it was saved, and return its step."""
     header, config = checkpoint.header, task.config
     require_same_run(config, TrainConfig.model_validate(header["config"]))
-    if header["images"] != fingerprint:
+    if header["images"] != inputs.images:
         raise ValueError(
             "cannot resume: the images are not those that the run began with. Put them back, or "
             f"begin a new run with --set training.start_from={checkpoint.path}"
+        )
+    if changes := changed_contents(header.get("files", {}), inputs.files):
+        raise ValueError(
+            f"cannot resume: {'; '.join(changes)}. Put them back, or begin a new run with "
+            f"--set training.start_from={checkpoint.path}"
         )
     if header["step"] > config.training.steps:
         raise ValueError(f"the run is at step {header['step']}; training.steps cannot be fewer")

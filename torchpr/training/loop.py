@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchpr.io.frames import Frames
-from torchpr.running.folder import Output
+from torchpr.running.folder import CHECKPOINT, Output
+from torchpr.running.messages import log
 from torchpr.running.processes import Process, batches, stop_requests
 from torchpr.training import checkpoints
 from torchpr.training.board import Board
@@ -27,6 +28,8 @@ def train(
     process: Process,
     out: Output,
     first: int,
+    inputs: checkpoints.Inputs,
+    progress: bool,
 ) -> int:
     """Train from step `first`. Return the step reached, which is early if asked to stop.
 
@@ -38,7 +41,11 @@ def train(
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
         bar = tqdm(
-            desc="training", initial=first, total=last, unit="step", disable=not process.leads
+            desc="training",
+            initial=first,
+            total=last,
+            unit="step",
+            disable=not (progress and process.leads),
         )
         stack.enter_context(bar)
         board = None
@@ -61,9 +68,10 @@ def train(
                 if step == last or step % config.validation.every == 0:
                     report = _validate(task, held_out, process.device)
                     board.log_validation(step, report)
-                    bar.write(f"step {step}: {report.line}")
+                    with bar.external_write_mode():
+                        log.info(f"step {step}: {report.line}")
                 if ends or step % config.checkpoint_every == 0:
-                    checkpoints.save(out.folder, step, task, optimizers, data.fingerprint, before)
+                    checkpoints.save(out.folder, step, task, optimizers, inputs, before)
             if ends:
                 break
             optimizers.update(step)
@@ -87,7 +95,7 @@ def _validate(task: Task, held_out: list[Any], device: torch.device) -> Report:
 
 
 def _not_finite(step: int, out: Output) -> ValueError:
-    path = out / checkpoints.CHECKPOINT
+    path = out / CHECKPOINT
     kept = f"the last good checkpoint is {path}" if path.exists() else "nothing was saved"
     return ValueError(
         f"the loss or its gradient is not finite at step {step}; {kept}. "

@@ -1,4 +1,4 @@
-"""Measured frames to train on: a folder with a file, or a folder of images, for each object."""
+"""Measured frames to train on: one file, or a folder with an entry for each object."""
 
 import hashlib
 from pathlib import Path
@@ -10,11 +10,13 @@ from tqdm import tqdm
 
 import torchpr as pr
 from torchpr.experiment.instruments import Files, Setup
+from torchpr.experiment.measured import MeasuredInstrument, require_same_geometry
 from torchpr.experiment.simulation import fixed
 from torchpr.io.frames import Frames
 from torchpr.running.seeds import generator_for
 from torchpr.training.data import CACHE_BYTES, hold_out
-from torchpr.training.settings import TrainConfig
+from torchpr.training.self_supervised import held_out_pixels
+from torchpr.training.settings import TrainConfig, recordings_in
 
 
 class Recordings(Dataset[Frames]):
@@ -22,24 +24,44 @@ class Recordings(Dataset[Frames]):
 
     Attributes:
         op: The instrument, which is the same for every recording.
-        validation: The recordings that were held out.
+        validation: The recordings that were held out. Of a single file, some pixels are.
         fingerprint: Changes if any recording does.
     """
 
     def __init__(self, config: TrainConfig, places: range) -> None:
         self.config, self.places = config, places
         folder = Path(config.data.frames or "").expanduser()
-        self.paths = sorted(folder.glob("[!.]*")) if folder.is_dir() else []
+        self.paths = recordings_in(str(folder))
         if not self.paths:
             raise ValueError(
-                f"data.frames must be a folder with one file of frames for each object; {folder} "
-                + ("is empty" if folder.is_dir() else "is no folder")
+                "data.frames must be a file of frames, or a folder with one for each object; "
+                + (
+                    f"{folder} is empty"
+                    if folder.is_dir()
+                    else f"{folder} is no folder, nor a file"
+                )
             )
         self.cache: dict[int, Frames] = {}
-        self.op = fixed(self._open(0).op)
-        self.fingerprint = self._survey()
-        chosen, self.training = hold_out(range(len(self.paths)), config, str(folder), "recording")
-        self.validation = [self._read(position) for position in chosen]
+        assert config.instrument is not None
+        self.frames, self.instrument = config.frames, config.instrument
+        self.folder, self.reference, fitted = Path(), None, None
+        if isinstance(config.instrument, MeasuredInstrument):
+            found, files, fitted = config.instrument.measured()
+            self.reference, self.folder = files.frames, files.folder
+            self.frames, self.instrument = found.frames.signed(), found.instrument
+        nominal = self._open(0).op
+        if fitted is not None and fitted.measurement_shape != nominal.measurement_shape:
+            raise ValueError(f"{self.paths[0]} has other frames than {self.reference}")
+        self.op = fixed(nominal if fitted is None else fitted)
+        self.fingerprint = self._survey(nominal)
+        if folder.is_file():
+            self.training, self.validation = [0], [self._read(0)]
+            self.cache[0] = _without_validation_pixels(self._read(0), config.training.held_out)
+        else:
+            chosen, self.training = hold_out(
+                range(len(self.paths)), config, str(folder), "recording"
+            )
+            self.validation = [self._read(position) for position in chosen]
 
     def __getitem__(self, step: int) -> Frames:
         seed, count = self.config.training.seed, len(self.training)
@@ -52,31 +74,25 @@ class Recordings(Dataset[Frames]):
         return {name: value for name, value in vars(self).items() if name != "op"}
 
     def _open(self, position: int) -> Setup:
-        instrument, files = self.config.instrument, Files(self.paths[position], Path())
-        assert instrument is not None
+        files = Files(self.paths[position], self.folder)
         try:
-            frames = self.config.frames.open(files, instrument.count(files), torch.float32)
-            binned = instrument.binned(frames.binning)
-            setup = binned.setup(self.config.frames.centred(frames), files)
+            frames = self.frames.open(files, self.instrument.count(files), torch.float32)
+            setup = self.instrument.binned(frames.binning).setup(self.frames.centred(frames), files)
+            if self.reference is not None:
+                require_same_geometry(self.paths[position], self.reference, self.frames.key)
         except ValueError as error:
             raise ValueError(f"data.frames: {self.paths[position].name}: {error}") from None
-        made = setup.op.measurement_shape
-        if frames.frame_shape != made[-2:] or frames.shape.numel() != made.numel():
-            raise ValueError(
-                f"{self.paths[position]} has frames of {tuple(frames.shape)}, and the instrument "
-                f"makes {tuple(made)}"
-            )
         return setup
 
     def _read(self, position: int) -> Frames:
         return self.cache[position] if position in self.cache else self._open(position).read()
 
-    def _survey(self) -> str:
+    def _survey(self, nominal: pr.Operator) -> str:
         """Read everything once, so that a bad file stops the run now and not hours in."""
         digest, room = hashlib.sha256(), CACHE_BYTES
         for position, path in enumerate(tqdm(self.paths, "reading frames", delay=3, leave=False)):
             setup = self._open(position)
-            if not _same(setup.op, self.op):
+            if not _same(setup.op, nominal, probe=self.reference is None):
                 raise ValueError(
                     f"{path} gives another instrument than {self.paths[0].name}. All must share "
                     "one size of frame, one set of positions and one known probe"
@@ -89,6 +105,14 @@ class Recordings(Dataset[Frames]):
         return digest.hexdigest()
 
 
-def _same(one: pr.Operator, other: pr.Operator) -> bool:
-    pairs = zip(one.state_dict().values(), other.state_dict().values(), strict=True)
-    return one.measurement_shape == other.measurement_shape and all(a.equal(b) for a, b in pairs)
+def _same(one: pr.Operator, other: pr.Operator, *, probe: bool) -> bool:
+    """Without `probe`, the two may have guessed it from their own frames."""
+    pairs = zip(one.state_dict().items(), other.state_dict().values(), strict=True)
+    return one.measurement_shape == other.measurement_shape and all(
+        a.equal(b) for (name, a), b in pairs if probe or not name.startswith("probe")
+    )
+
+
+def _without_validation_pixels(frames: Frames, share: float) -> Frames:
+    valid = frames.valid & ~held_out_pixels(frames.valid.shape, share, "validation", 0)
+    return Frames(frames.intensity * valid, valid)

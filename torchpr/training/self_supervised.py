@@ -16,6 +16,11 @@ from torchpr.training.sheets import object_sheet
 from torchpr.training.task import Report, Task
 
 
+def held_out_pixels(shape: torch.Size, share: float, *purpose: Any) -> Tensor:
+    """The pixels of one recording that the network has to predict."""
+    return torch.rand(shape, generator=generator_for(*purpose)) < share
+
+
 class SelfSupervised(Task):
     """The network sees most of each object's pixels, and has to predict the others."""
 
@@ -52,8 +57,9 @@ class SelfSupervised(Task):
 
     def _losses(self, batch: Frames, purposes: list[tuple[Any, ...]]) -> Tensor:
         b, valid = batch
-        draws = [torch.rand(b.shape[1:], generator=generator_for(*each)) for each in purposes]
-        held_out = (torch.stack(draws) < self.config.training.held_out).to(b.device)
+        share = self.config.training.held_out
+        draws = [held_out_pixels(b.shape[1:], share, *each) for each in purposes]
+        held_out = torch.stack(draws).to(b.device)
         return pr.losses.splitting(
             self.network, self.op, b, valid=valid, held_out=held_out, reduction="none"
         )

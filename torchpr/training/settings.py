@@ -1,10 +1,12 @@
 """What a training config holds. configs/train/quick.yaml explains each setting."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
 from torchpr.experiment.frame_settings import FrameSettings
+from torchpr.experiment.inputs import changed_settings
 from torchpr.experiment.simulation import Simulation
 from torchpr.networks.designs import DESIGNS
 from torchpr.running.config import Settings, suggest
@@ -26,6 +28,12 @@ class DataSettings(Settings):
     invert: Share = 0.1
     darken: Share = 0.0
     workers: int = Field(default=0, ge=0, le=256)
+
+
+def recordings_in(frames: str) -> list[Path]:
+    """What `data.frames` names: one file, or a folder with an entry for each object."""
+    path = Path(frames).expanduser()
+    return [path] if path.is_file() else sorted(path.glob("[!.]*"))
 
 
 class Measurement(Settings):
@@ -112,6 +120,20 @@ class TrainConfig(Simulation):
         """Whether each step has an operator of its own."""
         return not (self.instrument or self.measurement.learn_masks or self.model.own)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _instrument_of_the_frames(cls, values: Any) -> Any:
+        """Without an `instrument`, the last recording gives it. The first is for validation."""
+        data = values.get("data") if isinstance(values, dict) else None
+        frames = data.get("frames") if isinstance(data, dict) else None
+        if (
+            isinstance(frames, str)
+            and not values.get("instrument")
+            and (paths := recordings_in(frames))
+        ):
+            return values | {"instrument": str(paths[-1].resolve())}
+        return values
+
     @model_validator(mode="after")
     def _consistent(self) -> "TrainConfig":
         masks, data = self.measurement, self.data
@@ -133,6 +155,10 @@ class TrainConfig(Simulation):
             ),
             "data.frames needs the `instrument` that took them": data.frames
             and not self.instrument,
+            "the frames are read as the instrument's file is; give `frames` in instrument.config": (
+                getattr(self.instrument, "kind", None) == "file"
+                and self.frames.model_dump(exclude_defaults=True, exclude={"keep_negative"})
+            ),
             "give data.frames or images, not both": data.frames and (data.folder or data.dataset),
         }
         if found := [message for message, fault in faults.items() if fault]:
@@ -152,24 +178,9 @@ _FREE = {
 }  # fmt: skip
 
 
-def flatten(config: TrainConfig) -> dict[str, Any]:
-    """Every setting by its dotted name."""
-    flat = {}
-    for name, value in config.model_dump(mode="json").items():
-        group = {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
-        flat.update(group or {name: value})
-    return flat
-
-
 def require_same_run(config: TrainConfig, saved: TrainConfig) -> None:
     """Refuse to go on under settings that would make it another run."""
-    now, then = flatten(config), flatten(saved)
-    changes = [
-        f"{key} was {then.get(key)} and is now {now.get(key)}"
-        for key in now | then
-        if key not in _FREE and now.get(key) != then.get(key)
-    ]
-    if changes:
+    if changes := changed_settings(saved, config, _FREE):
         raise ValueError(
             f"cannot resume with other settings: {'; '.join(changes)}. Leave CONFIG out to use "
             "the run's own, or begin a new run from its weights with training.start_from"

@@ -15,9 +15,11 @@ from tqdm import tqdm
 
 from torchpr.io.atomic import atomic_path, write_text
 from torchpr.io.images import read_image, write_png
-from torchpr.running.folder import Output
+from torchpr.running.events import EventWriter
+from torchpr.running.folder import CONFIG, Output
 
 Row = dict[str, Any]
+FILES = ("results.csv", "plot.png", CONFIG)  # of every record
 Scalar = tuple[str, float, int]  # a TensorBoard tag, value and step
 
 
@@ -30,6 +32,13 @@ class Style(NamedTuple):
     width: float = 1.5
 
 
+class Findings(NamedTuple):
+    """The rows of results.csv, and a table of them to read."""
+
+    rows: list[Row]
+    summary: str
+
+
 class Record:
     """Takes rows as they are measured, so that an interrupted run keeps those it has."""
 
@@ -40,10 +49,10 @@ class Record:
         scalars: Callable[[Row], Iterable[Scalar]],
         name: str,
         run_folder: Callable[[str], str] = str,
+        progress: bool = True,
     ) -> None:
         self.out, self.scalars, self.run_folder = out, scalars, run_folder
         self.tables: dict[str, list[Row]] = {}
-        out.discard("results.csv", "plot.png")
         out.write_config(config)
         self.board = out.board({"config": config})
         self.runs: dict[str, SummaryWriter] = {}  # one for each method, so that curves overlay
@@ -54,6 +63,7 @@ class Record:
             smoothing=0,
             mininterval=0.1 if sys.stderr.isatty() else 30,
             miniters=0,
+            disable=not progress,
         )
 
     @property
@@ -93,7 +103,7 @@ class Record:
             kept.append(row)
             method = row["method"]
             if method not in self.runs:
-                self.runs[method] = SummaryWriter(str(self.out / self.run_folder(method)))
+                self.runs[method] = EventWriter(self.out / self.run_folder(method))
             for scalar in self.scalars(row):
                 self.runs[method].add_scalar(*scalar)
         text = io.StringIO()

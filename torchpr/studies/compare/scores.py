@@ -18,6 +18,7 @@ class Trials(NamedTuple):
     op: pr.Operator
     x: Tensor
     b: Tensor
+    lit: Tensor | None = None  # the part of the signal that is scored, if not all of it
 
 
 class Answer(NamedTuple):
@@ -65,14 +66,15 @@ def score(
     """
     parts: dict[str, list[tuple[Tensor, ...]]] = {}
     applications = seconds = 0.0
-    for op, x, b in batches:
+    for op, x, b, lit in batches:
+        scored = slice(None) if lit is None else lit.flatten().cpu()
         counted = None if tick is None else Counted(op, tick)
         began = _now(b.device)
         answers = contender(op if counted is None else counted, b)
         seconds += _now(b.device) - began
         applications += 0 if counted is None else counted.applications
         for name, (x_hat, steps, converged) in answers.items():
-            errors = pr.relative_error(x_hat.cpu().flatten(1), x.cpu().flatten(1))
+            errors = pr.relative_error(*(t.cpu().flatten(1)[:, scored] for t in (x_hat, x)))
             steps = torch.zeros(len(x), dtype=torch.long) if steps is None else steps.cpu()
             converged = torch.zeros(len(x), dtype=torch.bool) if converged is None else converged
             part = errors.nan_to_num(math.inf, math.inf), steps, converged.cpu()

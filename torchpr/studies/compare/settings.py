@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal, TypeVar
 import torch
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
+import torchpr as pr
+from torchpr.experiment.simulation import ANYWHERE, Instrument, Side
 from torchpr.running.config import Config, Settings
 
 T = TypeVar("T")
@@ -57,6 +59,8 @@ class Comparison(Run):
         max_length=40,
     )
     operator: str = "gaussian"
+    instrument: Instrument | None = None
+    frame: tuple[Side, Side] | None = None
     signal: str = "complex"
     shape: list[Count] = Field(default=[64], min_length=1)
     ratios: Several[Annotated[float, Field(gt=0, le=1000)]] = Field(default=[3.0, 4.0, 6.0])
@@ -68,6 +72,14 @@ class Comparison(Run):
     tol: float = Field(default=1e-6, ge=0, lt=1)
     success: float = Field(default=1e-5, gt=0)
     precision: Literal["single", "double"] = "single"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _samples_for_an_instrument(cls, values: Any) -> Any:
+        """White noise is no sample for a microscope."""
+        lab = isinstance(values, dict) and values.get("instrument")
+        own = isinstance(lab, dict) and str(lab.get("kind")).lower() == "python"
+        return {"signal": "sample"} | values if lab and not own else values
 
     @field_validator("solvers", mode="before")
     @classmethod
@@ -94,6 +106,25 @@ class Comparison(Run):
                 "with real_gaussian, add --set signal=real"
             )
         return self
+
+    @model_validator(mode="after")
+    def _one_source_of_operators(self) -> "Comparison":
+        if self.frame and not self.instrument:
+            raise ValueError("`frame` is the size of an `instrument`'s frames; leave it out")
+        if self.instrument:
+            if self.operator != Comparison.model_fields["operator"].default:
+                raise ValueError("give `operator` or `instrument`, not both")
+            if not (self.frame or self.instrument.kind in ("file", "python")):
+                raise ValueError(
+                    "give the size of the instrument's frames, as in `frame: [64, 64]`"
+                )
+        return self
+
+    def own_operator(self) -> pr.Operator:
+        """That of `instrument`, which every trial shares."""
+        assert self.instrument is not None
+        op = self.instrument.operator(self.frame or (1, 1), ANYWHERE, self.dtype.to_real())
+        return op.requires_grad_(False)
 
     def threshold(self, snr: float | None) -> float:
         """The relative error below which a trial at this noise level succeeds."""

@@ -10,7 +10,9 @@ import torch
 from torch import Generator, Tensor
 
 import torchpr as pr
+from torchpr.experiment.results import well_lit
 from torchpr.limits import require_memory
+from torchpr.phantoms import complex_object
 from torchpr.running.imports import import_object
 from torchpr.running.seeds import generator_for
 from torchpr.studies.compare.scores import Trials
@@ -36,6 +38,12 @@ def _noise(shape: Shape, generator: Generator, dtype: torch.dtype) -> Tensor:
     return torch.randn(shape, dtype=dtype, generator=generator)
 
 
+def _sample(shape: Shape, generator: Generator) -> Tensor:
+    if len(shape) != 2:
+        raise ValueError(f"signal: sample makes pictures, and this signal has the shape {shape}")
+    return complex_object(shape, generator, kind="related")
+
+
 OPERATORS: dict[str, Callable[..., Any]] = {
     "gaussian": _gaussian,
     "real_gaussian": partial(_gaussian, real=True),
@@ -45,6 +53,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 SIGNALS: dict[str, Callable[..., Any]] = {
     "complex": partial(_noise, dtype=torch.complex128),
     "real": partial(_noise, dtype=torch.float64),
+    "sample": _sample,
 }
 
 
@@ -102,7 +111,7 @@ def draw(config: Comparison, ratio: float, snr: float | None) -> Iterator[Trials
             generator = stream(config, "noise", ratio, snr, numbers[0])
             noisy, _ = add_noise(b.cpu().double(), config.noise, snr, generator)
             b = noisy.to(b.device, b.dtype)
-        yield Trials(op, x, b)
+        yield Trials(op, x, b, well_lit(op) if config.instrument else None)
 
 
 def call(name: str, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -114,6 +123,8 @@ def call(name: str, function: Callable[..., Any], *args: Any, **options: Any) ->
 
 
 def _operator(config: Comparison, ratio: float, number: int) -> pr.Operator:
+    if config.instrument:
+        return config.own_operator().to(config.device)
     make, generator = named("operator", config.operator, OPERATORS), stream(config, ratio, number)
     op = call(config.operator, make, tuple(config.shape), ratio, generator)
     if not isinstance(op, pr.Operator) or op.batch_shape:

@@ -1,10 +1,9 @@
 """What `--method` can name: networks, solvers, two baselines, and the user's own code."""
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -28,17 +27,27 @@ _TV_STEPS = 100
 _HIO_STARTS, _HIO_TRIAL_STEPS, _HIO_STEPS = 50, 50, 1000  # as in Metzler et al., 2018
 
 
-def choose(args: argparse.Namespace, config: EvaluateConfig) -> list[Method]:
+class Choice(NamedTuple):
+    """A method and its options, as `torchpr evaluate --help` describes them."""
+
+    method: str = "pretrained"
+    steps: int | None = None
+    noise: str | None = None
+    views: int | None = None
+    weights: Path | None = None
+
+
+def choose(choice: Choice, config: EvaluateConfig) -> list[Method]:
     """The method; or its variants, if it is a baseline that is to count with its best one."""
-    name, path, real = args.method.lower(), Path(args.method).expanduser(), config.real
+    name, path, real = choice.method.lower(), Path(choice.method).expanduser(), config.real
 
     def options(*allowed: str) -> dict[str, Any]:
         keys = ("steps", "noise", "views", "weights")
-        given = {key: value for key in keys if (value := getattr(args, key)) is not None}
+        given = {key: value for key in keys if (value := getattr(choice, key)) is not None}
         if given.get("noise") == "camera":
             given["noise"] = pr.noise.Camera()
         if extra := sorted(set(given) - set(allowed)):
-            raise ValueError(f"--{extra[0]} does not apply to {args.method}; leave it out")
+            raise ValueError(f"--{extra[0]} does not apply to {choice.method}; leave it out")
         return given
 
     known: dict[str, Any] = {"real": real}
@@ -66,9 +75,9 @@ def choose(args: argparse.Namespace, config: EvaluateConfig) -> list[Method]:
             )
         return [partial(pr.pretrained, weights=weights, **chosen)]
     if ":" in name:
-        return [partial(_own, args.method, **options("weights"))]
+        return [partial(_own, choice.method, **options("weights"))]
     advice = suggest(name, ["pretrained", "tv", "hio", *SOLVERS])
-    raise ValueError(f"--method {args.method} is neither a file nor a method; {advice}")
+    raise ValueError(f"--method {choice.method} is neither a file nor a method; {advice}")
 
 
 def _weights(path: Path) -> Path:

@@ -1,14 +1,13 @@
 """What `torchpr evaluate` measures. Its options change the settings of the same names."""
 
-import argparse
 import math
-from typing import Annotated, Literal
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from torchpr.experiment.simulation import Simulation, load
-from torchpr.io.yaml_files import read_yaml
-from torchpr.running.config import find_config
+from torchpr.running.config import ConfigSource, read_settings, validated
 from torchpr.training.settings import TrainConfig
 
 FOLDER = "evaluate"
@@ -28,22 +27,23 @@ class EvaluateConfig(Simulation):
         return [None] if self.camera else list(dict.fromkeys(self.alpha or _PRDEEP))
 
 
-def read_config(args: argparse.Namespace) -> EvaluateConfig:
-    if not all(0 <= alpha < math.inf for alpha in args.alpha or ()):
+def read_config(
+    source: ConfigSource = None, overrides: Iterable[str] = (), **changes: Any
+) -> EvaluateConfig:
+    """An evaluation's config, or a training run's, with the `changes` that are not None."""
+    changes = {key: value for key, value in changes.items() if value is not None}
+    if not all(0 <= alpha < math.inf for alpha in changes.get("alpha", ())):
         raise ValueError("--alpha takes finite numbers that are not negative")
-    if any(count is not None and count < 1 for count in (args.draws, args.masks)):
+    if any(changes.get(key, 1) < 1 for key in ("draws", "masks")):
         raise ValueError("--draws and --masks must be at least 1")
-    keys = read_yaml(find_config(args.config, folder=FOLDER)) if args.config else {}
-    if "training" in keys or "model" in keys:
-        config = _as_trained(load(TrainConfig, args.config, args.overrides, FOLDER))
+    if {"training", "model"} & set(read_settings(source, folder=FOLDER)):
+        config = _as_trained(load(TrainConfig, source, overrides, FOLDER))
     else:
-        config = load(EvaluateConfig, args.config, args.overrides, FOLDER)
-    for key in ("masks", "kind", "alpha", "draws", "seed"):
-        if getattr(args, key) is not None:
-            setattr(config, key, getattr(args, key))
+        config = load(EvaluateConfig, source, overrides, FOLDER)
+    config = validated(EvaluateConfig, dict(config) | changes, "settings")
     if config.camera and config.alpha:
         raise ValueError("`alpha` and `camera` are two kinds of noise; give one")
-    if config.instrument and (args.masks or args.kind):
+    if config.instrument and {"masks", "kind"} & set(changes):
         raise ValueError("--masks and --kind do not apply to an `instrument`; leave them out")
     config.require_light()
     return config

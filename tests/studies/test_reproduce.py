@@ -10,12 +10,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.commands.reproduce import EXPERIMENTS
 from torchpr.io.images import read_image, write_png
 from torchpr.running.config import load_config, shipped_configs
 from torchpr.studies.compare.record import group
 from torchpr.studies.reproduce import appendix, figure1, noise, synthetic, table1
 from torchpr.studies.reproduce.methods import trace
+from torchpr.studies.reproduce.run import EXPERIMENTS
 
 METHODS = ("published", "wirtinger", "default")
 TINY = ["steps=5", "trials=3", "d=8"]

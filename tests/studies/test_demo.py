@@ -6,9 +6,9 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchpr.cli import main
-from torchpr.commands.demo import DemoConfig
 from torchpr.io.images import SAMPLE
 from torchpr.running.config import load_config
+from torchpr.studies.demo import DemoConfig
 
 SMALL = ("--set", "picture.max_side=24")
 

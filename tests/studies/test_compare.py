@@ -65,7 +65,7 @@ def own(tmp_path, monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     """Drawing takes longer than these tests' solves."""
-    monkeypatch.setattr("torchpr.commands.compare.Record.plot", lambda *arguments: None)
+    monkeypatch.setattr("torchpr.studies.compare.record.Record.plot", lambda *arguments: None)
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +85,7 @@ def test_the_table_holds_what_a_direct_solve_gives(out, monkeypatch):
     assert len(rows) == 4
     for snr, threshold in ((None, 1e-5), (40.0, 0.03)):
         errors, steps, work = [], [], 0
-        for op, x, b in draw(config, 8.0, snr):
+        for op, x, b, _ in draw(config, 8.0, snr):
             assert (op(x) - b).norm() / b.norm() == pytest.approx(0.01 if snr else 0, rel=0.3)
             applied.clear()
             result = pr.GerchbergSaxton(op).solve(b)
