@@ -147,7 +147,9 @@ class Run:
         }
 
     def _changes(self, then: ReconstructConfig, old: dict[str, Any], new: dict[str, Any]) -> str:
-        settings = changed_settings(then, self.config, _FREE_TO_CHANGE)
+        # Settings that give the same frames may differ, as the defaults of two releases do.
+        free = _FREE_TO_CHANGE + ("frames",) * (old.get(FRAMES) == new[FRAMES])
+        settings = changed_settings(then, self.config, free)
         return "; ".join(settings or changed_contents(old, new))
 
     def _why_finished(self, folder: Path, sums: dict[str, Any]) -> str:

@@ -170,11 +170,12 @@ class TrainConfig(Simulation):
         return self
 
 
-# These may differ when a run is resumed. The images themselves are compared, not their folder.
+# These may differ when a run is resumed. The images and frames themselves are compared, and not
+# where they lie or how they are read.
 _FREE = {
     "data.folder", "data.workers", "training.steps", "training.decay", "training.start_from",
     "validation.every", "validation.alphas", "checkpoint_every", "device", "version",
-    "data.frames",
+    "data.frames", "frames",
 }  # fmt: skip
 
 
