@@ -12,10 +12,12 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.metrics.errors import Dim, align, paired, relative_error
-from torchpr.noise import Camera
+from torchpr.noise import Camera, Model, probing
+from torchpr.noise.differentiation import evaluate
+from torchpr.noise.named import Noise, as_model
 from torchpr.operators.base import Operator
-from torchpr.problem.inputs import read
-from torchpr.tensors import as_choice, as_tensor, cut_to, divide
+from torchpr.problem.inputs import as_mask, read
+from torchpr.tensors import as_choice, as_tensor, cut_to, divide, readable
 
 __all__ = ["l1", "measurement", "mse", "relative_mse", "splitting"]
 
@@ -23,6 +25,7 @@ Reduction = Literal["mean", "sum", "none"]
 
 # Of the mean intensity. It bounds the weight of a dark pixel, and does not move the minimum.
 _PEDESTAL = 0.1
+_FAINTEST = 1e-12  # of the mean intensity: the least that a noise model is told is predicted
 
 
 def mse(x_hat: Tensor, x: Tensor, *, dim: Dim = None, reduction: Reduction = "mean") -> Tensor:
@@ -65,12 +68,16 @@ def measurement(
     b: Tensor,
     *,
     valid: Tensor | None = None,
+    noise: Noise | Model | None = None,
     reduction: Reduction = "mean",
 ) -> Tensor:
     """‖|A x̂| − √b‖²/‖√b‖² over the valid pixels, for training without the truth.
 
     Negative b counts as 0, and a dark frame adds nothing. A network trained on this alone learns
     to fit the noise; `splitting` prevents that.
+
+    With `noise`, the loss is the mean of that model's `nll` over the valid pixels, in the model's
+    own units. Gradients reach the model's parameters too.
 
     Example:
         >>> op, x = pr.GaussianMatrix(40, 8), torch.randn(8)
@@ -79,6 +86,8 @@ def measurement(
     """
     data = read(op, b, x_hat, valid, name="x_hat", check=False)
     assert data.x is not None
+    if noise is not None:
+        return _reduce(_mean_nll(as_model(noise), op, x_hat, b, valid), reduction)
     batch = tuple(size or 1 for size in data.batch)
     predicted = op(data.x.reshape(batch + op.signal_shape)).reshape(data.b.shape)
     if (background := op.detector_background()) is not None:  # which is in the units of b
@@ -148,6 +157,26 @@ def splitting(
     a, b = (torch.where(scored, t, 0) / level + _PEDESTAL for t in (a, b))
     deviance = 2 * (a - b + b * (b.clamp_min(_PEDESTAL) / a).log())
     return _reduce(deviance.sum(axes) / scored.sum(axes).clamp_min(1), reduction)
+
+
+def _mean_nll(model: Model, op: Operator, x: Tensor, b: Tensor, valid: Tensor | None) -> Tensor:
+    b = as_tensor(b, "b", op._device())
+    a = op(as_tensor(x, "x_hat", b.device))
+    a, b = torch.broadcast_tensors(a, b.to(torch.promote_types(a.dtype, b.dtype)))
+    if not b.numel():
+        return a.flatten(-len(op.measurement_shape)).sum(-1)
+    valid = (
+        torch.ones_like(b, dtype=torch.bool) if valid is None else as_mask(valid, b.shape, b.device)
+    )
+    measured, guess = probing.without_gaps(torch.where(valid, b, 0), valid, signed=model.signed)
+    axes = tuple(range(-len(op.measurement_shape), 0))
+    # As in a solver, the prediction is never quite 0, where a logarithm has no finite slope.
+    level = torch.where(valid, a.detach() + measured.detach().abs(), 0).mean(axes, keepdim=True)
+    predicted = torch.where(valid, a + _FAINTEST * torch.where(level > 0, level, 1), guess)
+    values = evaluate(model.nll, predicted, measured)
+    if readable(values) and not torch.compiler.is_compiling() and predicted.isfinite().all():
+        probing.require_finite(model.nll, values, predicted, measured, valid)
+    return torch.where(valid, values, 0).sum(axes) / valid.sum(axes).clamp_min(1)
 
 
 def _reduce(losses: Tensor, reduction: Reduction) -> Tensor:

@@ -10,7 +10,7 @@ from optics_cases import scan as raster
 
 import torchpr as pr
 from torchpr.kernels import AMPLITUDE, library, native
-from torchpr.problem.noise_models import General
+from torchpr.noise.named import General
 
 
 def near_field(dtype, **options):
@@ -71,8 +71,8 @@ def test_values_and_gradients_are_those_of_field_and_adjoint(name, real, sweeps)
 class Saturating(General):
     """A user's noise model, which is no longer of its parent's form."""
 
-    def misfit(self, problem, a, eps):
-        return super().misfit(problem, a, eps).tanh()
+    def slope(self, a, data, eps):
+        return super().slope(a, data, eps).tanh()
 
 
 @pytest.mark.parametrize("noise", ["general", "shot", "gaussian", Saturating()])

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.autograd import grad
 
 from torchpr.functional import sqrt
+from torchpr.noise.model import EPSILON
 from torchpr.operators.base import Operator
-from torchpr.problem import fused
-from torchpr.problem.problem import EPSILON, Problem
+from torchpr.problem.problem import Problem
 
 _DAMPING = 1e-3  # of a parameter's mean curvature, so that what is barely seen stays put
 _LONGEST = 2.0  # step, relative to Gauss–Newton's: beyond it a quadratic rises again
@@ -69,7 +69,7 @@ class Instrument:
     def _slopes(self, problem: Problem, x: Tensor, measure: bool) -> tuple[float, Sequence[Tensor]]:
         """The sum of the squared residuals, and half its gradient."""
         with torch.enable_grad():
-            if not measure and (squared := fused.squared_residual(problem, x)) is not None:
+            if not measure and (squared := problem.squared_residual(x)) is not None:
                 total = squared.sum()
                 return total.item(), grad(total / 2, self.parameters, materialize_grads=True)
             u = problem.field(x)  # the curvatures need the field itself

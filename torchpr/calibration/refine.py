@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchpr.calibration.instrument import Instrument
+from torchpr.noise.data import Data
+from torchpr.noise.model import Model
+from torchpr.noise.named import General, Noise
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import DiagonalGram, FourierGram, Metric
-from torchpr.problem.noise_models import MODELS, General, Noise, NoiseSource
-from torchpr.problem.problem import EPSILON, Problem
+from torchpr.problem.problem import Problem
 from torchpr.scans.border import mended
 from torchpr.solvers.loop.reporting import Reporter
 from torchpr.solvers.loop.solving import solve
@@ -33,7 +35,7 @@ def refine(
     x0: Tensor | None = None,
     valid: Tensor | None = None,
     *,
-    noise: Noise | NoiseSource = "general",
+    noise: Noise | Model = "general",
     real: bool = False,
     prior: Prior | None = None,
     tol: float = 1e-3,
@@ -128,16 +130,18 @@ class Refinement(GerchbergSaxton):
 
 def _as_amplitude_fit(problem: Problem, x: Tensor) -> Problem:
     """A problem whose amplitudes pull on x as the noise model's likelihood does."""
-    if problem.noise is MODELS["general"]:
+    if problem.noise.fits_amplitudes:
         return problem
-    a = problem.intensity(problem.field(x))
-    wanted = a * (1 - problem.noise.misfit(problem, a, EPSILON) / 2).square()
-    return replace(problem, b=problem.masked(wanted), noise=_Amplitudes(problem.noise.background))
+    wanted = problem.amplitude_target(problem.intensity(problem.field(x)))
+    stray = problem.noise.stray_light(problem)
+    return replace(problem, b=wanted, noise=_Amplitudes(), constants=stray, robust=False)
 
 
 class _Amplitudes(General):
-    def __init__(self, background: Tensor | None) -> None:
-        self.background = background
+    """Least squares on √b, under the stray light of the model that it stands for."""
+
+    def stray_light(self, data: Data) -> Tensor | None:
+        return data.constants
 
 
 def _damped_metric(problem: Problem, residual: float) -> Metric:

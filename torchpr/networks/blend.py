@@ -17,10 +17,11 @@ from torchpr.functional import abs2
 from torchpr.networks.common import in_range
 from torchpr.networks.refiner import Refiner, Stages
 from torchpr.networks.universal import Universal
+from torchpr.noise.fitted import FittedNoise
+from torchpr.noise.named import SignedShot
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Learned
-from torchpr.problem.fitted_noise import FittedNoise, SignedShot
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver, as_operator
 from torchpr.solvers.methods.expectation_consistent import ExpectationConsistent

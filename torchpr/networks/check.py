@@ -59,7 +59,7 @@ def _warn_of_misfit(problem: Problem, x: Tensor, background: Tensor | None = Non
     if torch.compiler.is_compiling() or not readable(x):
         return
     light = problem.predict(x)
-    a = problem.noise.expected(problem, light) if background is None else light + background
+    a = problem.noise.expected(light, problem) if background is None else light + background
     stray, rough = (
         problem.mean(a - light).flatten(),
         problem.mean((sqrt(a) - sqrt(problem.b)).square()).sqrt().flatten(),

@@ -13,11 +13,12 @@ from torchpr.limits import require_memory
 from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range, solution
 from torchpr.networks.data_step import DataStep, Scaling
+from torchpr.noise.model import Model
+from torchpr.noise.named import NAMED
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors.unet import UNet
 from torchpr.priors.views import View, first_views
-from torchpr.problem.noise_models import MODELS, NoiseSource
 from torchpr.problem.problem import Problem
 from torchpr.solvers.methods.alternating import AlternatingGradient
 from torchpr.tensors import blur, divide
@@ -55,7 +56,7 @@ class Refiner(Checked):
         check: Look for NaN, infinity and an image far outside [0, 1], which waits for the device.
     """
 
-    default_noise: NoiseSource = MODELS["shot"]
+    default_noise: Model = NAMED["shot"]
 
     def __init__(
         self,
@@ -104,7 +105,7 @@ class Refiner(Checked):
             require_unit_range(problem)
         fit = solution(self.solver, problem, x0)
         if self.spectral and x0 is None:
-            general = replace(problem, noise=MODELS["general"])
+            general = replace(problem, noise=NAMED["general"])
             other = solution(AlternatingGradient(problem.op, real=True), general)
             # Better by more than fitting the noise could gain.
             better = problem.residual(other).square() < 0.5 * problem.residual(fit).square()

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchpr.noise.layers import Level, NoiseLayer
-from torchpr.problem.camera import FULL, CameraModel
-from torchpr.problem.problem import Problem
-from torchpr.tensors import broadcasts_to
+from torchpr.functional import sqrt
+from torchpr.noise.camera_fit import FULL, Levels, fit
+from torchpr.noise.data import Data
+from torchpr.noise.derived import typical_curvature
+from torchpr.noise.layers import Level, NoiseLayer, intensity_of, poisson_nll
+from torchpr.noise.model import EPSILON
+from torchpr.tensors import divide
 
 
 class Camera(NoiseLayer):
@@ -39,7 +42,7 @@ class Camera(NoiseLayer):
     gain: Level | None
     saturation: Level | None
 
-    signed, robust = True, False
+    robust, centered = False, True
 
     def __init__(
         self,
@@ -74,8 +77,23 @@ class Camera(NoiseLayer):
         b, limit = electrons / photons, self._limit()
         return b if limit is None else b.clamp_max(limit)
 
-    def likelihood(self, problem: Problem) -> CameraModel:
-        """This camera as a noise model, for the items of a problem and in their units."""
+    def nll(self, predicted: Tensor, measured: Tensor) -> Tensor:
+        """That of a Poisson variable shifted by read², which has the camera's mean and variance.
+
+        A saturated pixel has that of a normal variable that passed the limit. Values that were
+        left out are not fitted here: b then counts electrons, with no read noise or background.
+        """
+        photons, limit = self._photons(), self._limit()
+        photons = 1.0 if photons is None else photons
+        shift = 0.0 if self.read is None else self.read**2
+        mean = photons * (predicted + self.offset()) + shift
+        value = poisson_nll(mean, photons * measured + shift)
+        if limit is None:
+            return value
+        z = (mean - shift - photons * limit) / (sqrt(mean) + 1e-6)
+        return torch.where(self.saturated(measured), -torch.special.log_ndtr(z), value)
+
+    def constants(self, data: Data) -> Levels:
         photons = self._photons()
         electron = 1.0 if photons is None else 1 / photons
         levels = {
@@ -84,7 +102,38 @@ class Camera(NoiseLayer):
             "background": None if self.background is None else self.background * electron,
             "saturation": self._limit(),
         }
-        return CameraModel(*(_for_items(problem, name, level) for name, level in levels.items()))
+        return Levels(
+            *(
+                None if level is None else intensity_of(level, f"The camera's {name}", data)
+                for name, level in levels.items()
+            )
+        )
+
+    def likelihood(self, problem: Data) -> Levels:
+        """This camera's values, for the items of a problem and in their units: its `constants`."""
+        return self.constants(problem)
+
+    def slope(self, a: Tensor, data: Data, eps: Tensor | float) -> Tensor:
+        (mean, b, pedestal), background = fit(a, data), data.constants.background
+        # Unlike shot noise's, the curvature falls short of 1 in dim pixels. Make up for that.
+        glow = (mean - a + (0 if background is None else background)).expand_as(b)
+        unlit = data.like_b(data.mean(glow + pedestal))
+        boost = 1 + unlit / (typical_curvature((b - glow).clamp_min(0), data) + EPSILON)
+        return (boost * (mean - b) / (mean + pedestal + 10 * eps)).clamp(-3, 2)
+
+    def target(self, a: Tensor, data: Data) -> Tensor:
+        mean, b, pedestal = fit(a, data)
+        return data.masked(a * divide((b + pedestal).clamp_min(0), mean + pedestal))
+
+    def stray_light(self, data: Data) -> Tensor | None:
+        return data.constants.background
+
+    def expected(self, a: Tensor, data: Data) -> Tensor:
+        mean, limit = fit(a, data)[0], data.constants.limit
+        return mean if limit is None else torch.minimum(mean, limit)
+
+    def variance(self, a: Tensor, data: Data) -> Tensor | None:
+        return data.constants.variance(a)
 
     def offset(self) -> Level:
         """The given background in the units of b, or 0."""
@@ -113,21 +162,3 @@ class Camera(NoiseLayer):
         if self.saturation is None or self.photons is None:
             return self.saturation
         return self.saturation / (self.photons * (1 if self.gain is None else self.gain))
-
-
-def _for_items(problem: Problem, name: str, level: Level | None) -> Tensor | None:
-    """An intensity that broadcasts against the user's b, as one that does against the problem's."""
-    if level is None:
-        return None
-    if not isinstance(level, Tensor):
-        return problem.scaled(problem.b.new_full((), level))
-    frames = problem.op.measurement_shape
-    shape = torch.Size([size or 1 for size in problem.batch_shape]) + frames
-    if not broadcasts_to(level.shape, shape):
-        raise ValueError(
-            f"The camera's {name} has shape {tuple(level.shape)}, which does not broadcast "
-            f"against b's {tuple(shape)}. Give a number, a frame, or one for each item."
-        )
-    own = (*[1] * len(frames), *level.shape)[-len(frames) :]
-    level = level.to(problem.b).expand(*shape[: -len(frames)], *own)
-    return problem.scaled(level.reshape(-1, *problem.b.shape[1 : -len(frames)], *own))

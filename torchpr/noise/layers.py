@@ -1,12 +1,19 @@
-"""The simple kinds of noise, and what every noise layer shares."""
+"""The simple kinds of noise, each a simulator and a likelihood, and what all such share."""
 
 import math
+from abc import abstractmethod
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from torchpr.functional import sqrt
-from torchpr.tensors import Module, as_tensor, real_dtype
+from torchpr.kernels import Weighting
+from torchpr.noise import derived
+from torchpr.noise.data import Data
+from torchpr.noise.model import Model
+from torchpr.noise.named import gaussian_weighting, shot_weighting
+from torchpr.tensors import as_tensor, divide, real_dtype
 
 Level = Tensor | float
 
@@ -15,7 +22,7 @@ Level = Tensor | float
 _LARGEST_RATE = 1e9
 
 
-class NoiseLayer(Module):
+class NoiseLayer(Model):
     """Keeps noise levels, and draws from a generator that may be on another device."""
 
     def __init__(self, generator: torch.Generator | None) -> None:
@@ -57,13 +64,61 @@ class NoiseLayer(Module):
         return count + slope * (mean - fixed)
 
 
-class Poisson(NoiseLayer):
+class _OneLevel(NoiseLayer):
+    """Noise whose variance is proportional to one level, which may differ from pixel to pixel."""
+
+    robust, centered = False, True
+
+    @abstractmethod
+    def _level(self, data: Data) -> Tensor:
+        """The level, for each item and in its units."""
+
+    @abstractmethod
+    def _even_weighting(self, data: Data, eps: Tensor | float) -> Weighting:
+        """The slope if all pixels have one level."""
+
+    def constants(self, data: Data) -> Tensor:
+        return self._level(data)
+
+    def weighting(self, data: Data, eps: Tensor | float) -> Weighting | None:
+        return self._even_weighting(data, eps) if data.constants[0].numel() == 1 else None
+
+    def slope(self, a: Tensor, data: Data, eps: Tensor | float) -> Tensor:
+        slope, level = self._even_weighting(data, eps)(a, data.b), data.constants
+        if level[0].numel() == 1:
+            return slope
+        counted = level if data.valid is None else torch.where(data.valid > 0, level, torch.inf)
+        least = data.like_b(counted.flatten(1).amin(1))
+        return slope * torch.where(level > least, divide(least.minimum(level), level), 1)
+
+
+class _ShotNoise(_OneLevel):
+    """The level is the intensity of one photon."""
+
+    signed = False
+
+    def variance(self, a: Tensor, data: Data) -> Tensor:
+        return data.constants * a
+
+    def _even_weighting(self, data: Data, eps: Tensor | float) -> Weighting:
+        return shot_weighting(eps)
+
+
+def poisson_nll(mean: Tensor, count: Tensor) -> Tensor:
+    """−log P(count), which is smooth between whole counts. A negative count continues the line."""
+    whole = count.clamp_min(0)
+    return mean - count * mean.clamp_min(torch.finfo(mean.dtype).tiny).log() + (whole + 1).lgamma()
+
+
+class Poisson(_ShotNoise):
     """Shot noise: Poisson(photons · b)/photons, in the units of b.
 
     The values are true Poisson draws. The gradient is that of the Gaussian approximation
     n = m + √m·ξ with the drawn ξ held fixed, ∂n/∂m = (m + n)/2m, so it is unbiased for the mean
     and tells that more light is less noisy. Below a mean m of one photon it fades to 1, the
     straight-through estimator, which keeps its variance bounded.
+
+    As a solver's `noise=` it is the Poisson likelihood, with a known noise floor.
 
     Args:
         photons: Mean count for an intensity of 1; a number, or a tensor that broadcasts.
@@ -83,9 +138,17 @@ class Poisson(NoiseLayer):
     def forward(self, b: Tensor) -> Tensor:
         return self._poisson(self._intensities(b).clamp_min(0) * self.photons) / self.photons
 
+    def nll(self, predicted: Tensor, measured: Tensor) -> Tensor:
+        return poisson_nll(self.photons * predicted, self.photons * measured.clamp_min(0))
 
-class Gaussian(NoiseLayer):
+    def _level(self, data: Data) -> Tensor:
+        return intensity_of(1 / self.photons, "Poisson's photons", data)
+
+
+class Gaussian(_OneLevel):
     """Read noise: b + sigma · N(0, 1). The result can be negative, as after dark subtraction.
+
+    As a solver's `noise=` it is least squares with the weights 1/sigma², and a known noise floor.
 
     Example:
         >>> pr.noise.Gaussian(0.5)(torch.ones(100_000)).std().round(decimals=1)
@@ -102,9 +165,29 @@ class Gaussian(NoiseLayer):
         b = self._intensities(b)
         return b + self.sigma * self._normal(b)
 
+    def nll(self, predicted: Tensor, measured: Tensor) -> Tensor:
+        sigma = self.sigma * torch.ones_like(predicted)
+        return ((predicted - measured) / sigma).square() / 2 + (
+            math.sqrt(2 * math.pi) * sigma
+        ).log()
 
-class PrDeep(NoiseLayer):
+    def condition(self, data: Data) -> float:
+        return derived.GAUSSIAN_CONDITION
+
+    def variance(self, a: Tensor, data: Data) -> Tensor:
+        return data.constants.expand_as(a)
+
+    def _level(self, data: Data) -> Tensor:
+        return intensity_of(self.sigma, "Gaussian's sigma", data).square()
+
+    def _even_weighting(self, data: Data, eps: Tensor | float) -> Weighting:
+        return gaussian_weighting(data, eps)
+
+
+class PrDeep(_ShotNoise):
     """The prDeep benchmark's shot noise, for x in [0, 1]: max(b + (alpha/255)·√b·N(0, 1), 0).
+
+    As a solver's `noise=` it is the Poisson likelihood with the same mean and variance.
 
     Example:
         >>> pr.noise.PrDeep(25.5)(torch.ones(100_000)).std().round(decimals=2)
@@ -120,3 +203,15 @@ class PrDeep(NoiseLayer):
     def forward(self, b: Tensor) -> Tensor:
         b = self._intensities(b)
         return (b + self.alpha / 255 * sqrt(b) * self._normal(b)).clamp_min(0)
+
+    def nll(self, predicted: Tensor, measured: Tensor) -> Tensor:
+        photons = (255 / self.alpha) ** 2
+        return poisson_nll(photons * predicted, photons * measured.clamp_min(0))
+
+    def _level(self, data: Data) -> Tensor:
+        return intensity_of((self.alpha / 255) ** 2, "PrDeep's alpha", data)
+
+
+def intensity_of(level: Level, name: str, data: Data) -> Tensor:
+    """An intensity that broadcasts against the user's b, for the items and units of `data`."""
+    return cast(Tensor, data.scaled(data.per_item(level, name)))

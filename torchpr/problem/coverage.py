@@ -49,7 +49,7 @@ class Coverage(NamedTuple):
         typical = self.typical()
         return typical if self.spectral else self.light.maximum(_DIMMEST * typical)
 
-    def tamed(self, x: Tensor, variance: Tensor) -> Tensor:
+    def wiener_filtered(self, x: Tensor, variance: Tensor) -> Tensor:
         """x, whose noise is variance/light, without the part that `for_denoiser` leaves out.
 
         Left in, that part piles up at the dim border of a scan. A Wiener filter draws those pixels

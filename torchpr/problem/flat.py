@@ -46,7 +46,7 @@ def flattened(problem: Problem, eps: Any) -> Problem | FlatProblem:
     form, metric = problem.linear.fused, problem.metric
     if not is_fusing() or form is None or form.before or problem.op.batch_shape:
         return problem
-    weighting = problem.noise.weighting(problem, eps)
+    weighting = problem.weighting(eps)
     if weighting is None or metric.diagonal is None or metric.inverse is None or not problem.pure:
         return problem
     shape = (-1, *form.frames)

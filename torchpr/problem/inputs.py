@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,13 +10,14 @@ from torch import Tensor
 from torchpr.functional import sqrt
 from torchpr.kernels.eager import is_bare
 from torchpr.limits import require_memory
+from torchpr.noise.model import Model
+from torchpr.noise.probing import probe
+from torchpr.noise.statistics import level
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import Gram
 from torchpr.operators.probing import looks_structured
-from torchpr.problem.noise_models import MODELS, NoiseSource
 from torchpr.problem.problem import Problem
-from torchpr.problem.statistics import level
-from torchpr.problem.validation import Unseen, choose_pixels, leave_out
+from torchpr.problem.validation import HeldOut, choose_pixels, leave_out
 from torchpr.tensors import (
     all_finite,
     as_tensor,
@@ -40,7 +41,9 @@ class Inputs:
     count: Tensor
     scale: Tensor
     batch: torch.Size  # the user's; an empty axis of it is given one dark item here
-    unseen: Unseen | None = None
+    held_out: HeldOut | None = None
+    measured: Tensor | None = None  # the user's b, for a model whose slope is derived
+    robust: bool | Tensor = False
 
 
 def read(
@@ -50,11 +53,10 @@ def read(
     valid: Tensor | None,
     *,
     name: str = "x0",
-    robust: bool = False,
-    signed: bool = False,
+    noise: Model | None = None,
     check: bool = True,
 ) -> Inputs:
-    """Check b, a signal called `name`, and `valid`. Negative b counts as 0 unless `signed`."""
+    """Check b, a signal called `name`, and `valid`. Scale them as the `noise` model asks."""
     b = as_tensor(b, "b", op._device())
     if b.is_complex():
         raise TypeError("b is complex, but intensities are real. Pass op(x) or field.abs() ** 2.")
@@ -89,6 +91,14 @@ def read(
         valid = valid.to(precision)
     if check:
         require_finite(b, "b", "Mark such pixels as bad with valid=b.isfinite().")
+    measured, signed = None, noise is not None and noise.signed
+    robust: bool | Tensor = noise is not None and bool(noise.robust)
+    if noise is not None and noise.is_derived:
+        flags = None if valid is None else valid.reshape(shape) > 0
+        measured, likeliest, robust = probe(
+            noise, b.reshape(shape), flags, check=check and _checkable(b)
+        )
+        b = likeliest.reshape(b.shape)
     b, scale = _normalize(b, valid, count, robust, signed)
     b, scale, count = b.to(precision), scale.to(precision).view(per_item), count.to(precision)
     if x is not None:
@@ -96,26 +106,25 @@ def read(
             require_finite(x, name, "Replace it, or leave it out for the default start.")
         x = x.to(complex_dtype(precision) if x.is_complex() else precision)
         x = _flat(x, filled, op) / torch.where(scale > 0, scale, torch.inf)
-    return Inputs(b, x, valid, count, scale, batch)
+    return Inputs(b, x, valid, count, scale, batch, None, measured, robust)
 
 
-def for_validation(data: Inputs, share: float, *, robust: bool) -> Inputs:
+def for_validation(data: Inputs, share: float) -> Inputs:
     """The same, with a share of the pixels taken out, and the rest scaled to a mean of 1 again."""
     b = data.b.clone(memory_format=torch.contiguous_format)
     valid = torch.ones_like(b) if data.valid is None else torch.empty_like(b).copy_(data.valid)
-    unseen = leave_out(b, valid, choose_pixels(b[0].numel(), share, b.device).expand(len(b), -1))
+    held_out = leave_out(b, valid, choose_pixels(b[0].numel(), share, b.device).expand(len(b), -1))
     count = valid.flatten(1).sum(1).view_as(data.count).clamp_min(1)
-    mean = level(b.clamp_min(0), valid, count, robust)
+    mean = level(b.clamp_min(0), valid, count, data.robust)
     mean = torch.where(mean > 0, mean, 1)
     root = mean.sqrt().view_as(data.scale)
     b, x = b / mean.view(-1, *[1] * (b.ndim - 1)), None if data.x is None else data.x / root
-    unseen = unseen._replace(b=unseen.b / mean[:, None])
-    return Inputs(b, x, valid, count, data.scale * root, data.batch, unseen)
+    held_out = held_out._replace(b=held_out.b / mean[:, None])
+    scale = data.scale * root
+    return replace(data, b=b, x=x, valid=valid, count=count, scale=scale, held_out=held_out)
 
 
-def pose(
-    op: Operator, data: Inputs, noise: NoiseSource, *, real: bool, regularized: bool
-) -> Problem:
+def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: bool) -> Problem:
     """Add to the data what a solver needs to know of the operator and the noise."""
     b, linear = data.b, op.freeze()
     gram = linear.gram()
@@ -128,24 +137,26 @@ def pose(
     if op.structured is None and type(op).guess is not Operator.guess:
         structured = looks_structured(linear.field, op.signal_shape, op.batch_shape, b)
     problem = Problem(
-        op,
-        linear,
-        b,
-        data.valid,
-        data.count,
-        data.scale,
+        op=op,
+        linear=linear,
+        b=b,
+        valid=data.valid,
+        count=data.count,
+        scale=data.scale,
+        measured=data.measured,
+        robust=data.robust,
         background=None,
-        noise=MODELS["general"],
+        noise=noise,
         metric=gram.prepare(b.dtype if real else complex_dtype(b.dtype), len(op.signal_shape)),
         gauge=1 + scramble(op.signal_shape, b.dtype, b.device),
         real=real,
         regularized=regularized,
         structured=structured,
         batch_shape=data.batch,
-        unseen=data.unseen,
+        held_out=data.held_out,
     )
     problem.background = problem.scaled(op.detector_background())
-    problem.noise = noise.likelihood(problem)
+    problem.constants = noise.constants(problem)
     return problem
 
 
@@ -165,7 +176,7 @@ def warn_if_too_few(problem: Problem) -> None:
 
 
 def _normalize(
-    b: Tensor, valid: Tensor | None, count: Tensor, robust: bool, signed: bool
+    b: Tensor, valid: Tensor | None, count: Tensor, robust: bool | Tensor, signed: bool
 ) -> tuple[Tensor, Tensor]:
     """Return b over its mean, and the root of that mean."""
     column = (-1, *[1] * (b.ndim - 1))
@@ -179,7 +190,7 @@ def _normalize(
     mean = level(light, valid, count, robust)
     divisor = torch.where(mean > 0, mean, torch.inf).view(column)
     b = b.div_(divisor) if spare else b / divisor
-    return b.clamp_max(1e12) if robust else b, peak.sqrt() * sqrt(mean)
+    return b if robust is False else b.clamp_max(1e12), peak.sqrt() * sqrt(mean)
 
 
 def as_mask(valid: Tensor, shape: torch.Size, device: torch.device) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
-from torchpr.problem.statistics import MEDIAN_CHI2, median
+from torchpr.noise.statistics import MEDIAN_CHI2, median
 from torchpr.tensors import divide
 
 _MOST = 0.5  # share of the pixels; beyond it the fit has less to go on than the check
@@ -19,7 +19,7 @@ class Fit(NamedTuple):
     validation: Tensor  # over the pixels left out
 
 
-class Unseen(NamedTuple):
+class HeldOut(NamedTuple):
     """The pixels left out of each item, or of each frame."""
 
     pixels: Tensor  # (rows, count): their places in the flattened data
@@ -38,8 +38,8 @@ class Unseen(NamedTuple):
             return count * median(misfit, self.valid) / MEDIAN_CHI2, count
         return misfit.sum(1), self.b.clamp_min(0).sum(1)
 
-    def take(self, keep: Tensor) -> "Unseen":
-        return Unseen(*(t[keep] for t in self))
+    def take(self, keep: Tensor) -> "HeldOut":
+        return HeldOut(*(t[keep] for t in self))
 
     def residual(self, a: Tensor, *, robust: bool) -> Tensor:
         return divide(*self.sums(a, robust=robust)).sqrt()
@@ -53,10 +53,10 @@ def choose_pixels(size: int, share: float, device: torch.device) -> Tensor:
     return order[: max(round(share * size), 1)].sort().values.to(device)
 
 
-def leave_out(b: Tensor, valid: Tensor, pixels: Tensor) -> Unseen:
+def leave_out(b: Tensor, valid: Tensor, pixels: Tensor) -> HeldOut:
     """Take these pixels out of b and `valid`, which are changed in place."""
     rows = [t.view(len(pixels), -1) for t in (b, valid)]
-    unseen = Unseen(pixels, *(t.gather(1, pixels) for t in rows))
+    held_out = HeldOut(pixels, *(t.gather(1, pixels) for t in rows))
     for t in rows:
         t.scatter_(1, pixels, 0)
-    return unseen
+    return held_out

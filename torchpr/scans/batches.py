@@ -11,8 +11,7 @@ from torchpr.functional import abs2
 from torchpr.operators.scanning import Scan
 from torchpr.operators.shifts import FourierShift, LinearShift, NoShift, shift_derivatives
 from torchpr.parts.optics import translation
-from torchpr.problem.noise_models import MODELS
-from torchpr.problem.problem import EPSILON, Problem
+from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans.streamed import StreamedProblem
 from torchpr.tensors import divide, full_precision
@@ -128,10 +127,10 @@ class Batch:
         part, noise = self.problem.part(frames), self.problem.noise
         shape = (1, len(frames), *self.frame)
         b, valid = part.b.view(shape), part.valid.view(shape)  # type: ignore[union-attr]
-        background = None
-        if self.problem.scanner.background is not None or noise.background is not None:
-            stray = 0 if noise.background is None else noise.background
-            background = (self.scan.background + stray).reshape(1, 1, *self.frame)
+        background, stray = None, noise.stray_light(part)
+        if self.problem.scanner.background is not None or stray is not None:
+            background = self.scan.background + (0 if stray is None else stray)
+            background = background.reshape(1, 1, *self.frame)
         needs = {"canvas": "x", "probe": "masks", "positions": "masks", "gains": "masks"}
         want = {needs.get(name, name) for name in self.unknowns}
         if "positions" in self.unknowns and optics.filter is not None:
@@ -141,11 +140,11 @@ class Batch:
             given = {"valid": valid, "background": background, "want": want}
             return kernels.sweep(optics, canvas, b, weighting, **given)  # type: ignore[arg-type]
 
-        if noise is MODELS["general"] or not want:
+        if noise.fits_amplitudes or not want:
             seen = found = sweep(b, _AMPLITUDE, "intensity", "misfit", *want)
         else:  # a noise model's misfit is twice as steep as that of the amplitudes
             seen = sweep(b, None, "intensity", "misfit")
-            weights = noise.misfit(part, seen.intensity.view(part.b.shape), EPSILON) / 2
+            weights = part.slope(seen.intensity.view(part.b.shape)) / 2
             found = sweep(weights.view(shape), None, *want)
 
         a = seen.intensity[0]
@@ -157,14 +156,14 @@ class Batch:
     def _note(self, part: Problem, frames: Tensor, a: Tensor, misfit: Tensor) -> None:
         noise, b, expected = part.noise, part.b.view_as(a), a.view_as(part.b)
         light = (b.clamp_min(0) if noise.signed else b).sum((1, 2))
-        if noise.robust or not noise.plain:  # a residual of its own, shared out among the frames
+        if not part.has_plain_residual:  # a residual of its own, shared out among the frames
             counts = part.valid.view_as(a).sum((1, 2))  # type: ignore[union-attr]
             misfit = counts * part.residual_of_intensity(expected).view(()) ** 2
-            light, expected = counts if noise.robust else light, noise.expected(part, expected)
-        unseen = (0 * misfit,) * 2
-        if part.unseen is not None:
-            unseen = part.unseen.sums(expected, robust=noise.robust)
-        self.misfits.sums[frames] = torch.stack([misfit, light, *unseen, a.sum((1, 2))], dim=1)
+            light, expected = counts if part.robust else light, noise.expected(expected, part)
+        held_out = (0 * misfit,) * 2
+        if part.held_out is not None:
+            held_out = part.held_out.sums(expected, robust=bool(part.robust))
+        self.misfits.sums[frames] = torch.stack([misfit, light, *held_out, a.sum((1, 2))], dim=1)
 
     @full_precision
     def _add_probe_slopes(

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
+from torchpr.noise.model import Model
+from torchpr.noise.named import Noise
 from torchpr.operators.base import Operator
 from torchpr.operators.scanning import Scan, Scanning
-from torchpr.problem.noise_models import Noise, NoiseSource
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans import steps as steps_in
@@ -84,7 +85,7 @@ class MinibatchPIE(Solver):
         op: Operator | None,
         steps: int = 30,
         *,
-        noise: Noise | NoiseSource = "general",
+        noise: Noise | Model = "general",
         real: bool = False,
         prior: Prior | None = None,
         batch: int | None = None,
@@ -128,7 +129,7 @@ class MinibatchPIE(Solver):
         solver = self._using(op)
         scanner = cast(Scanning, solver.op)
         with torch.no_grad():
-            source, (noise,) = FrameSource(scanner, b, valid, self.group), self._noise_source
+            source, (noise,) = FrameSource(scanner, b, valid, self.group), self._noise_model
             known = {"real": self.real, "regularized": self.has_prior()}
             problem, x = pose_scan(scanner, source, x0, noise, validation=validation, **known)
             x = solver.initial(problem, x)

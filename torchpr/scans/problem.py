@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpr.noise.model import Model
 from torchpr.operators.base import LinearMap
 from torchpr.operators.scanning import Scan, Scanning
 from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.problem.inputs import pose, read
-from torchpr.problem.noise_models import NoiseSource
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import choose_pixels
 from torchpr.scans.batches import Batch, Misfits
@@ -39,7 +39,7 @@ class ScanProblem(StreamedProblem):
         background = self.scaled(op.detector_background())
         part = replace(whole, op=op, linear=linear, metric=metric, background=background)
         theirs = max(self.unknowns * len(self.central) // len(self.used), 1)  # share of x
-        return replace(part, unseen=None, parameters=theirs)
+        return replace(part, held_out=None, parameters=theirs)
 
     def canvas(self, x: Tensor) -> Tensor:
         """The picture over which the probe moves, as a new tensor."""
@@ -94,7 +94,7 @@ def pose_scan(
     op: Scanning,
     source: FrameSource,
     x0: Tensor | None,
-    noise: NoiseSource,
+    noise: Model,
     *,
     validation: float,
     **options: Any,
@@ -110,11 +110,14 @@ def pose_scan(
 
     few = op.subset(central)
     b, valid = source.read(central)
-    data = read(few, b, x0, valid > 0, robust=noise.robust, signed=noise.signed, check=True)
+    _require_one_model(noise, b[:1])
+    data = read(few, b, x0, valid > 0, noise=noise, check=True)
     if data.batch:
         raise ValueError(f"x0 must be one signal of {tuple(op.signal_shape)}, not a batch.")
-    if not noise.robust:  # whose scale is a median, for which the sample has to do
+    if not data.robust:  # whose scale is a median, for which the sample has to do
         scale = (totals.frame / totals.counts.mean()).sum().sqrt().view_as(data.scale)
+        if not noise.centered:  # then the sample tells how the likeliest intensities compare with b
+            scale = scale * data.scale / (b.clamp_min(0).sum() / valid.sum()).sqrt()
         ratio = data.scale / scale
         x = None if data.x is None else data.x * ratio
         data = replace(data, b=data.b * ratio.view(()) ** 2, x=x, scale=scale)
@@ -137,6 +140,16 @@ def pose_scan(
         left_out=choose_pixels(size, validation, b.device) if validation else None,
     )
     return problem, data.x
+
+
+def _require_one_model(noise: Model, frame: Tensor) -> None:
+    """Refuse a noise model with values for each frame, which shuffled batches would mix up."""
+    shape = getattr(noise.nll(frame.abs() + 1, frame), "shape", ())
+    if len(shape) >= frame.ndim and shape != frame.shape:
+        raise ValueError(
+            f"This {type(noise).__name__} has values of its own for each frame, and MinibatchPIE "
+            "takes the frames in shuffled batches. Give one value for all frames, or use `refine`."
+        )
 
 
 def _add_up(source: FrameSource) -> _Totals:

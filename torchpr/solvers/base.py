@@ -8,9 +8,10 @@ from typing import Any, cast, get_args
 import torch
 from torch import Tensor, nn
 
+from torchpr.noise.model import Model
+from torchpr.noise.named import Noise, as_model
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import for_validation, pose, read, warn_if_too_few
-from torchpr.problem.noise_models import Noise, NoiseSource, noise_source
 from torchpr.problem.problem import Problem
 from torchpr.solvers.loop import gradients
 from torchpr.solvers.loop.implicit import attach_implicit
@@ -32,7 +33,7 @@ class Solver(Module, ABC):
             `layer(b, op=op)`. Such a layer holds no operator, and saves none.
         steps: Depth of the layer. Each step applies A and Aᴴ once, unless the method says not.
         noise: What to expect in b: "general", "shot" (Poisson), "gaussian" (the same variance
-            everywhere) or "robust" (some pixels are outliers).
+            everywhere), "robust" (some pixels are outliers), or any `noise.Model`.
         real: The signal is real, and so is the tensor returned.
         start: "spectral", "paper" (the paper's Algorithm 1), "flat" or "random". "auto" is the
             operator's own guess if it has one, and otherwise spectral.
@@ -61,7 +62,7 @@ class Solver(Module, ABC):
         op: Operator | None,
         steps: int = 30,
         *,
-        noise: Noise | NoiseSource = "general",
+        noise: Noise | Model = "general",
         real: bool = False,
         start: Start = "auto",
         start_steps: int | None = None,
@@ -72,7 +73,7 @@ class Solver(Module, ABC):
         super().__init__()
         self.op = cast(Operator, None if op is None else as_operator(op))  # never None in a call
         self.steps = as_count(steps, "steps", least=0)
-        self._noise_source = (noise_source(noise),)  # apart from what a subclass calls `noise`
+        self._noise_model = (as_model(noise),)  # apart from what a subclass calls `noise`
         self.noise = noise
         self.real = real
         self.start = as_choice(start, "start", get_args(Start))
@@ -162,9 +163,9 @@ class Solver(Module, ABC):
     ) -> tuple[Problem, Tensor]:
         """The checked and scaled problem, and the start."""
         solver = self._using(op)
-        op, (noise,) = solver.op, solver._noise_source
-        data = read(op, b, x0, valid, robust=noise.robust, signed=noise.signed, check=self.check)
-        data = for_validation(data, validation, robust=noise.robust) if validation else data
+        op, (noise,) = solver.op, solver._noise_model
+        data = read(op, b, x0, valid, noise=noise, check=self.check)
+        data = for_validation(data, validation) if validation else data
         problem = pose(op, data, noise, real=self.real, regularized=solver.has_prior())
         problem.parameters = solver.unknowns
         if self.check and not problem.regularized:

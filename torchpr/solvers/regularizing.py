@@ -83,7 +83,7 @@ def apply_prior(
             return prior(x, None).to(x.dtype)
         coverage, variance = Coverage.of(problem), _variance_of_step(problem, x, length)
         sigma = sqrt(divide(variance, coverage.for_denoiser()))
-        return prior(coverage.tamed(x, variance), sigma).to(x.dtype)
+        return prior(coverage.wiener_filtered(x, variance), sigma).to(x.dtype)
     if type(prior) is nn.Sequential and any(map(_takes_sigma, prior.modules())):
         for part in prior:
             x = apply_prior(part, problem, x, index, length)

@@ -6,7 +6,7 @@ from typing import get_args
 
 from torchpr.commands.options import add_override_option
 from torchpr.commands.output import add_output_options, destination
-from torchpr.problem.noise_models import Noise
+from torchpr.noise.named import Noise
 from torchpr.running.config import shipped_configs
 from torchpr.training.evaluation.methods import SOLVERS, Choice
 from torchpr.training.evaluation.scoring import evaluate

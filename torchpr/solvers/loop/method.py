@@ -58,7 +58,9 @@ def advance(method: Method, problem: Problem, state: Any, index: int) -> Any:
             return _checked(method.step(problem, state, index), method, "step")
         except IndexError:
             index = method.steps - 1
-    return _checked(method.step(problem, state, index), method, "step")
+    state = _checked(method.step(problem, state, index), method, "step")
+    problem.warn_if_noise_is_ignored(method)
+    return state
 
 
 def _checked(state: Any, method: Method, hook: str) -> Any:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
+from torchpr.noise.statistics import median
 from torchpr.problem.problem import Problem
-from torchpr.problem.statistics import median
 from torchpr.solvers.krylov import conjugate_gradients
 from torchpr.solvers.loop.restarts import surplus
 from torchpr.solvers.loop.stopping import MINIMA
@@ -43,7 +43,7 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     if (sample := problem.sample()) is not problem:
         return _from_sample(noise_floor(sample, x), sample.residual(x), problem.residual(x))
     u = problem.field(x)
-    a = problem.noise.expected(problem, problem.intensity(u))
+    a = problem.noise.expected(problem.intensity(u), problem)
     residual = problem.residual_of(u).flatten()
     if (floor := known_floor(problem, a)) is not None:
         return NoiseFloor(floor, residual <= SLACK * floor, torch.zeros_like(floor).bool(), True)
@@ -55,7 +55,7 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     if problem.op.structured is not False:  # a random operator whitens any misfit
         variance = white_variance(problem, misfit, white, a)
     zeros = problem.masked(problem.b <= 0).flatten(1).sum(1)
-    if problem.structured and problem.noise.background is None:
+    if problem.structured and problem.noise.stray_light(problem) is None:
         too_few = _too_few_zeros(problem, a, misfit, variance, zeros)
         variance = torch.where(too_few, variance / 4, variance)
     white_enough = (variance >= _LEAST_WHITE * if_white) | (spare <= 0)
@@ -78,7 +78,7 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
 
 def known_floor(problem: Problem, a: Tensor) -> Tensor | None:
     """The residual that noise leaves where b has the mean a, if the noise model can tell."""
-    if (variance := problem.noise.variance(problem, a)) is None:
+    if (variance := problem.noise.variance(a, problem)) is None:
         return None
     return problem.mean(_amplitude_variance(a, variance)).sqrt().flatten()
 
@@ -108,7 +108,7 @@ def _beside_white_noise(
     could explain is taken out of both, to compare like with like.
     """
     misfit = problem.masked(a.sqrt() - sqrt(problem.b))
-    if problem.noise.robust:  # outliers are part of its noise, and left out of its residual
+    if problem.robust:  # outliers are part of its noise, and left out of its residual
         limit = DEVIATIONS * problem.like_b(residual)
         misfit = misfit.clamp(-limit, limit)
     signs = 2 * scramble(misfit.shape[1:], misfit.dtype, misfit.device).round() - 1

@@ -118,5 +118,5 @@ def try_again(
 
 def _merit(problem: Problem, outcome: Outcome) -> Tensor:
     """The residual to choose by: that of the pixels left out, which fitted noise does not lower."""
-    unseen = problem.validation_residual(outcome.x)
-    return outcome.residual if unseen is None else unseen
+    held_out = problem.validation_residual(outcome.x)
+    return outcome.residual if held_out is None else held_out

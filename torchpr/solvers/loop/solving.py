@@ -29,7 +29,7 @@ def solve(
             outcome = restart(method, problem, outcome, escapes, rule, reporter)
         outcome = try_again(method, problem, outcome, rule, reporter)
     status, floor = map(problem.unflatten, judge(problem, outcome, rule.tol))
-    unseen = problem.validation_residual(outcome.x)
+    held_out = problem.validation_residual(outcome.x)
     return Result(
         x=problem.export(outcome.x),
         residual=problem.unflatten(outcome.residual),
@@ -38,5 +38,5 @@ def solve(
         status=status_names(status.tolist()),
         history=reporter.history(),
         noise_floor=floor,
-        validation_residual=None if unseen is None else problem.unflatten(unseen),
+        validation_residual=None if held_out is None else problem.unflatten(held_out),
     )

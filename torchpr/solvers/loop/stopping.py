@@ -78,14 +78,14 @@ class Progress(NamedTuple):
             diverged=diverged,
         )
 
-    def validate(self, unseen: Tensor, count: int) -> "Progress":
+    def validate(self, held_out: Tensor, count: int) -> "Progress":
         """Judge by the residual of the pixels left out: stop when they are predicted no better."""
-        better = (unseen < (1 - _BETTER) * self.record) & (unseen > 0)
+        better = (held_out < (1 - _BETTER) * self.record) & (held_out > 0)
         record_at = torch.where(better, count, self.record_at)
         idle = count - record_at >= _PATIENCE[0] + int(_PATIENCE[1] * count)
         return self._replace(
             due=torch.where(idle, count, self.due),
-            record=torch.where(better, unseen, self.record),
+            record=torch.where(better, held_out, self.record),
             record_at=record_at,
         )
 
@@ -131,7 +131,7 @@ def stall_threshold(problem: Problem) -> Tensor:
     Local minima of random operators fit worse the more the measurements outnumber the unknowns.
     """
     count, structured = problem.count, bool(problem.structured)
-    if not structured and not problem.noise.robust:
+    if not structured and not problem.robust:
         # Faint measurements say little. For speckle of one brightness, the mean of √b is √π/2.
         evenness = 4 / math.pi * problem.mean(problem.b.clamp_min(0).sqrt()) ** 2
         count = count * evenness.clamp(0.01, 1)
@@ -140,9 +140,7 @@ def stall_threshold(problem: Problem) -> Tensor:
     level = (MINIMA * (spare / count) ** 2 * luck).clamp_min(EXACT_FIT)
     if problem.regularized:
         level = torch.where((spare == 0) | structured, _PRICE_OF_A_PRIOR, level)
-    return level.flatten() * (
-        _mean_amplitude(problem) if structured and problem.noise.robust else 1
-    )
+    return level.flatten() * (_mean_amplitude(problem) if structured and problem.robust else 1)
 
 
 def _mean_amplitude(problem: Problem) -> Tensor:

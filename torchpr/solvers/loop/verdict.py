@@ -15,7 +15,7 @@ _OVERFITTED = 2.0  # times the residual that a sound fit leaves in pixels that i
 
 def accept_noise(problem: Problem, outcome: Outcome) -> Outcome:
     """No stall is one below the known noise: a search from there would only fit more of it."""
-    floor = known_floor(problem, problem.noise.expected(problem, problem.predict(outcome.x)))
+    floor = known_floor(problem, problem.noise.expected(problem.predict(outcome.x), problem))
     if floor is None:
         return outcome
     fits = (outcome.status == STALLED) & (outcome.residual <= floor)
@@ -40,9 +40,9 @@ def judge(problem: Problem, outcome: Outcome, tol: float) -> tuple[Tensor, Tenso
         )
         floor[ids], status[ids] = noise.floor, torch.where(at_rest, verdict, status[ids])
     if not problem.regularized:
-        if (unseen := problem.validation_residual(x)) is not None:
+        if (held_out := problem.validation_residual(x)) is not None:
             sound = floor.clamp_min(exact) * surplus(problem).rsqrt()
-            overfitted = (status == CONVERGED) & (unseen > _OVERFITTED * sound)
+            overfitted = (status == CONVERGED) & (held_out > _OVERFITTED * sound)
             status = torch.where(overfitted, STALLED, status)
         ambiguous = (status == CONVERGED) & (surplus(problem) <= 0)
         status = torch.where(ambiguous, UNDERDETERMINED, status)

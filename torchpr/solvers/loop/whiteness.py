@@ -87,5 +87,5 @@ def _unevenness(found: Tensor, expected: Tensor, luck: Tensor) -> Tensor:
         2
     )  # half of it is the reference's own
     weight = divide(found.sum(-1, keepdim=True), found.sum((1, 2), keepdim=True)) * theirs
-    doubt = DEVIATIONS * math.sqrt(2) * (weight * chance).square().sum((1, 2)).sqrt()
-    return ((weight * (contrast - chance)).sum((1, 2)) - doubt).clamp_min(0).sqrt()
+    margin = DEVIATIONS * math.sqrt(2) * (weight * chance).square().sum((1, 2)).sqrt()
+    return ((weight * (contrast - chance)).sum((1, 2)) - margin).clamp_min(0).sqrt()

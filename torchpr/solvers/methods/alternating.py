@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchpr.noise.model import EPSILON
 from torchpr.operators.base import Operator
 from torchpr.problem.flat import FlatProblem, flattened
-from torchpr.problem.problem import EPSILON, Problem
+from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.loop.gradients import no_fixed_point
 from torchpr.solvers.loop.method import Escape
@@ -100,7 +101,7 @@ class AlternatingGradient(Solver):
     def begin(self, problem: Problem, x: Tensor) -> Factors:
         # For a random operator, the ω at which the alternation is the best heavy-ball method.
         p = (problem.unknowns / (2 * problem.count)).clamp_max(_MOST_UNKNOWNS)
-        radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition
+        radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition(problem)
         omega, coupling = _best_omega(radius), torch.ones_like(p)
         real = problem.op.is_real(problem.b)
         for applies, tuned in ((problem.structured, _STRUCTURED), (real, _REAL_MATRIX)):

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
+from torchpr.noise.named import NAMED
 from torchpr.operators.dense import DenseMatrix
 from torchpr.problem.inputs import pose, read
-from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.results import State
@@ -36,7 +36,7 @@ def equalize(
     op = DenseMatrix(divide(matrix, powers.sqrt()[:, None]))
     valid = problem.masked(torch.ones_like(problem.b)).flatten(1) * powers > 0
     data = read(op, divide(problem.b.flatten(1), powers), None, valid, check=False)
-    even = pose(op, data, MODELS["general"], real=problem.real, regularized=False)
+    even = pose(op, data, NAMED["general"], real=problem.real, regularized=False)
     state = solver.begin(even, choose_start(even, "spectral", None))
     for index in range(steps):
         state = solver.step(even, state, max(solver.steps, 1) + index)

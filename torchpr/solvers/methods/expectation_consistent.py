@@ -11,9 +11,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchpr.noise.fitted import FittedNoise
+from torchpr.noise.named import SignedShot
 from torchpr.operators.base import Operator
 from torchpr.problem.coverage import Coverage
-from torchpr.problem.fitted_noise import FittedNoise, SignedShot
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.starts.smooth import CURVATURE, mean_power, roughness_pull, smooth_start
@@ -44,7 +45,7 @@ class DataFit(NamedTuple):
 
     x: Tensor
     score: Tensor  # the slope of the log-likelihood in the field
-    doubt: Tensor  # the variance of a pixel's field, as known without that pixel's own b
+    cavity: Tensor  # the variance of a pixel's field, as known without that pixel's own b
     information: Tensor  # the precision that a pixel's b adds to its field, on average
     noise: FittedNoise
 
@@ -93,12 +94,13 @@ class ExpectationConsistent(Solver):
         return super().initial(problem, x0)
 
     def begin(self, problem: Problem, x: Tensor) -> Beliefs:
-        coverage, noise = Coverage.of(problem), FittedNoise.first(problem, x)
+        coverage = Coverage.of(problem)
+        noise = FittedNoise.first(problem.like_b(problem.shot_noise(x)))
         information = noise.shot.reciprocal().view_as(problem.scale)
         # Until the denoiser has spoken, the start is trusted as much as the data.
         belief = Belief(x, _parts(problem) * information * coverage.typical())
-        doubt = _doubt(problem, coverage, belief, information)
-        fit = DataFit(x, problem.b.new_zeros(()), doubt, information, noise)
+        cavity = _cavity_variance(problem, coverage, belief, information)
+        fit = DataFit(x, problem.b.new_zeros(()), cavity, information, noise)
         return Beliefs(x, x, _DAMPING, fit, belief, coverage, mean_power(coverage, x))
 
     def step(self, problem: Problem, state: Beliefs, index: int) -> Beliefs:
@@ -119,16 +121,16 @@ class ExpectationConsistent(Solver):
 def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
     """Steps towards the x that best suits both b and the denoiser's belief."""
     belief, coverage, parts = state.belief, state.coverage, _parts(problem)
-    x, score, doubt, information, noise = state.fit
+    x, score, cavity, information, noise = state.fit
     u, before = problem.field(x), x
     for _ in range(_DATA_STEPS):
-        unswayed = u - doubt * score  # the field as each pixel's own b has not moved it
-        a = problem.intensity(unswayed) + doubt
-        unsure = doubt * (2 * a - doubt)  # the variance of a
-        noise = noise.refit(problem, a, unsure)
-        variance = noise.variance(a) + unsure
+        extrinsic = u - cavity * score  # the field as each pixel's own b has not moved it
+        a = problem.intensity(extrinsic) + cavity
+        uncertainty = cavity * (2 * a - cavity)  # the variance of a
+        noise = noise.refit(problem, a, uncertainty)
+        variance = noise.variance(a) + uncertainty
         pull = (problem.b - a - noise.background) / variance
-        score = problem.masked(pull.minimum(_LONGEST_PULL / (noise.shot + 2 * doubt))) * unswayed
+        score = problem.masked(pull.minimum(_LONGEST_PULL / (noise.shot + 2 * cavity))) * extrinsic
         each = problem.masked(a / variance)
         most, mean = (t(each.flatten(1), 1).view_as(information) for t in (torch.amax, torch.mean))
 
@@ -138,12 +140,14 @@ def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
         x, before = x + move + _MOMENTUM * (x - before), x
         u, old = problem.field(x), u
         score = score - each * (u - old)
-        information = _without(mean, doubt.view_as(mean))
-        doubt = _doubt(problem, coverage, belief, information)
-    return DataFit(x, score, doubt, information, noise)
+        information = _without(mean, cavity.view_as(mean))
+        cavity = _cavity_variance(problem, coverage, belief, information)
+    return DataFit(x, score, cavity, information, noise)
 
 
-def _doubt(problem: Problem, coverage: Coverage, belief: Belief, information: Tensor) -> Tensor:
+def _cavity_variance(
+    problem: Problem, coverage: Coverage, belief: Belief, information: Tensor
+) -> Tensor:
     """The variance of the field given b and the belief, with a pixel's own share taken out."""
     precision = _parts(problem) * information * coverage.light + belief.precision
     variance = (coverage.light / precision).sum((-2, -1), keepdim=True) / problem.b[0].numel()

@@ -27,7 +27,7 @@ class Messages(NamedTuple):
 class MessagePassing(Solver):
     """Alternating projections that know their own uncertainty, for random operators.
 
-    A phase that is still in doubt gets a shrunken magnitude, and each half passes on only what
+    A phase that is still uncertain gets a shrunken magnitude, and each half passes on only what
     it has added. With few measurements this avoids most local minima.
     """
 

@@ -55,7 +55,7 @@ class AlternatingMinimization(Solver):
         def hessian(p: Tensor) -> Tensor:
             return problem.adjoint(a * problem.field(p)) + pull * p
 
-        descent = problem.adjoint((problem.target(v) - a) * v)  # at x = y
+        descent = -problem.adjoint(problem.masked(problem.misfit(a)) * v)  # at x = y
         x = y + conjugate_gradients(
             hessian, descent, problem.precondition, problem.ndim, self.cg_steps
         )

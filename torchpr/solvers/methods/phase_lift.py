@@ -76,7 +76,7 @@ class PhaseLift(Solver):
     def step(self, problem: Problem, state: Lifted, index: int) -> Lifted:
         v, u = state.factor, state.fields
         a = problem.intensity(u[:, 0]) + _per_pixel(problem, abs2(u[:, 1:]))
-        misfit = problem.masked(a - problem.noise.target(problem, a))
+        misfit = problem.masked(problem.misfit(a))
         gradient = _each(problem.adjoint, misfit[:, None] * u)
         descent = -_precondition(problem, gradient, u, misfit)
         gradient = gradient.flatten(2)

@@ -1,5 +1,6 @@
 """Where a solver begins. Its own starts are scaled to fit b, and their phase is fixed."""
 
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -7,12 +8,13 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.kernels.pairs import is_fusing
+from torchpr.noise.derived import without_outliers
+from torchpr.noise.statistics import level
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
-from torchpr.problem.statistics import level
 from torchpr.solvers.starts.opaque import opaque_spectral
 from torchpr.solvers.starts.spectral import power_method, spectral
-from torchpr.tensors import divide
+from torchpr.tensors import choose, divide
 
 _LEAST_SIGNAL = 0.01  # share of b that a start explains, even if the background covers it all
 
@@ -25,11 +27,13 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     if kind == "auto" and (guess := _guess(problem)) is not None:
         x = fitted(problem, guess)
     elif kind in ("auto", "spectral"):
-        x = (opaque_spectral if is_fusing() else spectral)(problem, steps)
+        x = (opaque_spectral if is_fusing() else spectral)(_for_eigenvector(problem), steps)
         x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
-        x = fitted(problem, x) if problem.noise.robust or not problem.pure else x
+        if problem.robust is not False or not problem.pure:
+            x = choose(problem.robust | (not problem.pure), fitted(problem, x), x)
     elif kind == "paper":
-        x = power_method(problem, 50 if steps is None else steps) * sqrt(paper_norm2(problem))
+        x = power_method(_for_eigenvector(problem), 50 if steps is None else steps)
+        x = x * sqrt(paper_norm2(problem))
     elif kind == "flat":
         x = fitted(problem, problem.b.new_ones(shape, dtype=problem.dtype))
     else:
@@ -65,6 +69,13 @@ def paper_norm2(problem: Problem) -> Tensor:
     return divide(problem.b[0].numel() * (problem.scale > 0), problem.gain())
 
 
+def _for_eigenvector(problem: Problem) -> Problem:
+    """A hot pixel has an eigenvector of its own, so a heavy-tailed model leaves those out."""
+    if problem.robust is False or not problem.noise.is_derived:
+        return problem
+    return replace(problem, b=without_outliers(problem))
+
+
 def _guess(problem: Problem) -> Tensor | None:
     op = problem.op
     if type(op).guess is Operator.guess:
@@ -84,7 +95,7 @@ def _power(problem: Problem, x: Tensor) -> Tensor:
     else:
         u = problem.field(x)
         power = abs2(u).sum(1, keepdim=True) if u.shape != problem.b.shape else abs2(u)
-    power = level(power, problem.valid, problem.count, problem.noise.robust).view_as(problem.count)
+    power = level(power, problem.valid, problem.count, problem.robust).view_as(problem.count)
     if problem.pure:
         return power
     dark = problem.intensity(torch.zeros_like(problem.b))

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpr.noise.named import NAMED
 from torchpr.operators.base import Operator, operator_named
 from torchpr.problem.inputs import Inputs, pose
-from torchpr.problem.noise_models import MODELS
 from torchpr.problem.problem import Problem
 from torchpr.solvers.starts.spectral import spectral
 from torchpr.tensors import complex_dtype
@@ -76,4 +76,4 @@ class _Start(nn.Module):
         self.op = op
 
     def forward(self, data: Inputs, real: bool, steps: int | None) -> Tensor:
-        return spectral(pose(self.op, data, MODELS["general"], real=real, regularized=False), steps)
+        return spectral(pose(self.op, data, NAMED["general"], real=real, regularized=False), steps)

@@ -4,19 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchpr.problem.noise_models import Shot
-from torchpr.problem.problem import Problem
+from torchpr.noise.data import Data
 from torchpr.tensors import divide
 
 _LEAST = 1e-12  # variance: about that of rounding in single precision
 _FIRST_FLOOR = 0.03  # of the variance at the mean intensity
 _SHRINK = 0.2  # of a background that the frames cannot tell from light, at each fit
-
-
-class SignedShot(Shot):
-    """Shot noise, in frames that keep their negative values for a `FittedNoise` to use."""
-
-    signed = True
 
 
 class FittedNoise(NamedTuple):
@@ -27,26 +20,25 @@ class FittedNoise(NamedTuple):
     background: Tensor
 
     @classmethod
-    def first(cls, problem: Problem, x: Tensor) -> "FittedNoise":
-        """Shot noise that accounts for the misfit of x, and enough of a floor to grow from."""
-        shot = problem.like_b(problem.shot_noise(x))
+    def first(cls, shot: Tensor) -> "FittedNoise":
+        """This much shot noise, and enough of a floor to grow from."""
         return cls(shot, _FIRST_FLOOR * shot, 0 * shot)
 
     def variance(self, a: Tensor) -> Tensor:
         return self.shot * a + self.floor + _LEAST
 
-    def refit(self, problem: Problem, a: Tensor, doubt: Tensor) -> "FittedNoise":
-        """A step towards the likeliest values, for a prediction a whose own variance is `doubt`."""
+    def refit(self, data: Data, a: Tensor, error: Tensor) -> "FittedNoise":
+        """A step towards the likeliest values, for a prediction a with the variance `error`."""
 
         def ratio(top: Tensor, bottom: Tensor) -> Tensor:
-            return problem.like_b(divide(problem.mean(top), problem.mean(bottom)))
+            return data.like_b(divide(data.mean(top), data.mean(bottom)))
 
-        weight = (self.variance(a) + doubt).reciprocal()
-        background = ratio((problem.b - a) * weight, weight).clamp_min(0)
+        weight = (self.variance(a) + error).reciprocal()
+        background = ratio((data.b - a) * weight, weight).clamp_min(0)
         # In frames of even brightness, a background is as good as more light. Prefer the light.
         evenness = ratio(a * weight, weight) * ratio(a * weight, a.square() * weight)
         background = background * (1 - _SHRINK * evenness**4)
-        surprise = (problem.b - a - background).square() * weight  # 1 on average, if all is right
+        surprise = (data.b - a - background).square() * weight  # 1 on average, if all is right
         shot = self.shot * ratio(a * weight * surprise, a * weight).clamp(0.5, 2)
         floor = self.floor * ratio(weight * surprise, weight).clamp(0.5, 2)
         return FittedNoise(shot.clamp_min(_LEAST), floor.clamp_min(_LEAST), background)

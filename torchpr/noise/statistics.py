@@ -8,13 +8,13 @@ from torch import Tensor
 MEDIAN_CHI2 = 0.455  # the median of a squared standard normal
 
 
-def level(t: Tensor, valid: Tensor | None, count: Tensor, robust: bool) -> Tensor:
+def level(t: Tensor, valid: Tensor | None, count: Tensor, robust: bool | Tensor) -> Tensor:
     """Each item's mean intensity. With `robust` it is that of speckle with the same median."""
     mean = (t if valid is None else t * valid).flatten(1).sum(1) / count.flatten()
-    if not robust:
+    if robust is False:
         return mean
     typical = median(t, valid) / math.log(2)
-    return torch.where(typical > 0, typical, mean)  # most of the frame may be dark
+    return torch.where((typical > 0) & robust, typical, mean)  # most of the frame may be dark
 
 
 def median(t: Tensor, valid: Tensor | None) -> Tensor:
