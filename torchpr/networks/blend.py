@@ -17,7 +17,7 @@ from torchpr.functional import abs2
 from torchpr.networks.common import in_range
 from torchpr.networks.refiner import Refiner, Stages
 from torchpr.networks.universal import Universal
-from torchpr.noise.fitted import FittedNoise
+from torchpr.noise.fitted import FittedNoise, Reading, leaves_noise_open
 from torchpr.noise.named import SignedShot
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
@@ -80,27 +80,34 @@ class Blend(Refiner):
         # The intensity below which other noise outweighs shot noise
         pedestal, (low, high) = noise.background.maximum(noise.floor / noise.shot), _ELECTRONS
         impure = self.blended * ((pedestal / noise.shot - low) / (high - low)).clamp(0, 1)
+        b, unevenness = _as_shot_noise(problem, other, noise)
+        if not leaves_noise_open(problem.noise):
+            impure, pedestal = torch.ones_like(impure), pedestal.maximum(unevenness)
         share = (impure * _SHARE * pedestal / (pedestal + _HALFWAY)).view_as(problem.scale)
-        b = torch.lerp(problem.b, _as_shot_noise(problem, other, noise), impure).clamp_min(0)
-        shown = replace(problem, b=b)
+        b = torch.lerp(problem.b, b, impure).clamp_min(0)
+        shown = self._shown(problem, b)
         *_, plain = self.solver.iterate(shown, x)
         x = torch.lerp(x, plain.x, impure.view_as(problem.scale))
         stages = super().begin(shown, x)
         return Blended(stages.x, x, 0.0, stages, b, in_range(problem, other), share, noise)
 
     def step(self, problem: Problem, state: Any, index: int) -> Any:
-        stages = super().step(replace(problem, b=state.b), state.stages, index)
+        stages = super().step(self._shown(problem, state.b), state.stages, index)
         x = stages.x + state.share * (state.other - stages.x)
         return state._replace(x=x, y=state.x, length=stages.length, stages=stages)
 
     def background(self, state: Any) -> Tensor | None:
         return state.noise.background
 
+    def _shown(self, problem: Problem, b: Tensor) -> Problem:
+        """The problem that the refiner sees: these frames, under shot noise."""
+        return replace(problem, b=b, noise=self.default_noise, robust=False)
+
     def _using(self, op: Operator | None) -> Solver:
         if op is None or op is self.op or suits_refiner(as_operator(op)):
             return super()._using(op)
         denoiser = Learned(weights=self.denoiser.network, views=self.views)
-        return Universal(op, denoiser, real=True, check=self.check)
+        return Universal(op, denoiser, noise=self.noise, real=True, check=self.check)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
         of_refiner = any(key.startswith(f"{prefix}unets.") for key in state_dict)
@@ -135,9 +142,11 @@ def _are_familiar(masks: Tensor) -> bool:
     )
 
 
-def _as_shot_noise(problem: Problem, x: Tensor, noise: FittedNoise) -> Tensor:
-    """Frames that pull on x under shot noise as b does under its own."""
-    a = problem.predict(x)
-    information = a / noise.variance(a)
+def _as_shot_noise(problem: Problem, x: Tensor, noise: FittedNoise) -> tuple[Tensor, Tensor]:
+    """Frames that pull on x under shot noise as b does under its own, and how those differ."""
+    a, stray = problem.predict(x), problem.noise.stray_light(problem)
+    light, reading = a if stray is None else a - stray, Reading.of(problem.noise, a, problem)
+    information = light / noise.variance(reading.spread)
     weight = divide(information, problem.like_b(problem.mean(information)))
-    return problem.masked(a + weight * (problem.b - noise.background - a))
+    b = problem.masked(light + weight * (reading.b - noise.background - a))
+    return b, problem.like_b(problem.mean((weight - 1).abs()))

@@ -59,12 +59,14 @@ def _warn_of_misfit(problem: Problem, x: Tensor, background: Tensor | None = Non
     if torch.compiler.is_compiling() or not readable(x):
         return
     light = problem.predict(x)
-    a = problem.noise.expected(light, problem) if background is None else light + background
-    stray, rough = (
-        problem.mean(a - light).flatten(),
-        problem.mean((sqrt(a) - sqrt(problem.b)).square()).sqrt().flatten(),
-    )
+    lit = light if background is None else light + background
+    a = problem.noise.expected(lit, problem)
+    stray = problem.mean(a.maximum(lit) - light).flatten()
+    rough = problem.residual_of_intensity(lit).flatten()
     saturated, outliers = _saturated(problem, rough), _outliers(problem, a, rough)
+    saturated = saturated * ~(a < lit).flatten(1).any(1)  # unless the model allows for that
+    if problem.robust:
+        saturated, outliers = 0 * saturated, 0 * outliers
     unrelated = _lacks_zeros(problem, a, rough)
     if background is not None:
         problem = replace(problem, b=problem.masked(problem.b - background))

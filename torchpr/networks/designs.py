@@ -55,10 +55,10 @@ def unrolled(
     priors: list[nn.Module | None]
     if real:
         priors = [None] * _PLAIN_STEPS + [Denoiser(_Correction(widths, each)) for each in stages]
-        options |= {"noise": "shot"}
+        options.setdefault("noise", "shot")
     else:
         priors = [None] * _COMPLEX_STEPS + [_ComplexCorrection(widths, each) for each in stages]
-        options |= {"noise": Camera()}
+        options.setdefault("noise", Camera())
     return Unrolled(op, len(priors), real=real, learn=True, prior=priors, **options)
 
 

@@ -14,7 +14,7 @@ from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range, solution
 from torchpr.networks.data_step import DataStep, Scaling
 from torchpr.noise.model import Model
-from torchpr.noise.named import NAMED
+from torchpr.noise.named import NAMED, Noise
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors.unet import UNet
@@ -53,6 +53,7 @@ class Refiner(Checked):
         spectral: Also solve from the spectral start, as sparse images need, and keep that
             solution where it fits b much better.
         views: Average the results of this many flips and turns, 1 to 8.
+        noise: The model of its start. The U-Nets themselves know only shot noise.
         check: Look for NaN, infinity and an image far outside [0, 1], which waits for the device.
     """
 
@@ -67,9 +68,11 @@ class Refiner(Checked):
         steps: int = 12,
         spectral: bool = True,
         views: int = 1,
+        noise: Noise | Model | None = None,
         check: bool = True,
     ) -> None:
-        super().__init__(op, len(stages), noise=self.default_noise, real=True, check=check)
+        noise = self.default_noise if noise is None else noise
+        super().__init__(op, len(stages), noise=noise, real=True, check=check)
         del self.op  # the plain solver holds it, which is where stored state dicts have it
         self.spectral, self.views = spectral, len(first_views(views))
         self._numbers_per_pixel = 5 * widths[0]  # features alive at once, without a graph

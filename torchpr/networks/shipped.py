@@ -10,6 +10,8 @@ from torchpr.networks.blend import Blend, suits_refiner
 from torchpr.networks.common import require_images
 from torchpr.networks.designs import DESIGNS, build, weights_of
 from torchpr.networks.universal import Universal
+from torchpr.noise.model import Model
+from torchpr.noise.named import Noise
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Learned
@@ -25,6 +27,7 @@ def pretrained(
     *,
     real: bool = True,
     views: int = 1,
+    noise: Noise | Model | None = None,
     weights: str | Path | None = None,
     check: bool = True,
 ) -> nn.Module:
@@ -38,6 +41,8 @@ def pretrained(
             operator: call it as `net(b, op=op)`, and move it with `.to()` like any module.
         real: The result is a real image in [0, 1]. If False, it is a complex object in any units.
         views: Average this many flips and turns of the image, 1 to 8; time grows in proportion.
+        noise: A `noise.Model`, such as a known `Camera` or a likelihood for outliers. It says how
+            the pixels weigh against each other; the overall level of the noise is still found.
         weights: A weights.npz or checkpoint.npz of `torchpr train`, in place of the shipped ones.
         check: In each call, look for NaN, infinity and a real image far outside [0, 1], and give a
             `MisfitWarning` if the result does not explain b. This waits for the device.
@@ -52,12 +57,15 @@ def pretrained(
     """
     if op is not None:
         require_images(as_operator(op))
+    options: dict[str, Any] = (
+        {"check": check} if noise is None else {"check": check, "noise": noise}
+    )
     if weights is not None:
-        network = _from_file(op, weights, real=real, views=views, check=check)
+        network = _from_file(op, weights, real=real, views=views, **options)
     elif real and (op is None or suits_refiner(op)):
-        network = _blend(op, views=views, check=check)
+        network = _blend(op, views=views, **options)
     else:
-        network = Universal(op, Learned(views=views), real=real, check=check)
+        network = Universal(op, Learned(views=views), real=real, **options)
     if op is None:
         return network
     like = op._like()
@@ -65,7 +73,7 @@ def pretrained(
 
 
 def _from_file(
-    op: Operator | None, path: str | Path, *, real: bool, views: int, check: bool
+    op: Operator | None, path: str | Path, *, real: bool, views: int, **options: Any
 ) -> nn.Module:
     from torchpr.weights.archive import read_archive
 
@@ -83,6 +91,11 @@ def _from_file(
             f"{path} holds a refiner, which is for real images under CodedDiffraction. Leave "
             "weights= out, or train the design 'denoiser' or 'unrolled'."
         )
+    if model["design"] == "refiner" and "noise" in options:
+        raise ValueError(
+            f"{path} holds a refiner, which knows only shot noise. Leave noise= or weights= out, "
+            "or train the design 'denoiser' or 'unrolled'."
+        )
     for_complex = not any(".net." in name for name in archive.group("weights"))
     if model["design"] == "unrolled" and real == for_complex:
         raise ValueError(
@@ -93,7 +106,7 @@ def _from_file(
     with torch.device("meta"):  # sizes in a file are not trusted until its arrays bear them out
         outline = build(op, model, **kind)
     archive.require("weights", weights_of(outline))
-    network = build(op, model, check=check, **kind, **({} if views == 1 else {"views": views}))
+    network = build(op, model, **options, **kind, **({} if views == 1 else {"views": views}))
     archive.load("weights", weights_of(network))
     return network
 

@@ -93,11 +93,13 @@ class Problem(Residuals):
 
     def slope(self, a: Tensor, eps: Tensor | float = EPSILON) -> Tensor:
         """The likelihood's slope w·(a − b) at the predicted intensities a."""
-        return self._follow().slope(a, self, eps)
+        return self.followed_noise().slope(a, self, eps)
 
     def weighting(self, eps: Tensor | float = EPSILON) -> Weighting | None:
         """That slope in the form that the fused kernel evaluates, if it has such a form."""
-        return self._follow().weighting(self, eps) if self.noise._weighting_is_slope else None
+        return (
+            self.followed_noise().weighting(self, eps) if self.noise._weighting_is_slope else None
+        )
 
     def misfit(self, a: Tensor, own: Weighting | None = None) -> Tensor:
         """a − b, or a method's `own` weighting of it, as far as the solver's `noise` allows.
@@ -144,10 +146,11 @@ class Problem(Residuals):
             ids=keep if self.ids is None else self.ids[keep],
         )
 
-    def _follow(self) -> Model:
+    def followed_noise(self) -> Model:
+        """The noise model, for a step that is about to use it."""
         if not torch.compiler.is_compiling():
             self.followed.add(True)
         return self.noise
 
     def _model_target(self, a: Tensor) -> Tensor | None:
-        return self.b if self.noise.keeps_weights else self._follow().target(a, self)
+        return self.b if self.noise.keeps_weights else self.followed_noise().target(a, self)

@@ -11,8 +11,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchpr.noise.fitted import FittedNoise
-from torchpr.noise.named import SignedShot
+from torchpr.noise.fitted import FittedNoise, Reading
+from torchpr.noise.model import Model
+from torchpr.noise.named import Noise, SignedShot
 from torchpr.operators.base import Operator
 from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
@@ -67,6 +68,7 @@ class ExpectationConsistent(Solver):
         op: The measurement operator, or None to pass one in each call.
         denoiser: A module with the method `posterior`, such as `priors.Learned`.
         steps: Calls of the denoiser. Each comes with four applications of A and Aᴴ.
+        noise: A model that weighs the pixels against each other. The overall level is still fitted.
         real: The signal is real.
         check: Look for NaN and infinity in the input.
     """
@@ -79,10 +81,13 @@ class ExpectationConsistent(Solver):
         denoiser: Posterior,
         steps: int = 10,
         *,
+        noise: Noise | Model | None = None,
         real: bool = False,
         check: bool = True,
     ) -> None:
-        super().__init__(op, steps, noise=SignedShot(), real=real, check=check)
+        super().__init__(
+            op, steps, noise=SignedShot() if noise is None else noise, real=real, check=check
+        )
         self.denoiser = denoiser
 
     def has_prior(self) -> bool:
@@ -122,16 +127,18 @@ def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
     """Steps towards the x that best suits both b and the denoiser's belief."""
     belief, coverage, parts = state.belief, state.coverage, _parts(problem)
     x, score, cavity, information, noise = state.fit
-    u, before = problem.field(x), x
+    u, before, stray = problem.field(x), x, problem.noise.stray_light(problem)
     for _ in range(_DATA_STEPS):
         extrinsic = u - cavity * score  # the field as each pixel's own b has not moved it
         a = problem.intensity(extrinsic) + cavity
-        uncertainty = cavity * (2 * a - cavity)  # the variance of a
-        noise = noise.refit(problem, a, uncertainty)
-        variance = noise.variance(a) + uncertainty
-        pull = (problem.b - a - noise.background) / variance
+        light = a if stray is None else (a - stray).clamp_min(cavity)
+        uncertainty = cavity * (2 * light - cavity)  # the variance of a
+        reading = Reading.of(problem.followed_noise(), a, problem)
+        noise = noise.refit(problem, a, uncertainty, reading)
+        variance = noise.variance(reading.spread) + uncertainty
+        pull = (reading.b - a - noise.background) / variance
         score = problem.masked(pull.minimum(_LONGEST_PULL / (noise.shot + 2 * cavity))) * extrinsic
-        each = problem.masked(a / variance)
+        each = problem.masked(light / variance)
         most, mean = (t(each.flatten(1), 1).view_as(information) for t in (torch.amax, torch.mean))
 
         slope = parts * problem.adjoint(score) - belief.precision * _fine(x - belief.mean)
