@@ -7,6 +7,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -71,6 +72,22 @@ def peak_bytes(job: Job, device: torch.device) -> int:
     events = recording.profiler.kineto_results.events()
     changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
     return max(itertools.accumulate(size for _, size in changes))
+
+
+def resident_bytes(job: Job) -> int | None:
+    """How far the process's resident memory rose during the call, or None if not on Linux."""
+
+    def status(key: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(key))
+
+    try:
+        Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    except OSError:
+        return None
+    before = status("VmRSS")
+    job()
+    return status("VmHWM") - before
 
 
 def coded(size: int, masks: int, items: int, kind: str = "octanary") -> tuple[Any, torch.Tensor]:

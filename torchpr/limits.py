@@ -1,5 +1,6 @@
 """Refuse work that cannot fit in memory, before any of it is allocated."""
 
+import ctypes
 import os
 import sys
 from pathlib import Path
@@ -27,6 +28,15 @@ def require_memory(
             f"{what} needs {num_bytes / 2**30:,.1f} GiB of memory, "
             f"and there are {capacity / 2**30:,.1f} GiB. {alternative}"
         )
+
+
+def release_freed_memory() -> None:
+    """Hand the pages of freed CPU tensors back to the system. No setting of the allocator changes.
+
+    Only glibc needs this: it keeps free pages for as long as anything above them is in use.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def _capacity(device: torch.device) -> float:

@@ -176,23 +176,3 @@ def test_learned_constants_stay_in_range(name, value):
     tuned, b = copy.deepcopy(layer), op(signals(op, dtype=torch.complex64))
     nn.init.constant_(getattr(layer, name), value)
     assert layer(b).isfinite().all() and not torch.allclose(layer(b), tuned(b))
-
-
-@pytest.mark.parametrize("mode", ["checkpoint", "implicit"])
-def test_parameters_swapped_before_the_backward_pass_are_refused(mode):
-    op = coded(8, 8, learn=True)
-    layer, other = (
-        pr.AlternatingGradient(op, gradient=mode),
-        {"op.masks.values": 2 * op.masks.values},
-    )
-    x = torch.func.functional_call(layer, other, op(signals(op)))
-    with pytest.raises(RuntimeError, match="functional_call"):
-        x.real.sum().backward()
-
-
-def test_a_parameter_changed_before_a_checkpoint_is_redone_is_refused():
-    layer = pr.AlternatingGradient(op := coded(8, 8), 4, learn=True, gradient="checkpoint")
-    x = layer(op(signals(op)))
-    layer.length.detach().add_(0.1)
-    with pytest.raises(RuntimeError, match="changed in place"):
-        x.real.sum().backward()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,8 +12,8 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpr.problem.problem import Problem
 from torchpr.solvers.krylov import gmres
-from torchpr.solvers.loop.gradients import guard_parameters
 from torchpr.solvers.loop.method import Method, advance
+from torchpr.solvers.loop.replay import Replay
 from torchpr.solvers.loop.state import per_item
 from torchpr.solvers.results import ConvergenceWarning, State
 from torchpr.tensors import divide, inner, readable
@@ -27,7 +28,6 @@ def attach_implicit(method: Method, problem: Problem, start: Tensor, state: Any)
     """The estimate in a last `state` that has no graph, with the gradient of the fixed point."""
     of_state = not (method.memoryless or isinstance(state, State))
     found, bare_step, estimate = (_of_state if of_state else _of_x)(method, problem, start, state)
-    unchanged = guard_parameters(method)
 
     # Where T is blind to the global phase, every e^{iφ}z is a fixed point and I − T′ is singular
     # along iz. Turning T's output back to z removes that direction. A prior may not be blind.
@@ -39,9 +39,11 @@ def attach_implicit(method: Method, problem: Problem, start: Tensor, state: Any)
             miss = _pack(bare_step(_turned(found, i))) - _pack(_turned(bare_step(found), i))
             blind = (inner(miss, miss, 1) <= _BLIND * inner(z, z, 1)).view_as(blind)
 
+    replay = None if torch.compiler.is_compiling() else Replay(method, problem)
+
     def step(packed: Tensor) -> Tensor:
-        unchanged()
-        stepped = bare_step(_unpack(packed, found))
+        with nullcontext() if replay is None else replay.steps(range(1)):
+            stepped = bare_step(_unpack(packed, found))
         turn = torch.where(blind, problem.phase_between(stepped[0], found[0]), 1)
         return _pack(_turned(stepped, turn))
 
