@@ -7,6 +7,7 @@ import torch
 from cases import coded, randn, signals
 from hypothesis import given
 from hypothesis import strategies as st
+from optics_cases import smooth
 from torch.testing import assert_close
 
 import torchpr as pr
@@ -92,3 +93,26 @@ def test_no_loss_hides_a_nan():
         False,
         False,
     ]
+
+
+SCORES = [*LOSSES, pr.psnr, pr.relative_error, pr.align, pr.twin_error]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("score", SCORES)
+@pytest.mark.parametrize("shape", [(16, 16), (12, 40), (64, 20)])
+def test_one_picture_does_not_pass_for_a_batch_of_rows(score, shape):
+    x = randn(*shape) if shape[0] == shape[1] else smooth(shape)
+    scrambled = x * randn(len(x), 1).sgn()
+    with pytest.warns(UserWarning, match=r"one picture. Pass dim=\(-2, -1\)"):
+        score(scrambled, x)
+    assert_close(score(scrambled, x, dim=(-2, -1)), score(scrambled[None], x[None]).squeeze(0))
+    assert pr.losses.mse(scrambled, x, dim=(-2, -1)) > 0.5
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 1000), st.sampled_from([0, 5]))
+def test_a_batch_of_1d_signals_is_aligned_row_by_row_in_silence(items, more, seed, mean):
+    x = mean + randn(items, items + more, seed=seed)
+    assert pr.losses.mse(x * randn(items, 1).sgn(), x) < 1e-25
+    assert pr.losses.mse(x[:, :items], x[:, :items], dim=-1) < 1e-25

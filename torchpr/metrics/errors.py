@@ -1,17 +1,22 @@
 """Errors that ignore the global phase, which intensities cannot tell.
 
 The first axis is the batch, unless `dim` names the signal's axes. A 1-D tensor is one signal.
+A 2-D tensor is therefore a batch of 1-D signals, and gets a warning if it looks like one picture.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sgn, sqrt
-from torchpr.tensors import as_tensor, complex_dtype, real_dtype
+from torchpr.tensors import as_tensor, complex_dtype, readable, real_dtype
 
 Dim = int | Sequence[int] | None
+
+_SMALLEST = 4  # side of a picture
+_ALIKE = 0.25  # correlation of neighbouring rows: 0 for independent signals, 0.9 for a photograph
 
 
 def align(x_hat: Tensor, x: Tensor, *, dim: Dim = None) -> Tensor:
@@ -85,7 +90,30 @@ def paired(x_hat: Tensor, x: Tensor, dim: Dim) -> tuple[Tensor, Tensor, tuple[in
     x_hat, x = (
         t.to((complex_dtype if t.is_complex() else real_dtype)(t.dtype)) for t in (x_hat, x)
     )
+    if dim is None and x.ndim == x_hat.ndim == 2:
+        _warn_if_one_picture(x)
     return x_hat, x, axes
+
+
+def _warn_if_one_picture(x: Tensor) -> None:
+    """A shape cannot tell a picture from a batch of 1-D signals, so a doubtful case is reported."""
+    if torch.compiler.is_compiling() or min(x.shape) < _SMALLEST:
+        return
+    if x.shape[0] == x.shape[1] or (readable(x) and _rows_are_alike(x.detach())):
+        warnings.warn(
+            f"x of shape {tuple(x.shape)} is taken as {len(x)} signals, each with its own global "
+            "phase and its own score, but it looks like one picture. Pass dim=(-2, -1) for a "
+            "picture, or dim=-1 for a batch of 1-D signals.",
+            stacklevel=4,
+        )
+
+
+def _rows_are_alike(x: Tensor) -> bool:
+    """Whether neighbouring rows are correlated, beyond what all rows share and beyond chance."""
+    x = x / _peak(x, (0, 1))
+    x = x - x.mean(0)
+    least = max(_ALIKE, 4 / x.numel() ** 0.5)
+    return bool((x[1:] * x[:-1].conj()).real.mean() > least * abs2(x).mean())
 
 
 def _peak(x: Tensor, axes: tuple[int, ...]) -> Tensor:
