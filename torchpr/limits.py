@@ -22,11 +22,11 @@ def require_memory(
     """Raise a ValueError if `what` needs more bytes than the device has, or the process may use."""
     if num_bytes <= _ALWAYS_FITS:
         return
-    capacity = _capacity(torch.device(device or torch.get_default_device()))
-    if num_bytes > capacity:
+    room = capacity(torch.device(device or torch.get_default_device()))
+    if num_bytes > room:
         raise ValueError(
             f"{what} needs {num_bytes / 2**30:,.1f} GiB of memory, "
-            f"and there are {capacity / 2**30:,.1f} GiB. {alternative}"
+            f"and there are {room / 2**30:,.1f} GiB. {alternative}"
         )
 
 
@@ -39,7 +39,8 @@ def release_freed_memory() -> None:
         trim(ctypes.c_size_t(0))
 
 
-def _capacity(device: torch.device) -> float:
+def capacity(device: torch.device) -> float:
+    """The bytes that this process can have on a device."""
     if device.type == "meta":
         return float("inf")
     if device.type == "cuda":

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.networks.common import in_range
+from torchpr.networks.memory import of_inference
 from torchpr.networks.refiner import Refiner, Stages
 from torchpr.networks.universal import Universal
 from torchpr.noise.fitted import FittedNoise, Reading, leaves_noise_open
@@ -24,6 +25,7 @@ from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Learned
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver, as_operator
+from torchpr.solvers.loop.gradients import unroll
 from torchpr.solvers.methods.expectation_consistent import ExpectationConsistent
 from torchpr.tensors import divide, readable
 
@@ -70,12 +72,15 @@ class Blend(Refiner):
         solver = self._using(problem.op)
         return super().iterate(problem, x) if solver is self else solver.iterate(problem, x)
 
+    def graph_sizes(self, problem: Problem) -> list[float]:
+        return [of_inference(problem, self.denoiser)] * _STEPS + super().graph_sizes(problem)
+
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
         return super().initial(replace(problem, b=problem.b.clamp_min(0)), x0)
 
     def begin(self, problem: Problem, x: Tensor) -> Any:
         universal = ExpectationConsistent(problem.op, self.denoiser, _STEPS, real=True)
-        *_, last = universal.iterate(problem, x)
+        *_, last = unroll(universal, problem, x, redo=self.redoes_steps(problem, x))
         noise, other = last.fit.noise, last.x
         # The intensity below which other noise outweighs shot noise
         pedestal, (low, high) = noise.background.maximum(noise.floor / noise.shot), _ELECTRONS
@@ -107,7 +112,9 @@ class Blend(Refiner):
         if op is None or op is self.op or suits_refiner(as_operator(op)):
             return super()._using(op)
         denoiser = Learned(weights=self.denoiser.network, views=self.views)
-        return Universal(op, denoiser, noise=self.noise, real=True, check=self.check)
+        universal = Universal(op, denoiser, noise=self.noise, real=True, check=self.check)
+        universal.gradient = self.gradient
+        return universal
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
         of_refiner = any(key.startswith(f"{prefix}unets.") for key in state_dict)

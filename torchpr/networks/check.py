@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
+from torchpr.networks import memory
 from torchpr.networks.common import require_images
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
+from torchpr.solvers.loop.gradients import unroll
 from torchpr.solvers.loop.noise_floor import SLACK, noise_floor
 from torchpr.solvers.loop.stopping import EXACT_FIT
 from torchpr.tensors import divide, readable
@@ -46,8 +49,23 @@ class Checked(Solver):
         """The background that the network has fitted by itself."""
         return None
 
+    def graph_sizes(self, problem: Problem) -> list[float]:
+        """For each costly step, the numbers that its graph keeps for each pixel."""
+        return memory.of_unets(self)
+
+    def redoes_steps(self, problem: Problem, x: Tensor | None) -> bool:
+        """Whether a call from x takes checkpoints. Raises if its graph cannot fit even so."""
+        if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+            return False
+        inputs = chain(self.parameters(), problem.op.buffers(), (problem.b, x))
+        if not any(t is not None and t.requires_grad for t in inputs):
+            return False
+        asked = self.gradient == "checkpoint"
+        return memory.needs_checkpoints(problem, self.graph_sizes(problem), asked)
+
     def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
-        for state in super().iterate(problem, x):
+        solver = self._using(problem.op) if self.op is None else self
+        for state in unroll(solver, problem, x, redo=self.redoes_steps(problem, x)):
             yield state
         if self.check:
             _warn_of_misfit(problem, self.estimate(problem, state), self.background(state))

@@ -13,6 +13,7 @@ from torchpr.limits import require_memory
 from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range, solution
 from torchpr.networks.data_step import DataStep, Scaling
+from torchpr.networks.memory import of_unets
 from torchpr.noise.model import Model
 from torchpr.noise.named import NAMED, Noise
 from torchpr.operators.base import Operator
@@ -96,6 +97,9 @@ class Refiner(Checked):
     def has_prior(self) -> bool:
         return True
 
+    def graph_sizes(self, problem: Problem) -> list[float]:
+        return of_unets(self.unets, self.views)
+
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
         shape = (len(problem.b), *problem.op.signal_shape)
         require_memory(
@@ -104,6 +108,7 @@ class Refiner(Checked):
             "Pass fewer images at a time.",
             problem.b.device,
         )
+        self.redoes_steps(problem, x0)  # so that a refusal comes before the work on the start
         if self.check:
             require_unit_range(problem)
         fit = solution(self.solver, problem, x0)

@@ -61,6 +61,10 @@ class UNet(nn.Module):
             Conv(coarse, 4 * fine, 1, gain=0.3) for fine, coarse in pairwise(widths)
         )
         self.last = Conv(widths[0], outs, 3, gain=0.05)
+        # For each pixel, by autograd: three maps a block, and one for each change of resolution.
+        self.saved_numbers = planes + sum(
+            width / 4**k * (6 * blocks[k] + 2) for k, width in enumerate(widths)
+        )
 
     def forward(self, x: Tensor, memory: Sequence[Tensor] = ()) -> tuple[Tensor, list[Tensor]]:
         height, width = x.shape[-2:]

@@ -25,11 +25,14 @@ def no_fixed_point(cause: str, fix: str) -> ValueError:
     )
 
 
-def unroll(method: Method, problem: Problem, x: Tensor) -> Iterator[Any]:
-    """Yield the state at the start and after each of the method's steps."""
+def unroll(method: Method, problem: Problem, x: Tensor, *, redo: bool = False) -> Iterator[Any]:
+    """Yield the state at the start and after each of the method's steps.
+
+    With `redo` there are checkpoints, whatever the method's gradient mode.
+    """
     state = first_state(method, problem, x)
     yield state
-    recompute = method.gradient == "checkpoint" and torch.is_grad_enabled()
+    recompute = (redo or method.gradient == "checkpoint") and torch.is_grad_enabled()
     if recompute and not torch.compiler.is_exporting():
         yield from _with_checkpoints(method, problem, state)
         return

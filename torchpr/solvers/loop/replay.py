@@ -43,7 +43,6 @@ class Replay:
     """
 
     def __init__(self, method: Method, problem: Problem) -> None:
-        self._mode = method.gradient
         self._watched: list[_Watched] = []
         self._attributes: list[tuple[dict[str, Any], dict[str, Any]]] = []
         self._taken: set[range] = set()
@@ -85,7 +84,7 @@ class Replay:
             if each.has_changed():
                 how = "replaced" if each.tensor._version == each.version else "changed in place"
                 raise RuntimeError(
-                    f'gradient="{self._mode}" redoes steps in the backward pass, and '
+                    "To save memory, the backward pass redoes steps, and "
                     f"{each.name.lstrip('.')} was {how} meanwhile. Call backward before you "
                     "change it or take the optimizer's step, or give each call its own copy."
                 )
