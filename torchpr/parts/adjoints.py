@@ -75,14 +75,14 @@ def check_linear(function: Map, x: Tensor, name: str) -> Tensor:
     if not isinstance(each, Tensor) or each.is_complex() != x.is_complex():
         kind = "the complex field, not its intensity" if x.is_complex() else "real intensities"
         raise ValueError(f"{name} must return {kind}.")
-    if each.shape != (3, *alone.shape[1:]) or _differ(each[0], alone[0]):
+    if each.shape != (3, *alone.shape[1:]) or differ(each[0], alone[0]):
         raise ValueError(
             f"{name} mixes the items of a batch. Count axes from the end, as in x.sum(-3), so "
             "that any leading axes stay as they are."
         )
     if not each.isfinite().all():
         raise ValueError(f"{name} gives NaN or infinity for a finite input. Check its tensors.")
-    if _differ(each[2], each[0] + factor * each[1]):
+    if differ(each[2], each[0] + factor * each[1]):
         advice = "Move abs and squares out of it: the operator squares the field itself."
         if not x.is_complex():
             advice = "Give an offset as detector_background, and saturation to a noise model."
@@ -106,7 +106,7 @@ def check_non_negative(detect: Map, intensity: Tensor, name: str) -> None:
         )
 
 
-def _differ(a: Tensor, b: Tensor) -> bool:
+def differ(a: Tensor, b: Tensor) -> bool:
     return bool((a - b).abs().max() > _TOLERANCE * torch.maximum(a.abs().max(), b.abs().max()))
 
 

@@ -1,0 +1,76 @@
+"""Checking, before a solver trusts it, that an operator of the user's keeps the contract."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchpr.kernels.eager import is_eager
+from torchpr.operators.base import Operator
+from torchpr.operators.chain import Chain
+from torchpr.parts.adjoints import check_linear, check_non_negative, differ, probe
+from torchpr.tensors import complex_dtype, readable
+
+
+def verify(op: Operator, like: Tensor) -> None:
+    """Raise if what the user wrote would make a solver wrong. It looks once at each operator.
+
+    A `detect` whose weights are being learned is looked at every time.
+    """
+    own_field = op._inherits("adjoint", Operator)
+    own_detect = not (op._inherits("detect", Operator) or op._inherits("detect", Chain))
+    own_forward = not op._inherits("forward", Operator)
+    if not (own_field or own_detect or own_forward) or not (is_eager() and readable(like)):
+        return
+    name = type(op).__name__
+    if not op._verified:
+        x = probe(
+            (*op.batch_shape, *op.signal_shape), like.new_empty(0, dtype=complex_dtype(like.dtype))
+        )
+        if own_field or own_detect:
+            _check_maps(op, x, own_field, own_detect)
+        if own_forward:
+            _check_forward(op, x)
+    if own_detect and (not op._verified or any(p.requires_grad for p in op.parameters())):
+        intensity = like.real.new_zeros(*op.batch_shape, *op._intensity_shape())
+        check_non_negative(op.detect, intensity, f"{name}.detect")
+    op._verified = True
+
+
+@torch.no_grad()
+def _check_maps(op: Operator, x: Tensor, own_field: bool, own_detect: bool) -> None:
+    name, items = type(op).__name__, len(op.batch_shape)
+    u = check_linear(op.field, x, f"{name}.field") if own_field else op.field(x)
+    if not own_detect and u.shape[items:] != op.field_shape:
+        raise ValueError(
+            f"{name}.field returns shape {tuple(u.shape[items:])}, but measurement_shape asks for "
+            f"{tuple(op.field_shape)}. Correct it, or write the detect that leads to it."
+        )
+    if own_detect:
+        intensity = probe((*op.batch_shape, *op._intensity_shape()), x.real)
+        shape = check_linear(op.detect, intensity, f"{name}.detect").shape[items:]
+        if shape != op.measurement_shape:
+            raise ValueError(
+                f"{name}.detect returns shape {tuple(shape)}, but measurement_shape is "
+                f"{tuple(op.measurement_shape)}. Give the shape after detect. To put a detector "
+                "behind another operator, use pr.Chain(op.signal_shape, op, detector=...)."
+            )
+
+
+@torch.no_grad()
+def _check_forward(op: Operator, x: Tensor) -> None:
+    """Solvers never call `forward`, so it must be what `field` and `detect` say."""
+    devices = [] if x.is_cpu else [x.device]
+    with torch.random.fork_rng(devices, device_type="cuda" if x.is_cpu else x.device.type):
+        theirs, again = op.forward(x), op.forward(x)
+    ours = Operator.forward(op, x)
+    if theirs.shape == ours.shape and not differ(theirs, ours):
+        return
+    trouble = (
+        f"{type(op).__name__}.forward is not |field(x)|², and solvers never call it. Put optics in "
+        "field, binning, blur or gains in detect, an offset in detector_background, and noise or "
+        "saturation in a model from pr.noise."
+    )
+    if theirs.shape != ours.shape or torch.equal(theirs, again):
+        raise ValueError(trouble)
+    warnings.warn(f"{trouble} What it adds is random, so it is taken for noise.", stacklevel=2)
