@@ -3,6 +3,7 @@
 from functools import partial
 
 import torch
+from chain_cases import CHAINS
 from optics_cases import OPTICS, PARTLY_BLIND
 
 import torchpr as pr
@@ -83,7 +84,7 @@ RANDOM = {
     "own_masks": lambda dtype: Plain(coded((5, 4), 10, dtype)),
     "own_matrix": OwnMatrix,
 }
-OPERATORS = RANDOM | OPTICS
+OPERATORS = RANDOM | OPTICS | CHAINS
 NEEDS_REAL_SIGNAL = {"real_gaussian"}
 BLIND = PARTLY_BLIND
 

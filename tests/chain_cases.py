@@ -1,5 +1,7 @@
 """Small chains and operators of a user's, for the contract suite: name -> function of the dtype."""
 
+from functools import partial
+
 import torch
 from optics_cases import fourier_ptychography, scan, speckle
 
@@ -60,7 +62,11 @@ class OwnDetector(FieldAlone):
         return intensity[..., ::2] + 0.7 * intensity[..., 1::2]
 
 
-CHAINS = {"diffusers": diffusers, "scanner": scanner, "field_alone": FieldAlone}
+CHAINS = {
+    "diffusers": diffusers,
+    "scanner": partial(scanner, structured=True),
+    "field_alone": FieldAlone,
+}
 
 
 def masked(dtype, frames, detector):

@@ -201,8 +201,9 @@ def test_each_item_gets_what_its_own_instrument_would_give(name, dtype):
 def test_items_keep_their_own_distances_as_others_leave_the_batch():
     op = propagation(torch.complex64, distance=2e-4 * uniform(3, 6))
     x = signals(op, dtype=torch.complex64)
+    x[0] = 0  # leaves at once
     result = pr.AlternatingGradient(op).solve(op(x))
-    assert len(result.steps.unique()) > 1 and error(op, result.x, x).max() < 1e-4
+    assert result.steps[0] == 0 and error(op, result.x, x).max() < 1e-4
 
 
 def test_a_batch_of_probes_does_not_pass_silently_for_modes():

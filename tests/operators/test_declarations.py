@@ -18,7 +18,8 @@ def brighten(op, how):
             return 3j * parent.field(self, x)
 
         def adjoint(self, u):
-            return -3j * parent.adjoint(self, u)
+            automatic = parent.adjoint is pr.Operator.adjoint  # and so already that of our field
+            return (1 if automatic else -3j) * parent.adjoint(self, u)
 
     if how == "subclass":
         op.__class__ = type("Bright", (Stronger, parent), {})
@@ -69,11 +70,11 @@ def test_a_guess_does_not_slow_a_random_operator(declared):
 @pytest.mark.parametrize(
     "name", ["angular_spectrum", "fourier_ptychography", "oversampled_fourier"]
 )
-def test_an_instrument_that_only_has_a_guess_is_found_to_be_structured(name):
+def test_an_instrument_that_does_not_say_so_is_found_to_be_structured(name):
     op = OPTICS[name](torch.complex128)
     b = op(signals(op))
     assert pr.AlternatingGradient(Guessing(op)).prepare(b)[0].structured
-    assert not pr.AlternatingGradient(Plain(op), start="flat").prepare(b)[0].structured
+    assert pr.AlternatingGradient(Plain(op)).prepare(b)[0].structured
 
 
 class TwoModes(pr.Operator):

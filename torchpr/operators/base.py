@@ -218,7 +218,7 @@ class Operator(Module, ABC):
         transpose = partial(adjoint_of_all, maps)
         efficiency = transpose(like.real.new_ones(*self.batch_shape, *self.measurement_shape))
         weight = efficiency.unsqueeze(len(self.batch_shape)) if self._mode_axis else efficiency
-        detector = Detector(partial(apply_all, maps), transpose, weight)
+        detector = Detector(partial(apply_all, maps), transpose, efficiency)
         return linear._replace(gram=partial(self._weighted_gram, linear, weight), detector=detector)
 
     def _inherits(self, name: str, base: type) -> bool:
@@ -289,7 +289,9 @@ class Operator(Module, ABC):
             return torch.float32
         try:
             with torch.no_grad():
-                self.adjoint(self.field(data.new_zeros(self.signal_shape, dtype=torch.complex128)))
+                u = self.field(data.new_zeros(self.signal_shape, dtype=torch.complex128))
+                self.adjoint(u)
+                self.detect(u.real.sum(-len(self.field_shape)) if self._mode_axis else u.real)
         except RuntimeError:  # a matrix product, for one, refuses mixed precisions
             return torch.float32
         return torch.float64

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.kernels.eager import is_bare
-from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, readable, real_dtype
+from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, real_dtype
 
 Map = Callable[[Tensor], Tensor]
 
 _MOST_INFLATION = 10  # of a variance by the other columns: AᴴA then loses a digit or two, no more
 _RIDGE_ONLY = 0.01  # an entry of ridge·R⁻¹: a blind direction gives at least 1/√d, and others 1e-6
-_UNSEEN = 100  # times the machine's ε: a singular value below that share of the top one is rounding
+_DAMPING = 800  # δ²/ε for a blind matrix: 1e-4 is then left of what lies in its null space
 
 
 class Metric(NamedTuple):
@@ -133,11 +133,19 @@ def _by_qr(matrix: Tensor, powers: Tensor) -> tuple[Tensor, list[Tensor]]:
     r, inverse = (t.to(seen.device) * seen[..., None] for t in (r, inverse))
     # Where the ridge alone holds R up, A is blind, and the inverse would blow rounding up.
     blind = (inverse * ridge[..., None]).detach().abs().amax((-2, -1)) > _RIDGE_ONLY
-    if readable(blind) and not torch.compiler.is_compiling() and blind.any():
-        rtol = _UNSEEN * torch.finfo(dtype).eps
-        pseudo = torch.linalg.pinv(for_linalg(r), rtol=rtol).to(seen.device)
-        inverse = torch.where(blind[..., None, None], pseudo, inverse)
+    if not (blind.is_cpu and is_bare(blind)) or blind.any():  # only a CPU is asked for free
+        inverse = torch.where(blind[..., None, None], _pseudo_inverse(r, powers), inverse)
     return r, [inverse.mH.resolve_conj(), inverse]
+
+
+def _pseudo_inverse(r: Tensor, powers: Tensor) -> Tensor:
+    """(RᴴR + δ²)⁻¹Rᴴ, which is R⁻¹ where R is strong, and nearly 0 where it is rounding."""
+    tiny, eps = torch.finfo(r.dtype).tiny, torch.finfo(r.dtype).eps
+    delta = (_DAMPING * eps * powers.detach().mean(-1) + tiny).sqrt()[..., None, None]
+    identity = torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)
+    q, damped = torch.linalg.qr(for_linalg(torch.cat([r, delta * identity], dim=-2)))
+    top = q[..., : r.shape[-1], :]
+    return torch.linalg.solve_triangular(damped, top.mH, upper=True).to(r.device)
 
 
 def _by_cholesky(matrix: Tensor, powers: Tensor) -> tuple[Tensor, list[Tensor]] | None:

@@ -54,7 +54,10 @@ def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, lik
 
 @torch.no_grad()
 def looks_structured(field: Map, shape: torch.Size, batch: torch.Size, like: Tensor) -> Tensor:
-    """Whether A fails to scatter a flat signal into speckle, or to spread a point's light."""
+    """Whether A fails to scatter a flat signal into speckle, or to spread a point's light.
+
+    There is one flag for each item of the operator's `batch`.
+    """
     flat = like.new_ones(shape, dtype=complex_dtype(like.dtype))
     middle = sum(n // 2 * shape[axis + 1 :].numel() for axis, n in enumerate(shape))
     point = flat * (torch.arange(shape.numel(), device=like.device) == middle).view(shape)
@@ -67,7 +70,7 @@ def looks_structured(field: Map, shape: torch.Size, batch: torch.Size, like: Ten
     speckled = (
         (evenness > low) & (evenness < high) & ((of_flat < _DARK).float().mean(-1) < _MOST_DARK)
     )
-    return ~(speckled & (1 / of_point.square().mean(-1) > low)).all()
+    return ~(speckled & (1 / of_point.square().mean(-1) > low))
 
 
 def _if_real(

@@ -30,7 +30,7 @@ class Transposed:
 
     def __call__(self, u: Tensor) -> Tensor:
         shape = (*u.shape[: u.ndim - self.target_ndim], *self.source)
-        if not is_eager() or torch.is_inference_mode_enabled():
+        if not is_eager() or _is_below_autograd():
             output, pull = torch.func.vjp(self.function, u.new_zeros(shape))[:2]
             return pull(_like(u, output))[0]
         x, output = self._recorded or self._record(u, shape)
@@ -104,6 +104,12 @@ def check_non_negative(detect: Map, intensity: Tensor, name: str) -> None:
             f"{name} has negative entries: it turns some light into less than none. A detector "
             "only adds intensities. Clamp its weights at 0, and take differences of frames later."
         )
+
+
+def _is_below_autograd() -> bool:
+    """As in inference mode, and in the body of a custom operator. Only `torch.func` works there."""
+    key = torch._C.DispatchKey.AutogradFunctionality
+    return torch._C._dispatch_tls_is_dispatch_key_excluded(key)
 
 
 def differ(a: Tensor, b: Tensor) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torchpr.operators.gram import Map, Metric
 from torchpr.operators.kernel_form import KernelForm
 from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.problem.units import Units
-from torchpr.tensors import complex_dtype
+from torchpr.tensors import complex_dtype, divide
 
 
 @dataclass(kw_only=True)
@@ -31,8 +32,8 @@ class Backend(Units):
 
     @property
     def pure(self) -> bool:
-        """Whether the detector sees |u|² and no more: there are no modes and no background."""
-        if self.op._mode_axis or self.background is not None:
+        """Whether the detector sees |u|² and no more: no modes, no D and no background."""
+        if self.op._mode_axis or self.linear.detector is not None or self.background is not None:
             return False
         return self.noise.stray_light(self) is None
 
@@ -41,6 +42,11 @@ class Backend(Units):
         """The operator's background plus the noise model's, or None if neither has one."""
         ours, theirs = self.background, self.noise.stray_light(self)
         return theirs if ours is None else ours if theirs is None else ours + theirs
+
+    @property
+    def weighs_in_kernel(self) -> bool:
+        """Whether one fused pass can compare the field with b. A detector comes between them."""
+        return self.linear.fused is not None and self.linear.detector is None
 
     @property
     def is_native(self) -> bool:
@@ -55,34 +61,65 @@ class Backend(Units):
         x = x.to(complex_dtype(x.dtype))
         if (form := self._form_for_half_sweep(x)) is None:
             return self._per_operator(self.linear.field, x)
-        u = kernels.field(self._optics(form), apply_all(form.before, x), form.frames)
+        u = kernels.field(self._optics(form), self._image(form, x), form.frames)
         return u.transpose(1, 2).reshape(len(x), *self.op.field_shape)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        """Aᴴu, or its real part for a real signal."""
-        if (form := self._form_for_half_sweep(u)) is None or u.shape[1:] != self.op.field_shape:
-            z = self._per_operator(self.linear.adjoint, u)
-        else:
-            u = u.reshape(len(u), -1, *form.frames).transpose(1, 2)
-            z = adjoint_of_all(form.before, kernels.adjoint(self._optics(form), u, form.image))
-        return z.real if self.real else z
+        """Aᴴu, or its real part for a real signal.
+
+        With a detector D, each pixel of u counts as much as it is recorded: this is Aᴴ(Dᵀ1·u), and
+        AᴴA stands for Aᴴ·diag(Dᵀ1)·A throughout.
+        """
+        return self._unweighted_adjoint(self.recorded(u))
 
     def intensity(self, u: Tensor) -> Tensor:
-        """What the detector would record of the field u: |u|², over all modes, plus background."""
-        a = abs2(u).sum(1, keepdim=True) if self.op._mode_axis else abs2(u)
-        return a if (background := self.stray_light) is None else a + background
+        """What the detector would record of the field u: `detect(|u|²)`, plus any background."""
+        return self._with_stray_light(self.detect(abs2(u)))
+
+    def dark_frames(self) -> Tensor:
+        """What it would record with no light from the sample, in the shape of b."""
+        return self._with_stray_light(torch.zeros_like(self.b))
+
+    def recorded(self, u: Tensor) -> Tensor:
+        """Dᵀ1·u: each pixel of the field, times the share of its light that the detector gets."""
+        detector = self.linear.detector
+        return u if detector is None else self._on_frames(detector.efficiency.mul, u)
+
+    def detect(self, t: Tensor) -> Tensor:
+        """From the shape of the field to that of b: the sum over any modes, then the detector."""
+        t = t.sum(1, keepdim=True) if self.op._mode_axis else t
+        detector = self.linear.detector
+        return t if detector is None else self._on_frames(partial(_by_parts, detector.apply), t)
+
+    def spread(self, w: Tensor) -> Tensor:
+        """From the shape of b to the field's: each pixel gets the mean of w where it is recorded.
+
+        So `adjoint(spread(w) * u)` is the gradient of a loss whose slope by the frames is w.
+        """
+        if (detector := self.linear.detector) is None:
+            return w
+
+        def mean(w: Tensor) -> Tensor:
+            return divide(_by_parts(detector.transpose, w), detector.efficiency)
+
+        return self._on_frames(mean, w.expand_as(self.b))
 
     def predict(self, x: Tensor) -> Tensor:
         """What the detector would record of x: `intensity(field(x))`, without keeping the field."""
         if self.linear.fused is None:
             return self.intensity(self.field(x))
-        return self._sweep(x, self.b, None, "intensity").reshape(self.b.shape)
+        if (detector := self.linear.detector) is None:
+            return self._sweep(x, self.b, None, "intensity").reshape(self.b.shape)
+        shape = (*self.b.shape[: 1 + len(self.op._mode_axis)], *self.op._intensity_shape())
+        a = self._sweep(x, self.b.new_empty(shape), None, "intensity").reshape(shape)
+        return self._with_stray_light(self._on_frames(detector.apply, a))
 
     def weighted(self, x: Tensor, w: Tensor) -> Tensor:
         """Aᴴ(w·Ax) over the valid pixels, for real weights in the shape of b."""
         if self.linear.fused is None:
-            return self.adjoint(self.masked(w) * self.field(x))
-        return self._sweep(x, w.expand_as(self.b), None, "x")
+            return self._weighted_adjoint(w, self.field(x))
+        w = w.expand_as(self.b) if self.linear.detector is None else self._on_field(w)
+        return self._sweep(x, w, None, "x")
 
     def precondition(self, z: Tensor) -> Tensor:
         """(AᴴA)⁻¹z."""
@@ -120,23 +157,28 @@ class Backend(Units):
 
     def refresh(self) -> None:
         """Take in a change to the operator's tensors. AᴴA stays as it was."""
-        self.linear = self.op.freeze()
+        self.linear = self.op._model()
         self.background = self.scaled(self.op.detector_background())
 
     def _sweep(
         self, x: Tensor, b: Tensor, weighting: kernels.Weighting | None, want: str
     ) -> Tensor:
-        """One of the results of `kernels.sweep`, for a problem whose operator has a fused form."""
+        """One of the results of `kernels.sweep`, for a problem whose operator has a fused form.
+
+        With a detector, b has the shape of the field's frames, which the kernel takes as they are.
+        """
         form = self.linear.fused
         assert form is not None
         shape = (b.shape[0], *form.frames)
 
         def framed(t: Tensor | None) -> Tensor | None:
-            return t if t is None or t.shape == shape else t.expand_as(b).reshape(shape)
+            if t is None or not self.weighs_in_kernel:
+                return None
+            return t if t.shape == shape else t.expand_as(b).reshape(shape)
 
         results = kernels.sweep(
             self._optics(form),
-            apply_all(form.before, x if x.is_complex() else x.to(complex_dtype(x.dtype))),
+            self._image(form, x if x.is_complex() else x.to(complex_dtype(x.dtype))),
             b if b.shape == shape else b.reshape(shape),
             weighting,
             valid=framed(self.valid),
@@ -145,8 +187,43 @@ class Backend(Units):
         )
         if want != "x":
             return getattr(results, want)
-        z = adjoint_of_all(form.before, results.x)
+        z = self._signal(form, results.x)
         return z.real if self.real else z
+
+    def _weighted_adjoint(self, w: Tensor, u: Tensor) -> Tensor:
+        """Aᴴ(Dᵀw·u) over the valid pixels."""
+        return self._unweighted_adjoint(self._on_field(w) * u)
+
+    def _unweighted_adjoint(self, u: Tensor) -> Tensor:
+        if (form := self._form_for_half_sweep(u)) is None or u.shape[1:] != self.op.field_shape:
+            z = self._per_operator(self.linear.adjoint, u)
+        else:
+            u = u.reshape(len(u), -1, *form.frames).transpose(1, 2)
+            z = self._signal(form, kernels.adjoint(self._optics(form), u, form.image))
+        return z.real if self.real else z
+
+    def _on_field(self, w: Tensor) -> Tensor:
+        """Dᵀw over the valid pixels."""
+        w, detector = self.masked(w), self.linear.detector
+        return w if detector is None else self._on_frames(detector.transpose, w.expand_as(self.b))
+
+    def _on_frames(self, function: Map, t: Tensor) -> Tensor:
+        """Apply a function of the detector's, which knows of no modes, to each of them."""
+        if not self.op._mode_axis:
+            return self._per_operator(function, t)
+        return torch.stack([self._per_operator(function, mode) for mode in t.unbind(1)], 1)
+
+    def _with_stray_light(self, a: Tensor) -> Tensor:
+        return a if (background := self.stray_light) is None else a + background
+
+    def _image(self, form: KernelForm, x: Tensor) -> Tensor:
+        """What the kernel sees of x."""
+        return self._per_operator(partial(apply_all, form.before), x) if form.before else x
+
+    def _signal(self, form: KernelForm, image: Tensor) -> Tensor:
+        """The adjoint of that."""
+        back = partial(adjoint_of_all, form.before)
+        return self._per_operator(back, image) if form.before else image
 
     def _form_for_half_sweep(self, t: Tensor) -> KernelForm | None:
         """The fused form, if the C kernel can apply A or Aᴴ alone to t."""
@@ -168,3 +245,8 @@ class Backend(Units):
 
     def _per_operator(self, function: Map, t: Tensor) -> Tensor:
         return self.in_batch(function, t) if self.op.batch_shape else function(t)
+
+
+def _by_parts(function: Map, t: Tensor) -> Tensor:
+    """A real linear map, applied to a real or a complex tensor."""
+    return torch.complex(function(t.real), function(t.imag)) if t.is_complex() else function(t)

@@ -16,6 +16,7 @@ from torchpr.noise.statistics import level
 from torchpr.operators.base import Operator
 from torchpr.operators.gram import Gram
 from torchpr.operators.probing import looks_structured
+from torchpr.operators.verification import verify
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import HeldOut, choose_pixels, leave_out
 from torchpr.tensors import (
@@ -72,6 +73,7 @@ def read(
         x = None if x is None else at_least_one(x, x.ndim - len(op.signal_shape))
     items, shape = math.prod(filled), filled + op.measurement_shape
     precision = op._precision(b)
+    verify(op, b.new_empty(0, dtype=precision))
     require_memory(
         _WORKING_COPIES * precision.itemsize * math.prod(shape),
         f"Solving for intensities of shape {tuple(shape)}",
@@ -126,7 +128,7 @@ def for_validation(data: Inputs, share: float) -> Inputs:
 
 def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: bool) -> Problem:
     """Add to the data what a solver needs to know of the operator and the noise."""
-    b, linear = data.b, op.freeze()
+    b, linear = data.b, op._model()
     gram = linear.gram()
     if not isinstance(gram, Gram):
         raise TypeError(
@@ -134,8 +136,10 @@ def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: b
             "FourierGram(spectrum), or DenseGram(matrix) with A itself as the matrix."
         )
     structured: bool | Tensor = bool(op.structured)
-    if op.structured is None and type(op).guess is not Operator.guess:
-        structured = looks_structured(linear.field, op.signal_shape, op.batch_shape, b)
+    probed = None
+    if op.structured is None:
+        probed = looks_structured(linear.field, op.signal_shape, op.batch_shape, b)
+        structured = probed.any()
     problem = Problem(
         op=op,
         linear=linear,
@@ -152,6 +156,7 @@ def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: b
         real=real,
         regularized=regularized,
         structured=structured,
+        probed=probed,
         batch_shape=data.batch,
         held_out=data.held_out,
     )

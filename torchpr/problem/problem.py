@@ -45,16 +45,18 @@ class Problem(Residuals):
 
     regularized: bool  # a prior has a say in x
     structured: bool | Tensor  # the operator is not random
+    probed: Tensor | None = None  # the same for each of the operator's own items, if it was probed
     # Holds True once a step has used the noise model. All copies of the problem share it.
     followed: set[bool] = dataclasses.field(default_factory=set)
 
     def gradient(self, x: Tensor, eps: Tensor | float = EPSILON) -> Tensor:
         """Aᴴ(w·(|u|² − b)·u) for u = Ax, with the weights w of the solver's `noise`."""
-        if self.linear.fused is not None and (weighting := self.weighting(eps)) is not None:
+        if self.weighs_in_kernel and (weighting := self.weighting(eps)) is not None:
             return self._sweep(x, self.b, weighting, "x")
         if self.is_native:  # two of its passes cost less than one of PyTorch's
             return self.weighted(x, self.slope(self.predict(x), eps))
-        return self.back_project(x, lambda u, _: self.slope(self.intensity(u), eps))
+        u = self.field(x)
+        return self._weighted_adjoint(self.slope(self.intensity(u), eps), u)
 
     def back_project(self, x: Tensor, factor: Pointwise | Weighting) -> Tensor:
         """Aᴴ(factor·u) over the valid pixels, for u = Ax.
@@ -63,16 +65,22 @@ class Problem(Residuals):
         b, which the fused kernel applies on its way and whose graph keeps no field.
         """
         if isinstance(factor, Weighting) and self.linear.fused is not None:
-            if self.noise.keeps_weights:
+            if self.noise.keeps_weights and self.weighs_in_kernel:
                 return self._sweep(x, self.b, factor, "x")
             return self.weighted(x, self.misfit(self.predict(x), factor))
         u = self.field(x)
         if isinstance(factor, Weighting):
-            return self.adjoint(self.masked(self.misfit(self.intensity(u), factor)) * u)
-        return self.adjoint(self.masked(factor(u, self.b)) * u)
+            return self._weighted_adjoint(self.misfit(self.intensity(u), factor), u)
+        return self._weighted_adjoint(factor(u, self.b), u)
 
     def project(self, u: Tensor) -> Tensor:
-        """The field nearest to u that has the measured intensities."""
+        """The field nearest to u that has the measured intensities.
+
+        Where a detector's pixels overlap, as in a blur, it only moves u towards such a field.
+        """
+        if self.linear.detector is not None:
+            ratio = divide(sqrt(self.target(u)), sqrt(self.intensity(u)))
+            return u + self.spread(self.masked(ratio - 1)) * u
         if self.pure:
             fitted = sqrt(self.target(u)) * sgn(u)
         else:
@@ -127,6 +135,13 @@ class Problem(Residuals):
                 "or in a step of your own call problem.gradient, project or target.",
                 stacklevel=2,
             )
+
+    def is_structured(self) -> bool | Tensor:
+        """`structured`, with a flag for each item if each has an operator of its own."""
+        if self.probed is None or not self.op.batch_shape:
+            return self.structured
+        flags = self.probed[(..., *[None] * self.ndim)]
+        return self._per_operator(flags.mul, torch.ones_like(self.scale)) > 0
 
     def sample(self) -> "Problem":
         """As much of the problem as is held in memory: all, unless it is a scan in batches."""

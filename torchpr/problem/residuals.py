@@ -36,7 +36,7 @@ class Residuals(Backend):
 
     def squared_residual(self, x: Tensor) -> Tensor | None:
         """The square of each item's residual, differentiably, if one sweep can give it."""
-        if self.linear.fused is None or not self.has_plain_residual:
+        if not self.weighs_in_kernel or not self.has_plain_residual:
             return None
         return self._sweep(x, self.b, None, "misfit").sum(1).view_as(self.count) / self.count
 

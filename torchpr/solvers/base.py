@@ -49,12 +49,15 @@ class Solver(Module, ABC):
         memoryless: At a solution, `begin` rebuilds all of the state from x. Implicit gradients
             then solve for x alone, and otherwise for the whole state.
         couples_items: The items share unknowns, so `solve` ends them all together.
+        takes_detector: `step` is right for an operator with a detector after the square: it meets
+            b only through `gradient`, `project`, `intensity` and `spread`.
         unknowns: The real numbers that the method fits for an item, if not those of x.
     """
 
     rescales_start = False
     memoryless = False
     couples_items = False
+    takes_detector = False
     unknowns: int | None = None
 
     def __init__(
@@ -92,6 +95,13 @@ class Solver(Module, ABC):
         For a held one, this runs at the end of `Solver.__init__`.
         """
         check_axes(self.prior, len(op.signal_shape))
+        if op._has_detector() and not self.takes_detector:
+            raise ValueError(
+                f"{type(self).__name__} compares each pixel of the field with one of b, so it "
+                "cannot take an operator with a detector. Use AlternatingGradient. A method of "
+                "your own sets takes_detector = True, once it carries weights from b to the field "
+                "with problem.spread."
+            )
 
     def has_prior(self) -> bool:
         """Whether anything but b has a say in x. Return True if your `step` denoises by itself."""

@@ -117,10 +117,10 @@ def _beside_white_noise(
     fitted = (spare > 0) & ((spare < _AMPLE) | (count < _CHEAP) | problem.regularized)
     if not fitted.any():
         return misfit, white, count
-    direction = problem.masked(divide(u, a.sqrt()))
+    shrink = problem.masked(divide(1.0, a.sqrt()))  # from a change in a/2 to one in √a
 
     def left_of(t: Tensor, steps: int) -> Tensor:
-        return torch.where(problem.like_b(fitted), _unexplained(problem, direction, t, steps), t)
+        return torch.where(problem.like_b(fitted), _unexplained(problem, u, shrink, t, steps), t)
 
     if problem.op.structured is False:  # then each unknown takes one degree of freedom
         return left_of(misfit, _RANDOM_FIT_STEPS), white, torch.where(fitted, spare * count, count)
@@ -128,17 +128,19 @@ def _beside_white_noise(
     return misfit, white, white.square().flatten(1).sum(1)
 
 
-def _unexplained(problem: Problem, direction: Tensor, change: Tensor, steps: int) -> Tensor:
+def _unexplained(problem: Problem, u: Tensor, shrink: Tensor, change: Tensor, steps: int) -> Tensor:
     """The part of a change in the amplitudes that no small change in x brings about."""
 
     def amplitudes(p: Tensor) -> Tensor:
-        along = (direction.conj() * problem.field(p)).real
-        return along if along.shape == change.shape else along.sum(1, keepdim=True)
+        return shrink * problem.detect((u.conj() * problem.field(p)).real)
+
+    def transpose(change: Tensor) -> Tensor:
+        return problem.adjoint(problem.spread(shrink * change) * u)
 
     def system(p: Tensor) -> Tensor:
-        return problem.adjoint(amplitudes(p) * direction)
+        return transpose(amplitudes(p))
 
-    rhs = problem.adjoint(change * direction)
+    rhs = transpose(change)
     p = conjugate_gradients(system, rhs, problem.precondition, problem.ndim, steps)
     return change - amplitudes(p)
 

@@ -63,6 +63,7 @@ class AlternatingGradient(Solver):
     """
 
     rescales_start = True
+    takes_detector = True
     memoryless = True
 
     def __init__(
@@ -104,7 +105,7 @@ class AlternatingGradient(Solver):
         radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition(problem)
         omega, coupling = _best_omega(radius), torch.ones_like(p)
         real = problem.op.is_real(problem.b)
-        for applies, tuned in ((problem.structured, _STRUCTURED), (real, _REAL_MATRIX)):
+        for applies, tuned in ((problem.is_structured(), _STRUCTURED), (real, _REAL_MATRIX)):
             omega, coupling = choose(applies, tuned[0], omega), choose(applies, tuned[1], coupling)
         return Factors(x, x, 0.0, omega, coupling, problem.energy(x), choose(real, 0.0, 0.25))
 

@@ -29,6 +29,7 @@ class ReweightedAmplitudeFlow(Solver):
     """
 
     rescales_start = True
+    takes_detector = True
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.starts.smooth import CURVATURE, mean_power, roughness_pull, smooth_start
-from torchpr.tensors import blur
+from torchpr.tensors import blur, divide, scramble
 
 _DATA_STEPS = 4  # for each call of the denoiser, which costs as much as ten of them
 _MOMENTUM = 0.4  # of those steps
@@ -51,6 +51,27 @@ class DataFit(NamedTuple):
     noise: FittedNoise
 
 
+class Footprint(NamedTuple):
+    """How a detector gathers the pixels of the field. Without one, each of these is 1."""
+
+    area: Tensor | float = 1.0  # D1: the weights that add up to each pixel of b
+    weight: Tensor | float = 1.0  # of a typical entry of D, ΣD²/ΣD
+    efficiency: Tensor | float = 1.0  # the mean of Dᵀ1
+    pixels: int | None = None  # of the field, if not those of b
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Footprint":
+        if problem.linear.detector is None:
+            return cls()
+        shape, b = problem.op.field_shape, problem.b
+        signs = (2 * scramble(shape, b.dtype, b.device).round() - 1).expand(len(b), *shape)
+        area = problem.detect(torch.ones_like(signs))
+        total, squares = (
+            problem.like_b(t.flatten(1).sum(1)) for t in (area, problem.detect(signs).square())
+        )
+        return cls(area, divide(squares, total), total / shape.numel(), shape.numel())
+
+
 class Beliefs(NamedTuple):
     x: Tensor  # the denoiser's estimate
     y: Tensor
@@ -59,6 +80,7 @@ class Beliefs(NamedTuple):
     belief: Belief  # the denoiser's
     coverage: Coverage
     power: Tensor  # the mean of |x|² at the start
+    footprint: Footprint
 
 
 class ExpectationConsistent(Solver):
@@ -74,6 +96,7 @@ class ExpectationConsistent(Solver):
     """
 
     rescales_start = True
+    takes_detector = True
 
     def __init__(
         self,
@@ -104,9 +127,10 @@ class ExpectationConsistent(Solver):
         information = noise.shot.reciprocal().view_as(problem.scale)
         # Until the denoiser has spoken, the start is trusted as much as the data.
         belief = Belief(x, _parts(problem) * information * coverage.typical())
-        cavity = _cavity_variance(problem, coverage, belief, information)
+        footprint = Footprint.of(problem)
+        cavity = _cavity_variance(problem, coverage, footprint, belief, information)
         fit = DataFit(x, problem.b.new_zeros(()), cavity, information, noise)
-        return Beliefs(x, x, _DAMPING, fit, belief, coverage, mean_power(coverage, x))
+        return Beliefs(x, x, _DAMPING, fit, belief, coverage, mean_power(coverage, x), footprint)
 
     def step(self, problem: Problem, state: Beliefs, index: int) -> Beliefs:
         fit, belief, coverage = _fit_data(problem, state), state.belief, state.coverage
@@ -128,37 +152,43 @@ def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
     belief, coverage, parts = state.belief, state.coverage, _parts(problem)
     x, score, cavity, information, noise = state.fit
     u, before, stray = problem.field(x), x, problem.noise.stray_light(problem)
+    area, weight, efficiency, _ = state.footprint
     for _ in range(_DATA_STEPS):
-        extrinsic = u - cavity * score  # the field as each pixel's own b has not moved it
-        a = problem.intensity(extrinsic) + cavity
-        light = a if stray is None else (a - stray).clamp_min(cavity)
-        uncertainty = cavity * (2 * light - cavity)  # the variance of a
+        # The field as each pixel's own b has not moved it, and the light that its variance adds
+        extrinsic, haze = u - cavity * problem.recorded(score.expand_as(u)), cavity * area
+        a = problem.intensity(extrinsic) + haze
+        light = a if stray is None else (a - stray).clamp_min(haze)
+        uncertainty = weight * cavity * (2 * light - haze)  # the variance of a
         reading = Reading.of(problem.followed_noise(), a, problem)
         noise = noise.refit(problem, a, uncertainty, reading)
         variance = noise.variance(reading.spread) + uncertainty
         pull = (reading.b - a - noise.background) / variance
-        score = problem.masked(pull.minimum(_LONGEST_PULL / (noise.shot + 2 * cavity))) * extrinsic
-        each = problem.masked(light / variance)
-        most, mean = (t(each.flatten(1), 1).view_as(information) for t in (torch.amax, torch.mean))
+        pull = problem.masked(pull.minimum(_LONGEST_PULL / (noise.shot + 2 * weight * cavity)))
+        score, each = problem.spread(pull) * extrinsic, problem.masked(light / variance)
+        most = each.flatten(1).amax(1).view_as(information)
+        if isinstance(area, Tensor):  # a pixel of b informs all those of the field that it covers
+            each = weight * divide(each, area)
+        mean = each.flatten(1).mean(1).view_as(information)
 
         slope = parts * problem.adjoint(score) - belief.precision * _fine(x - belief.mean)
         slope = slope + _COARSE_PRIOR * _coarse(roughness_pull(_coarse(x), state.power))
         move = coverage.solve(slope, CURVATURE * parts * most, belief.precision)
         x, before = x + move + _MOMENTUM * (x - before), x
         u, old = problem.field(x), u
-        score = score - each * (u - old)
-        information = _without(mean, cavity.view_as(mean))
-        cavity = _cavity_variance(problem, coverage, belief, information)
+        score = score - problem.spread(each) * (u - old)
+        information = _without(mean, (efficiency * cavity).view_as(mean))
+        cavity = _cavity_variance(problem, coverage, state.footprint, belief, information)
     return DataFit(x, score, cavity, information, noise)
 
 
 def _cavity_variance(
-    problem: Problem, coverage: Coverage, belief: Belief, information: Tensor
+    problem: Problem, coverage: Coverage, footprint: Footprint, belief: Belief, information: Tensor
 ) -> Tensor:
     """The variance of the field given b and the belief, with a pixel's own share taken out."""
     precision = _parts(problem) * information * coverage.light + belief.precision
-    variance = (coverage.light / precision).sum((-2, -1), keepdim=True) / problem.b[0].numel()
-    return problem.like_b(_without(variance, information))
+    variance = (coverage.light / precision).sum((-2, -1), keepdim=True)
+    variance = variance / (footprint.pixels or problem.b[0].numel())
+    return problem.like_b(_without(variance, information)) / footprint.efficiency
 
 
 def _without(total: Tensor, part: Tensor) -> Tensor:

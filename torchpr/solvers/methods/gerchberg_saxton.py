@@ -23,6 +23,8 @@ class GerchbergSaxton(Solver):
         True
     """
 
+    takes_detector = True
+
     def __init__(self, op: Operator | None, steps: int = 200, **options: Any) -> None:
         super().__init__(op, steps, **options)
 

@@ -32,6 +32,7 @@ class AlternatingMinimization(Solver):
     """
 
     rescales_start = True
+    takes_detector = True
 
     def __init__(
         self,
@@ -51,11 +52,14 @@ class AlternatingMinimization(Solver):
         y = state.x
         v = problem.field(y)
         a, pull = problem.masked(problem.intensity(v)), self.coupling * problem.gain()  # pull is Nλ
+        weight = problem.spread(a)
 
         def hessian(p: Tensor) -> Tensor:
-            return problem.adjoint(a * problem.field(p)) + pull * p
+            return problem.adjoint(weight * problem.field(p)) + pull * p
 
-        descent = -problem.adjoint(problem.masked(problem.misfit(a)) * v)  # at x = y
+        descent = -problem.adjoint(
+            problem.spread(problem.masked(problem.misfit(a))) * v
+        )  # at x = y
         x = y + conjugate_gradients(
             hessian, descent, problem.precondition, problem.ndim, self.cg_steps
         )

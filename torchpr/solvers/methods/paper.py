@@ -29,6 +29,7 @@ class PaperAlternatingGradient(Solver):
     """
 
     memoryless = True
+    takes_detector = True
 
     def __init__(
         self,
@@ -63,7 +64,8 @@ class PaperAlternatingGradient(Solver):
         if problem.regularized and not problem.real:  # a prior can make their phases drift apart
             turn = problem.phase_between(x, y)
             x, u = turn * x, problem.like_b(turn) * u
-        gradient = problem.adjoint(problem.masked((_product(problem, u, v) - problem.b) * v))
+        misfit = problem.masked(_product(problem, u, v) - problem.b)
+        gradient = problem.adjoint(problem.spread(misfit) * v)
         x = x - mu * (in_paper_units(problem, gradient) + _over_theta2(problem, lam) * (x - y))
         return Pair(self.regularize(problem, x, index), y, mu, v)
 
@@ -81,12 +83,11 @@ class PaperAlternatingGradient(Solver):
 
 
 def _product(problem: Problem, u: Tensor, v: Tensor) -> Tensor:
-    """u v̄ as the detector would see it: over all modes, plus the background."""
+    """u v̄ as the detector would see it: over all modes, through D, plus the background."""
     product = u * v.conj()
     if problem.pure:
         return product
-    product = product.sum(1, keepdim=True) if product.shape != problem.b.shape else product
-    return product + problem.intensity(torch.zeros_like(problem.b))
+    return problem.detect(product) + problem.dark_frames()
 
 
 def _over_theta2(problem: Problem, value: float) -> Tensor:

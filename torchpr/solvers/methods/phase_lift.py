@@ -52,6 +52,7 @@ class PhaseLift(Solver):
     """
 
     rescales_start = True
+    takes_detector = True
 
     def __init__(
         self, op: Operator | None, steps: int = 200, *, rank: int = 3, **options: Any
@@ -77,7 +78,7 @@ class PhaseLift(Solver):
         v, u = state.factor, state.fields
         a = problem.intensity(u[:, 0]) + _per_pixel(problem, abs2(u[:, 1:]))
         misfit = problem.masked(problem.misfit(a))
-        gradient = _each(problem.adjoint, misfit[:, None] * u)
+        gradient = _each(problem.adjoint, problem.spread(misfit)[:, None] * u)
         descent = -_precondition(problem, gradient, u, misfit)
         gradient = gradient.flatten(2)
         slope = -_dot(gradient, descent)
@@ -103,8 +104,8 @@ class PhaseLift(Solver):
 @full_precision
 def _precondition(problem: Problem, gradient: Tensor, u: Tensor, misfit: Tensor) -> Tensor:
     """(AᴴA)⁻¹·gradient·(UᴴU/N + η)⁻¹, without which spare columns would shrink only as 1/√step."""
-    u = _each(problem.masked, u).flatten(2)
-    gram = u @ u.mH / problem.count.view(-1, 1, 1)
+    seen = u if problem.valid is None else u * problem.spread(problem.valid)[:, None]
+    gram = _each(problem.recorded, seen).flatten(2) @ u.flatten(2).mH / problem.count.view(-1, 1, 1)
     eta = _RIDGE * sqrt(problem.mean(misfit.square())) + _ROUNDING * torch.finfo(u.dtype).eps
     gram = gram + torch.diag_embed(eta.view(-1, 1).expand(-1, u.shape[1]))
     inverse = torch.linalg.inv_ex(gram.real if problem.real else gram).inverse
@@ -132,8 +133,8 @@ def _each(function: Callable[[Tensor], Tensor], columns: Tensor) -> Tensor:
 
 
 def _per_pixel(problem: Problem, t: Tensor) -> Tensor:
-    """The sum over the columns, and over the modes if there are any."""
-    return t.sum(1).sum_to_size(problem.b.shape)
+    """The sum over the columns, as the detector records it."""
+    return problem.detect(t.sum(1))
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -72,6 +72,6 @@ class PhaseMax(Solver):
 def _within_bounds(problem: Problem, state: Anchored) -> Tensor:
     """The field nearest to Ax plus the multipliers that is nowhere brighter than b."""
     u = state.u + state.multiplier
-    room = problem.target(state.u) - problem.intensity(torch.zeros_like(u))  # less the background
+    room = problem.target(state.u) - problem.dark_frames()  # less the background
     power = abs2(u).sum_to_size(room.shape)
     return torch.where(problem.masked(power - room) > 0, divide(sqrt(room), sqrt(power)), 1) * u

@@ -36,6 +36,8 @@ class RAAR(Solver):
         True
     """
 
+    takes_detector = True
+
     def __init__(
         self, op: Operator | None, steps: int = 200, *, beta: float = 0.9, **options: Any
     ) -> None:

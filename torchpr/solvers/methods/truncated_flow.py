@@ -35,6 +35,7 @@ class TruncatedWirtingerFlow(Solver):
     """
 
     rescales_start = True
+    takes_detector = True
     memoryless = True
 
     def __init__(
@@ -63,6 +64,6 @@ class TruncatedWirtingerFlow(Solver):
         usual = problem.like_b(problem.mean(misfit.abs()))
         kept = (s >= self.alpha_lb) & (s <= self.alpha_ub)
         kept = kept & (misfit.abs() <= self.alpha_h * s * usual)
-        gradient = problem.adjoint(2 * divide(misfit, kept * a) * u)
+        gradient = problem.adjoint(problem.spread(2 * divide(misfit, kept * a)) * u)
         x = state.x - self.mu * problem.precondition(gradient)
         return State(self.regularize(problem, x, index), state.x, self.mu)

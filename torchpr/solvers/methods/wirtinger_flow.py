@@ -29,6 +29,8 @@ class WirtingerFlow(Solver):
         True
     """
 
+    takes_detector = True
+
     def __init__(
         self,
         op: Operator | None,

@@ -11,12 +11,16 @@ from torchpr.kernels.pairs import is_fusing
 from torchpr.noise.derived import without_outliers
 from torchpr.noise.statistics import level
 from torchpr.operators.base import Operator
+from torchpr.parts.optics import phasor
 from torchpr.problem.problem import Problem
 from torchpr.solvers.starts.opaque import opaque_spectral
 from torchpr.solvers.starts.spectral import power_method, spectral
-from torchpr.tensors import choose, divide
+from torchpr.tensors import choose, divide, readable, scramble
 
 _LEAST_SIGNAL = 0.01  # share of b that a start explains, even if the background covers it all
+
+_NEAR = 0.5  # a flat start with a lower residual is the one that a structured instrument wants
+_UNRELATED = 0.7  # a residual above that of two unrelated speckle patterns, which is 0.66
 
 Start = Literal["auto", "spectral", "paper", "flat", "random"]
 
@@ -26,16 +30,15 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     shape = (len(problem.b), *problem.op.signal_shape)
     if kind == "auto" and (guess := _guess(problem)) is not None:
         x = fitted(problem, guess)
+    elif kind == "auto" and problem.op.structured is not False:
+        x = _best_start(problem, steps)
     elif kind in ("auto", "spectral"):
-        x = (opaque_spectral if is_fusing() else spectral)(_for_eigenvector(problem), steps)
-        x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
-        if problem.robust is not False or not problem.pure:
-            x = choose(problem.robust | (not problem.pure), fitted(problem, x), x)
+        x = _spectral(problem, steps)
     elif kind == "paper":
         x = power_method(_for_eigenvector(problem), 50 if steps is None else steps)
         x = x * sqrt(paper_norm2(problem))
     elif kind == "flat":
-        x = fitted(problem, problem.b.new_ones(shape, dtype=problem.dtype))
+        x = _flat(problem)
     else:
         x = fitted(problem, torch.randn(shape, dtype=problem.dtype, device=problem.b.device))
     return problem.fix_phase(x)
@@ -88,15 +91,49 @@ def _guess(problem: Problem) -> Tensor | None:
     return guess.expand(batch + op.signal_shape).reshape(-1, *op.signal_shape)
 
 
+def _spectral(problem: Problem, steps: int | None) -> Tensor:
+    x = (opaque_spectral if is_fusing() else spectral)(_for_eigenvector(problem), steps)
+    x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
+    if problem.robust is not False or not problem.pure:
+        x = choose(problem.robust | (not problem.pure), fitted(problem, x), x)
+    return x
+
+
+def _flat(problem: Problem) -> Tensor:
+    shape = (len(problem.b), *problem.op.signal_shape)
+    return fitted(problem, problem.b.new_ones(shape, dtype=problem.dtype))
+
+
+def _best_start(problem: Problem, steps: int | None) -> Tensor:
+    """For an operator with no guess: the flat or the spectral start, whichever fits b better.
+
+    In a far field both can leave most of the light unexplained. Then b is sent back instead, with
+    scrambled phases.
+    """
+
+    def is_needed(wanted: Tensor) -> bool:
+        can_look = steps is None and not torch.compiler.is_compiling() and readable(wanted)
+        return not can_look or bool(wanted.any())
+
+    x, structured = _flat(problem), problem.is_structured()
+    residual = problem.residual(x)
+    if is_needed(wanted := ~(structured & (residual < _NEAR))):
+        other = _spectral(problem, steps)
+        theirs = problem.residual(other)
+        better = wanted & (theirs < residual)
+        x, residual = torch.where(better, other, x), torch.where(better, theirs, residual)
+    if is_needed(wanted := structured & (residual > _UNRELATED)):
+        phases = phasor(scramble(problem.op.field_shape, problem.b.dtype, problem.b.device))
+        other = problem.precondition(problem.adjoint(sqrt(problem.spread(problem.b)) * phases))
+        x = torch.where(wanted, fitted(problem, other), x)
+    return x
+
+
 def _power(problem: Problem, x: Tensor) -> Tensor:
     """The level of x's intensities, as a share of the light in b that is not background."""
-    if problem.pure:
-        power = problem.predict(x)
-    else:
-        u = problem.field(x)
-        power = abs2(u).sum(1, keepdim=True) if u.shape != problem.b.shape else abs2(u)
+    power = problem.predict(x) if problem.pure else problem.detect(abs2(problem.field(x)))
     power = level(power, problem.valid, problem.count, problem.robust).view_as(problem.count)
     if problem.pure:
         return power
-    dark = problem.intensity(torch.zeros_like(problem.b))
+    dark = problem.dark_frames()
     return power / (1 - problem.mean(dark)).clamp_min(_LEAST_SIGNAL)

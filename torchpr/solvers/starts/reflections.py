@@ -19,7 +19,7 @@ def reflect(problem: Problem, x: Tensor, steps: int) -> Iterator[State]:
     This is RAAR, with P = (AᴴA)⁻¹Aᴴ applied afresh at each step. Where the operator only bounds
     AᴴA, what the detector does not see is thereby dropped, which keeps x smooth.
     """
-    light = problem.b - problem.intensity(torch.zeros_like(problem.b))
+    light = problem.b - problem.dark_frames()
     magnitude, z = sqrt(light.clamp_min(0)), problem.field(x)
     for left in reversed(range(steps)):
         ratio = magnitude * (abs2(z).sum_to_size(light.shape) + _FLOOR).rsqrt()

@@ -37,7 +37,7 @@ def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
 
     No pass over memory is spent on normalizing: q and p have norm β, and `shrink` is 1/β.
     """
-    p = previous = _seed(problem).contiguous()
+    p = previous = _visible(problem, _seed(problem)).contiguous()
     q = problem.precondition(p)
     norm = problem.dot(q, p).clamp_min(0).sqrt()
     shrink, back = divide(norm > 0, norm), torch.zeros_like(norm)
@@ -94,6 +94,14 @@ def _seed(problem: Problem, flat: float = _FLAT_SHARE) -> Tensor:
     """Equal parts of a flat vector, which is near most pictures, and a random-looking one."""
     seed = (problem.gauge - 1.5 + flat).to(problem.dtype)
     return seed.expand(len(problem.b), *seed.shape)
+
+
+def _visible(problem: Problem, x: Tensor) -> Tensor:
+    """x without what the operator cannot see, where a bound of AᴴA does not say what that is."""
+    diagonal = problem.metric.diagonal
+    if problem.op.structured is not None or diagonal is None or diagonal.numel() > 1:
+        return x
+    return problem.precondition(problem.adjoint(problem.field(x)))
 
 
 def _checkpoints(problem: Problem, steps: int | None) -> dict[int, float]:
