@@ -63,7 +63,7 @@ def constants(nll: Nll, data: Data) -> Peak:
 def slope(nll: Nll, a: Tensor, data: Data, eps: Tensor | float) -> Tensor:
     """∂nll/∂a over a bound on the curvature."""
     peak, misfit, in_roots = data.constants, (a - data.b).abs(), (sqrt(a) - sqrt(data.b)).abs()
-    usual = data.like_b(median(in_roots, data.valid)).clamp_min(_LEAST_MISFIT)
+    usual = _usual_misfit(in_roots, a, data)
     usual_weight = _weight_at(nll, _misfit_of(usual, data.b), data) / peak.unit
     exact, cap = _derivative(nll, a, data) / peak.unit, _HEAVIEST * usual_weight
     capped = exact.clamp(-cap * misfit, cap * misfit)
@@ -105,6 +105,15 @@ def typical_curvature(curvature: Tensor, data: Data) -> Tensor:
 def general_weighting(eps: Tensor | float) -> Weighting:
     """2(a − b)/(a + b + ε)."""
     return Weighting(predicted=0.5, measured=0.5, floor=eps / 2)
+
+
+def _usual_misfit(misfit: Tensor, a: Tensor, data: Data) -> Tensor:
+    """The median for each item, or that of its bright pixels if larger: those are no outliers."""
+    usual = median(misfit, data.valid)
+    if data.robust is not False:
+        bright = data.masked(a > data.like_b(data.mean(a)))
+        usual = usual.maximum(median(misfit, bright) * data.robust)
+    return data.like_b(usual).clamp_min(_LEAST_MISFIT)
 
 
 def _ramp(t: Tensor, low: float, high: float) -> Tensor:

@@ -48,7 +48,7 @@ def derivative(nll: Nll, predicted: Tensor, measured: Tensor) -> Tensor:
 
 def _may_have_hooks() -> bool:
     if torch.compiler.is_compiling():
-        return torch.is_grad_enabled() and not torch.compiler.is_exporting()
+        return torch.is_grad_enabled() or torch.compiler.is_exporting()
     return torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
 
 
