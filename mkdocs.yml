@@ -27,6 +27,7 @@ nav:
       - optics.md
       - scans.md
       - cameras.md
+      - own-likelihood.md
       - transport.md
       - wavefront.md
       - monitoring.md

@@ -91,3 +91,9 @@ def test_close_planes_need_the_transport_of_intensity(example):
     errors = re.findall(r"relative error (\S+)", example("close_planes", "--quick")[1])
     _, direct, started, flat = map(float, errors)
     assert max(direct, started) < 0.15 < 0.4 < flat
+
+
+def test_heavy_tails_do_nearly_as_well_as_knowing_the_hot_pixels(example):
+    errors = re.findall(r"relative error (\S+)", example("heavy_tails", "--quick")[1])
+    default, heavy, told = map(float, errors)
+    assert heavy < 1.3 * told < default / 20
