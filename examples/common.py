@@ -20,11 +20,11 @@ SIZE = 32
 
 def set_up(name: str, description: str | None) -> tuple[bool, SummaryWriter]:
     """Read the command line. Returns whether the run is to be quick, and its writer."""
-    args, writer = _start(name, argparse.ArgumentParser(description=description))
+    args, writer = start(name, argparse.ArgumentParser(description=description))
     return args.quick, writer
 
 
-def _start(name: str, parser: argparse.ArgumentParser) -> tuple[argparse.Namespace, SummaryWriter]:
+def start(name: str, parser: argparse.ArgumentParser) -> tuple[argparse.Namespace, SummaryWriter]:
     parser.add_argument("--quick", action="store_true", help="train for a few seconds only")
     parser.add_argument("--seed", type=int, default=0, help="of the masks, data and noise")
     add_output_options(parser)
@@ -95,7 +95,7 @@ def train_solver(
     parser = argparse.ArgumentParser(description=description)
     modes = ["unrolled", "checkpoint", "implicit"][: 2 + implicit]
     parser.add_argument("--gradient", choices=modes, default="unrolled")
-    args, writer = _start(name, parser)
+    args, writer = start(name, parser)
     draw, held_out = photograph_patches()
     op = pr.CodedDiffraction.random((SIZE, SIZE), num_masks=4, kind="phase")
     camera = pr.noise.Poisson(photons=100)

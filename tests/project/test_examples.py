@@ -82,6 +82,13 @@ def test_held_out_patches_share_no_pixel_with_training_patches(example, monkeypa
     assert held_out.unique().numel() == 16 * 32 * 32
 
 
+def test_fine_tuning_on_a_scan_predicts_unseen_pixels_better(example):
+    variables, _ = example("fine_tune_on_a_scan", "--quick")
+    assert variables["after"] < variables["before"] < variables["baseline"]
+    assert not (variables["seen"] & variables["held_out"]).any()
+    assert (variables["out"] / "phase.png").exists()
+
+
 def test_a_trained_start_beats_a_flat_one(example):
     before, after = scores("wavefront_start", example("wavefront_start", "--quick")[1])
     assert after < 0.6 * before
