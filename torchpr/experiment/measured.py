@@ -29,6 +29,7 @@ class Measured(NamedTuple):
     config: ReconstructConfig  # with all that the file gave and the search found
     files: Files
     op: pr.Operator  # fitted
+    entries: np.ndarray  # the frames that it makes, among those of the file
 
 
 class MeasuredInstrument(InstrumentSettings):
@@ -52,7 +53,7 @@ class MeasuredInstrument(InstrumentSettings):
             log.info(
                 f"  residual {result.residual:.4f} after {result.steps} steps: {result.status}"
             )
-        return Measured(config, files, setup.op.cpu())
+        return Measured(config, files, setup.op.cpu(), setup.frames.entries)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the operator, whose class a spawned worker may not be able to import."""
@@ -80,7 +81,7 @@ class MeasuredInstrument(InstrumentSettings):
 
     def checksums(self) -> dict[str, str]:
         """Of the file, of its config, and of the files that this names."""
-        config, files, _ = self._measured
+        config, files, *_ = self._measured
         sums = {f"instrument.config.{k}": v for k, v in checksums(config, files).items()}
         if isinstance(self.config, str):
             sums["instrument.config"] = file_checksum(

@@ -22,6 +22,7 @@ import pydantic
 
 from torchpr.io.yaml_files import format_yaml, parse_yaml, read_yaml
 
+LARGEST_COUNT = 10**12  # more steps than any run takes, and far from overflowing 64 bits
 _DEEPEST = 32  # levels of settings; ours have four
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries configs/ inside the package; a checkout has it alongside.
@@ -29,7 +30,7 @@ SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 
 
 class Settings(pydantic.BaseModel):
-    """A group of settings. It refuses unknown keys, NaN and infinity."""
+    """A group of settings. It refuses unknown keys, NaN, infinity and absurd counts."""
 
     model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False)
 
@@ -45,6 +46,26 @@ class Settings(pydantic.BaseModel):
             if isinstance(value, bool) and known[key].annotation in _NUMBERS:
                 raise ValueError(f"{key} should be a number, not {str(value).lower()}")
         return {key: _as_spelled(value, known[key].annotation) for key, value in values.items()}
+
+    @pydantic.model_validator(mode="after")
+    def _check_sizes(self) -> "Settings":
+        for key, value in self:
+            if key != "seed" and _too_large(value):
+                raise ValueError(f"{key} should be at most 10^12 in size (got {_brief(value)})")
+        return self
+
+
+def _too_large(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_too_large, value))
+    return isinstance(value, int) and abs(value) > LARGEST_COUNT
+
+
+def _brief(value: Any) -> str:
+    try:
+        return reprlib.repr(value)
+    except ValueError:  # Python refuses to spell out a number with thousands of digits
+        return "a huge number"
 
 
 _NUMBERS = (int, float, int | None, float | None)
@@ -185,13 +206,14 @@ def _as_spelled(value: Any, annotation: Any) -> Any:
 
 def _overridden(values: dict[str, Any], override: str) -> dict[str, Any]:
     key, equals, text = override.partition("=")
+    origin = f"--set {override if override.isprintable() else repr(override)}"
     path = [part.strip() for part in key.split(".")]
     if not equals or not all(path):
-        raise ValueError(f"--set {override}: write KEY=VALUE, as in --set solver.tol=1e-3")
+        raise ValueError(f"{origin}: write KEY=VALUE, as in --set solver.tol=1e-3")
     # Only lists, groups and quoted text need parsing: `#` and `: ` may be part of a file name.
     plain = not text.lstrip().startswith(("[", "{", "'", '"'))
     is_text = plain and any(mark in text for mark in "#:*&!%@`|>")
-    return with_setting(values, path, text if is_text else parse_yaml(text, f"--set {override}"))
+    return with_setting(values, path, text if is_text else parse_yaml(text, origin))
 
 
 def with_setting(group: Any, path: list[str], value: Any) -> dict[str, Any]:
@@ -209,15 +231,19 @@ def without_setting(group: dict[str, Any], path: list[str]) -> dict[str, Any]:
     return {name: value for name, value in group.items() if name != key}
 
 
+def _blank(value: Any) -> bool:
+    return value is None or (isinstance(value, list) and len(value) == 1 and value[0] is None)
+
+
 def _describe(problem: Mapping[str, Any]) -> str:
     if problem["type"] == "value_error":
         message = problem["msg"].removeprefix("Value error, ")
-    elif problem["type"] == "missing" or problem["input"] in (None, [None]):  # left blank
+    elif problem["type"] == "missing" or _blank(problem["input"]):
         message = "this setting is required"
     else:
         wanted = problem["msg"].removeprefix("Input ")
         if problem["type"] == "model_type":
             wanted = "should be a group of `key: value` settings"
-        message = f"{wanted} (got {reprlib.repr(problem['input'])})"
+        message = f"{wanted} (got {_brief(problem['input'])})"
     place = ".".join(map(str, problem["loc"]))
     return f"{place}: {message}" if place else message

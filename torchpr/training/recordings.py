@@ -4,6 +4,7 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.data import Dataset
 from tqdm import tqdm
@@ -44,16 +45,17 @@ class Recordings(Dataset[Frames]):
         self.cache: dict[int, Frames] = {}
         assert config.instrument is not None
         self.frames, self.instrument = config.frames, config.instrument
-        self.folder, self.reference, fitted = Path(), None, None
+        self.folder = Path()
+        self.measured: tuple[Path, np.ndarray] | None = None
         if isinstance(config.instrument, MeasuredInstrument):
-            found, files, fitted = config.instrument.measured()
-            self.reference, self.folder = files.frames, files.folder
+            found, files, fitted, entries = config.instrument.measured()
             self.frames, self.instrument = found.frames.signed(), found.instrument
-        nominal = self._open(0).op
-        if fitted is not None and fitted.measurement_shape != nominal.measurement_shape:
-            raise ValueError(f"{self.paths[0]} has other frames than {self.reference}")
-        self.op = fixed(nominal if fitted is None else fitted)
-        self.fingerprint = self._survey(nominal)
+            assert files.frames is not None
+            self.folder, self.measured = files.folder, (files.frames, entries)
+        reference = self.measured[0] if self.measured else self.paths[0]
+        nominal = self._open(reference).op
+        self.op = fixed(fitted if self.measured else nominal)
+        self.fingerprint = self._survey(nominal, reference)
         if folder.is_file():
             self.training, self.validation = [0], [self._read(0)]
             self.cache[0] = _without_validation_pixels(self._read(0), config.training.held_out)
@@ -73,28 +75,32 @@ class Recordings(Dataset[Frames]):
         """Without the operator, whose class a spawned worker may not be able to import."""
         return {name: value for name, value in vars(self).items() if name != "op"}
 
-    def _open(self, position: int) -> Setup:
-        files = Files(self.paths[position], self.folder)
+    def _open(self, path: Path) -> Setup:
+        files = Files(path, self.folder)
         try:
             frames = self.frames.open(files, self.instrument.count(files), torch.float32)
+            if self.measured:  # whose operator lacks any frames that were spoilt in its own file
+                reference, entries = self.measured
+                require_same_geometry(path, reference, self.frames.key)
+                frames = frames.select(np.flatnonzero(np.isin(frames.entries, entries)))
             setup = self.instrument.binned(frames.binning).setup(self.frames.centred(frames), files)
-            if self.reference is not None:
-                require_same_geometry(self.paths[position], self.reference, self.frames.key)
         except ValueError as error:
-            raise ValueError(f"data.frames: {self.paths[position].name}: {error}") from None
+            raise ValueError(f"data.frames: {path.name}: {error}") from None
         return setup
 
     def _read(self, position: int) -> Frames:
-        return self.cache[position] if position in self.cache else self._open(position).read()
+        if position in self.cache:
+            return self.cache[position]
+        return self._open(self.paths[position]).read()
 
-    def _survey(self, nominal: pr.Operator) -> str:
+    def _survey(self, nominal: pr.Operator, reference: Path) -> str:
         """Read everything once, so that a bad file stops the run now and not hours in."""
         digest, room = hashlib.sha256(), CACHE_BYTES
         for position, path in enumerate(tqdm(self.paths, "reading frames", delay=3, leave=False)):
-            setup = self._open(position)
-            if not _same(setup.op, nominal, probe=self.reference is None):
+            setup = self._open(path)
+            if not _same(setup.op, nominal, probe=not self.measured):
                 raise ValueError(
-                    f"{path} gives another instrument than {self.paths[0].name}. All must share "
+                    f"{path} gives another instrument than {reference.name}. All must share "
                     "one size of frame, one set of positions and one known probe"
                 )
             frames = setup.read()

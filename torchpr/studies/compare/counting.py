@@ -17,12 +17,10 @@ class Counted(pr.Operator):
     """An operator that counts its use. One A and one Aᴴ, on one item, are one application."""
 
     def __init__(self, op: pr.Operator, tick: Tick = lambda amount: None) -> None:
-        modes = op.field_shape[0] if op.field_shape != op.measurement_shape else None
+        modes = op.field_shape[0] if op._mode_axis else None
         shapes = op.signal_shape, op.measurement_shape
         super().__init__(*shapes, batch_shape=op.batch_shape, modes=modes)
         self.op, self.tick, self.structured = op, tick, op.structured
-        if op.structured is None and type(op).guess is pr.Operator.guess:
-            self.structured = False  # or else our own `guess` would have it probed
         self._total = [0.0]  # in a list, since setting an attribute of a module is slow
 
     @property
@@ -35,10 +33,15 @@ class Counted(pr.Operator):
     def adjoint(self, u: Tensor) -> Tensor:
         return self._adjoint(self.op.adjoint, u)
 
+    def detect(self, intensity: Tensor) -> Tensor:
+        return self.op.detect(intensity)
+
+    @property
+    def field_shape(self) -> torch.Size:
+        return self.op.field_shape
+
     def freeze(self) -> LinearMap:
-        """The operator's own maps, without the parts that a solver could apply uncounted."""
-        field, adjoint, gram, *_ = self.op.freeze()
-        return LinearMap(partial(self._field, field), partial(self._adjoint, adjoint), gram)
+        return self._counted(self.op.freeze())
 
     def gram(self) -> Gram:
         return self.op.gram()
@@ -51,6 +54,17 @@ class Counted(pr.Operator):
 
     def is_real(self, like: Tensor) -> bool | Tensor:
         return self.op.is_real(like)
+
+    def _model(self) -> LinearMap:
+        return self._counted(self.op._model())
+
+    def _has_detector(self) -> bool:
+        return self.op._has_detector()
+
+    def _counted(self, linear: LinearMap) -> LinearMap:
+        """The operator's own maps, without the parts that a solver could apply uncounted."""
+        field, adjoint = partial(self._field, linear.field), partial(self._adjoint, linear.adjoint)
+        return LinearMap(field, adjoint, linear.gram, detector=linear.detector)
 
     def _precision(self, data: Tensor) -> torch.dtype:
         return self.op._precision(data)

@@ -23,7 +23,7 @@ Method = Callable[[pr.Operator], Callable[[Tensor], Tensor]]
 _SPECIAL = ("ZernikeFit", "MinibatchPIE")  # which take only their own kinds of operator
 SOLVERS = {name.lower(): kind for name, kind in SOLVER_CLASSES.items() if name not in _SPECIAL}
 TV_WEIGHTS = [0.004 * 2 ** (k / 2) for k in range(15)]  # up to 0.5
-_TV_STEPS = 100
+_TV_STEPS, _MOST_STEPS = 100, 10**9
 _HIO_STARTS, _HIO_TRIAL_STEPS, _HIO_STEPS = 50, 50, 1000  # as in Metzler et al., 2018
 
 
@@ -39,6 +39,8 @@ class Choice(NamedTuple):
 
 def choose(choice: Choice, config: EvaluateConfig) -> list[Method]:
     """The method; or its variants, if it is a baseline that is to count with its best one."""
+    if (choice.steps or 0) > _MOST_STEPS:
+        raise ValueError(f"--steps should be at most {_MOST_STEPS:,}")
     name, path, real = choice.method.lower(), Path(choice.method).expanduser(), config.real
 
     def options(*allowed: str) -> dict[str, Any]:
