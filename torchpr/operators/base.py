@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import torch
@@ -14,6 +14,7 @@ from torchpr.functional import abs2, sqrt
 from torchpr.operators.gram import Gram, Map, scaled
 from torchpr.operators.kernel_form import KernelForm
 from torchpr.operators.probing import discover
+from torchpr.operators.subsets import cut_attribute, shallow_copy
 from torchpr.parts.adjoints import Transposed
 from torchpr.parts.maps import Linear, Opaque, adjoint_of_all, apply_all
 from torchpr.tensors import (
@@ -27,6 +28,8 @@ from torchpr.tensors import (
     real_dtype,
     scramble,
 )
+
+Self = TypeVar("Self", bound="Operator")
 
 _MAPS = ("field", "adjoint")
 _DERIVED = ("gram", "freeze", "is_real")  # what a class knows only of its own maps
@@ -205,6 +208,29 @@ class Operator(Module, ABC):
             u = self.field(probe.expand(*self.batch_shape, *self.signal_shape))
         return (u - u.real).norm() < 1e-5 * u.norm()
 
+    def per_frame(self) -> tuple[str, ...]:
+        """The names of the tensors whose first axis is that of the frames, such as the positions.
+
+        Write this, and `subset` and `MinibatchPIE` work on your scan. A `Chain` needs none.
+        """
+        return ()
+
+    def subset(self: Self, frames: Tensor) -> Self:
+        """The operator of some frames, which are indices along the first axis of a measurement.
+
+        It takes the same signal, and gradients reach this operator's parameters through it. It is
+        a shallow copy, with those rows of the tensors that `per_frame` names.
+        """
+        if not (names := self.per_frame()):
+            raise ValueError(
+                f"This {type(self).__name__} cannot give some of its frames. Write per_frame(), "
+                "which names the tensors whose first axis is that of the frames."
+            )
+        part = self._with_frames(len(frames))
+        for name in names:
+            cut_attribute(part, name, frames, self.measurement_shape[0])
+        return part
+
     def extra_repr(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
         return f"{tuple(self.signal_shape)} -> {tuple(self.measurement_shape)}{batch}"
@@ -220,6 +246,21 @@ class Operator(Module, ABC):
         weight = efficiency.unsqueeze(len(self.batch_shape)) if self._mode_axis else efficiency
         detector = Detector(partial(apply_all, maps), transpose, efficiency)
         return linear._replace(gram=partial(self._weighted_gram, linear, weight), detector=detector)
+
+    def _with_frames(self: Self, count: int) -> Self:
+        """A shallow copy that has the shapes of so many frames."""
+        if self.batch_shape:
+            raise ValueError(
+                f"This {type(self).__name__} differs from item to item, so it cannot give some of "
+                "its frames. Build one operator for each item."
+            )
+        part, (total, *frame) = shallow_copy(self), self.measurement_shape
+        part.measurement_shape, part._field_shape = torch.Size((count, *frame)), None
+        field, axis = list(self.field_shape), -len(self.measurement_shape)
+        if len(field) >= -axis and field[axis] == total:
+            field[axis] = count
+            part._field_shape = torch.Size(field)
+        return part
 
     def _inherits(self, name: str, base: type) -> bool:
         """Whether the method of this name is still that of `base`."""

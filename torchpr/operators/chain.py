@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +13,12 @@ from torchpr.operators.chain_gram import derive_gram
 from torchpr.operators.explanation import explanation
 from torchpr.operators.gram import Gram
 from torchpr.operators.kernel_form import kernel_form
+from torchpr.operators.subsets import cut_parts
 from torchpr.parts.base import Incoming, linear_maps
 from torchpr.parts.maps import Linear, Transform, adjoint_of_all, apply_all
 from torchpr.tensors import as_shape, complex_dtype, divide, real_dtype
 
+Self = TypeVar("Self", bound="Chain")
 Piece = nn.Module | Callable[[Tensor], Tensor]
 
 
@@ -136,6 +138,25 @@ class Chain(Operator):
         if sum(1 - 2 * each.inverse for each in maps if isinstance(each, Transform)):
             return False  # a spectrum is complex
         return super().is_real(like)
+
+    def subset(self: Self, frames: Tensor) -> Self:
+        """The chain of some frames. Unless `per_frame` names tensors, each part is cut to them."""
+        if self.per_frame():
+            return super().subset(frames)
+        part, ndim = self._with_frames(len(frames)), len(self.signal_shape)
+        space = 1 if any(getattr(each, "axis", 0) is None for each in self.build()) else ndim
+        depth = len(self.measurement_shape) - space
+
+        def cut() -> list[Any]:
+            return cut_parts(as_parts(self.build()), frames, ndim, depth)
+
+        if self._inherits("build", Chain):
+            part.parts = nn.ModuleList(cut())
+        else:
+            part.build = cut  # type: ignore[method-assign]
+        if detector := self._detector_parts():
+            part.detector = nn.ModuleList(cut_parts(detector, frames, space, depth))
+        return part
 
     def explain(self) -> str:
         """What a solver does with this chain: its steps, which path runs them and why, and AᴴA.

@@ -70,6 +70,8 @@ class FourierPtychography(Scanning):
 
     scan_names: ClassVar = {"pupil": "probe", "gains": "gains", "background": "background"}
     gains: Coefficients
+    _whole: tuple["FourierPtychography", ...] = ()  # the microscope that this is a subset of
+    _known_band: tuple[Tensor, Tensor] | None = None  # and the geometry that it belongs to
 
     def __init__(
         self,
@@ -164,7 +166,7 @@ class FourierPtychography(Scanning):
     def build(self) -> Sequence[Part]:
         shifts, frame, items = self.shifts(), self.measurement_shape[1:], len(self.batch_shape)
         whole = shifts.detach().round()
-        band = self._synthetic_aperture(whole, (shifts - whole).detach())
+        band = self._band() if self._whole else self._synthetic_aperture(whole, shifts - whole)
         pupils = LinearShift(shifts - whole, self.gains() / self.upsampling).apply(self.transfer())
         return (
             Fourier(),
@@ -184,14 +186,10 @@ class FourierPtychography(Scanning):
 
     @torch.no_grad()
     def layout(self) -> Layout:
-        frame, band = self.measurement_shape[1:], torch.tensor(False)
-        for shifts in self.shifts().split(_FEW):
-            whole = shifts.round()
-            band = band | self._synthetic_aperture(whole, shifts - whole)
-        shape = tuple(self.signal_shape)
+        frame, shape = self.measurement_shape[1:], tuple(self.signal_shape)
         wide = tuple(n + extra for n, extra in zip(shape, frame, strict=True))
         margin = Padding(shape, wide, tuple(n // 2 for n in frame))
-        band = margin.apply(torch.fft.fftshift(band))
+        band = margin.apply(torch.fft.fftshift(self._band()))
         canvas = (Transform(shape, shape, 2, centered=True), margin, Product(wide, wide, band))
         return Layout(canvas, band.shape, aperture=self._lens().abs(), band=band)
 
@@ -202,6 +200,12 @@ class FourierPtychography(Scanning):
 
     def per_frame(self) -> tuple[str, ...]:
         return ("leds", "gains", "height") if self.height().ndim else ("leds", "gains")
+
+    def subset(self, frames: Tensor) -> "FourierPtychography":
+        """The microscope with some of its LEDs. It keeps the synthetic aperture of them all."""
+        part = super().subset(frames)
+        part._whole = self._whole or (self,)
+        return part
 
     def guess(self, b: Tensor) -> Tensor:
         """The picture under all the LEDs at once, enlarged, with no phase."""
@@ -233,6 +237,20 @@ class FourierPtychography(Scanning):
         disc = aperture(tuple(sines.shape), self.wavelength(), self.pixel(), self.na())
         waves = self.defocus()[..., None, None] / self.wavelength()
         return torch.fft.fftshift(disc * transfer_function(sines, waves, fresnel=False), (-2, -1))
+
+    @torch.no_grad()
+    def _band(self) -> Tensor:
+        """The synthetic aperture of all the LEDs, in little memory. Batches ask for it often."""
+        if self._whole:
+            return self._whole[0]._band()
+        shifts, known = self.shifts(), self._known_band
+        geometry = torch.cat([shifts, (self.na() * self._steps_per_sine())[None]])
+        if known is None or known[0].device != shifts.device or not known[0].equal(geometry):
+            band = torch.zeros(self.signal_shape, dtype=torch.bool, device=shifts.device)
+            for few in shifts.split(_FEW):
+                band = band | self._synthetic_aperture(few.round(), few - few.round())
+            known = self._known_band = geometry, band
+        return known[1]
 
     @torch.no_grad()
     def _synthetic_aperture(self, centres: Tensor, offsets: Tensor) -> Tensor:

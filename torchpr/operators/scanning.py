@@ -1,8 +1,7 @@
 """What the two kinds of ptychography share: one probe, moved over one canvas, frame by frame."""
 
-import copy
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +11,6 @@ from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.maps import Linear
 from torchpr.parts.quantities import Quantities
 from torchpr.tensors import magnitude
-
-Self = TypeVar("Self", bound="Scanning")
 
 
 class Scan(NamedTuple):
@@ -55,10 +52,6 @@ class Scanning(Instrument):
     def set_scan(self, scan: Scan) -> None:
         """Write these values into those that are learned."""
 
-    @abstractmethod
-    def per_frame(self) -> tuple[str, ...]:
-        """The names of the values that have one entry for each frame."""
-
     def learned(self) -> set[str]:
         """The names of the values that are parameters, and not frozen."""
         return {name.split(".")[0] for name, p in self.named_parameters() if p.requires_grad}
@@ -69,15 +62,6 @@ class Scanning(Instrument):
         names = ("build", "field", "adjoint", "detect", "detector_background")
         inherited = all(getattr(type(self), name) is getattr(author, name) for name in names)
         return inherited and not self.batch_shape and not any(name in vars(self) for name in names)
-
-    def subset(self: Self, frames: Tensor) -> Self:
-        """The operator of some of the frames, with the same signal and shared values."""
-        part = copy.copy(self)
-        part._modules = dict(self._modules)
-        for name in self.per_frame():
-            setattr(part, name, Coefficients(getattr(self, name)().detach()[frames]))
-        part.measurement_shape = torch.Size((len(frames), *self.measurement_shape[1:]))
-        return part
 
     def detector_background(self) -> Tensor | None:
         """`background`, whose sign is ignored, so that no optimiser can make it negative."""
