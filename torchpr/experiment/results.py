@@ -17,9 +17,8 @@ from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solver_settings import OutputSettings
 from torchpr.io.atomic import atomic_path, write_text
 from torchpr.metrics.resolution import RingCorrelation, phase_ramp, tilted
-from torchpr.operators.scanning import Scanning
+from torchpr.operators.scanning import Scanning, illumination
 from torchpr.parts.coefficients import Coefficients
-from torchpr.scans.batches import illumination
 
 OPTIONAL_FILES = _UNWRAPPED, _RINGS = "phase_unwrapped.tif", "ring_correlation.csv"
 FILES = (

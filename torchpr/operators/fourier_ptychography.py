@@ -173,7 +173,7 @@ class FourierPtychography(Scanning):
             Multiply(lambda: band, per_item=shifts.ndim - 2),
             Windows(lambda: whole, frame, spectrum=True),
             Multiply(lambda: torch.fft.ifftshift(pupils, (-2, -1)), per_item=items),
-            Fourier(inverse=True),
+            self._to_detector(),
         )
 
     def scan(self) -> Scan:
@@ -191,7 +191,7 @@ class FourierPtychography(Scanning):
         margin = Padding(shape, wide, tuple(n // 2 for n in frame))
         band = margin.apply(torch.fft.fftshift(self._band()))
         canvas = (Transform(shape, shape, 2, centered=True), margin, Product(wide, wide, band))
-        return Layout(canvas, band.shape, aperture=self._lens().abs(), band=band)
+        return Layout(canvas, band.shape, self._way_to_detector(), self._lens().abs(), band)
 
     def set_scan(self, scan: Scan) -> None:
         lens = self._lens().detach() / self.upsampling
@@ -231,6 +231,9 @@ class FourierPtychography(Scanning):
     def transfer(self) -> Tensor:
         """P, with the zero frequency in the centre. The aperture's rim is one step wide."""
         return self._lens() * self.pupil()
+
+    def _to_detector(self) -> Part:
+        return Fourier(inverse=True)
 
     def _lens(self) -> Tensor:
         sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())

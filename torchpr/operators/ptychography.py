@@ -179,8 +179,7 @@ class Ptychography(Scanning):
         return self._scan(probe, self.positions() / self.signal_pixel())
 
     def layout(self) -> Layout:
-        transfer = self._transfer().detach() if self.regime == "near" else None
-        return Layout((), self.signal_shape, transfer, self.centered)
+        return Layout((), self.signal_shape, self._way_to_detector())
 
     def set_scan(self, scan: Scan) -> None:
         """Write these values into those that are learned. Modes are made orthogonal."""
@@ -218,10 +217,6 @@ class Ptychography(Scanning):
                 stacklevel=2,
             )
         return batch
-
-    def _transfer(self) -> Tensor:
-        sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
-        return transfer_function(sines, self.distance() / self.wavelength(), fresnel=True)
 
     def _canvas(self, shape: Sequence[int] | None) -> torch.Size:
         """The signal's shape, checked to hold every window."""

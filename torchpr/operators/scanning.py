@@ -1,16 +1,22 @@
 """What the two kinds of ptychography share: one probe, moved over one canvas, frame by frame."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2
 from torchpr.operators.chain import Instrument
+from torchpr.parts.base import Incoming, Part, linear_maps
+from torchpr.parts.regions import corners_of, windows
 from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.maps import Linear
 from torchpr.parts.quantities import Quantities
 from torchpr.tensors import magnitude
+
+_AT_ONCE = 2**23  # pixels of windows that a GPU adds in one launch
 
 
 class Scan(NamedTuple):
@@ -27,9 +33,8 @@ class Layout(NamedTuple):
 
     canvas: tuple[Linear, ...]  # from the signal to the canvas; their adjoints lead back
     shape: torch.Size  # of the canvas
-    transfer: Tensor | None = None  # D is F⁻¹ · transfer · F, and not F
-    centered: bool = False  # D puts its zero frequency mid-frame
-    aperture: Tensor | None = None  # the probe is a pupil, open this far, and D is F⁻¹
+    to_detector: Sequence[Linear]  # D, for one frame: the maps of the operator's own last part
+    aperture: Tensor | None = None  # the probe is a pupil, open this far
     band: Tensor | None = None  # the part of the canvas that is seen
 
 
@@ -69,6 +74,15 @@ class Scanning(Instrument):
             return None
         return magnitude(self.background())
 
+    @abstractmethod
+    def _to_detector(self) -> Part:
+        """The last part: the way from the lit window to the detector."""
+
+    @torch.no_grad()
+    def _way_to_detector(self) -> list[Linear]:
+        frame = tuple(self.measurement_shape[1:])
+        return linear_maps([self._to_detector()], Incoming(frame, len(frame), self._zeros))
+
     def _add_background(self, given: Quantities) -> None:
         """A background that is learned has a value for each pixel."""
         frame, level = tuple(self.measurement_shape[1:]), given.values["background"]
@@ -90,3 +104,46 @@ class Scanning(Instrument):
         for name in self.learned() & set(values):
             stored = getattr(self, name)()
             stored.copy_(values[name].reshape(stored.shape))
+
+
+def illumination(scan: Scan, shape: torch.Size, frames: Tensor | None = None) -> Tensor:
+    """The light that these frames, or all, bring to each pixel of a canvas."""
+    rows = slice(None) if frames is None else frames.to(scan.gains.device, non_blocking=True)
+    light = scan.gains.new_zeros(shape)
+    corners = corners_of(scan.positions[rows], shape, scan.probe.shape[1:])
+    add_light(light, scan.probe, corners, scan.gains[rows].square())
+    return light
+
+
+def add_light(light: Tensor, probe: Tensor, corners: Tensor, weights: Tensor) -> None:
+    """Add the probe's intensity, weighted, at each of the corners."""
+    intensity, (height, width) = abs2(probe).sum(0), probe.shape[1:]
+    intensity = torch.lerp(intensity, widened(intensity), 0.5)  # a shift fills in fine speckle
+    if light.is_cpu:  # where slices are faster than a scatter
+        for (row, column), weight in zip(corners.tolist(), weights.tolist(), strict=True):
+            light[row : row + height, column : column + width].add_(intensity, alpha=weight)
+        return
+    count = max(_AT_ONCE // (height * width), 1)
+    for places, shares in zip(corners.split(count), weights.split(count), strict=True):
+        cutout = windows(tuple(light.shape), places, (height, width))
+        light += cutout.adjoint(shares[:, None, None] * intensity)
+
+
+def window_power(canvas: Tensor, frame: torch.Size, corners: Tensor, weights: Tensor) -> Tensor:
+    """Σ weight · |canvas[window]|², over the windows at these corners."""
+    (height, width), pairs = frame, torch.view_as_real(canvas)
+    if not canvas.is_cpu:
+        cutout = windows(tuple(canvas.shape), corners, (height, width))
+        return (weights[:, None, None] * abs2(cutout.apply(canvas))).sum(0)
+    squares = pairs.new_zeros(height, width, 2)
+    for (row, column), weight in zip(corners.tolist(), weights.tolist(), strict=True):
+        window = pairs[row : row + height, column : column + width]
+        squares.addcmul_(window, window, value=weight)
+    return squares[..., 0] + squares[..., 1]
+
+
+def widened(t: Tensor) -> Tensor:
+    """The largest of each pixel and its eight neighbours."""
+    for axis in (0, 1):
+        t = torch.maximum(t, torch.maximum(t.roll(1, axis), t.roll(-1, axis)))
+    return t

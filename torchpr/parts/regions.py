@@ -169,9 +169,7 @@ class Probe(Part):
         probe, positions = self.probe(), in_pixels(self.positions(), self.pixel)
         ndim = positions.shape[-1]
         frame, axes = tuple(probe.shape[-ndim:]), tuple(range(-ndim, 0))
-        whole = positions.detach().round().long()
-        limits = [field.shape[k] - frame[k] for k in axes]
-        corners = torch.stack([whole[..., k].clamp(0, limits[k]) for k in axes], -1)
+        corners = corners_of(positions, field.shape, frame)
         cutout, offsets = windows(field.shape, corners, frame), positions - corners
 
         moves = translation(frame, offsets)
@@ -188,6 +186,12 @@ class Probe(Part):
 
         lit = Product(cutout.target, target, probes)
         return [cutout, lit, Recentring(target, target, ramps, ndim)]
+
+
+def corners_of(positions: Tensor, field: Sequence[int], window: Sequence[int]) -> Tensor:
+    """Where the windows at these positions begin: at whole pixels, and inside the field."""
+    whole, axes = positions.detach().nan_to_num().round().long(), range(-len(window), 0)
+    return torch.stack([whole[..., k].clamp(0, field[k] - window[k]) for k in axes], -1)
 
 
 def windows(source: Shape, corners: Tensor, shape: Shape, *, spectrum: bool = False) -> Cutout:

@@ -1,35 +1,37 @@
-"""Ptychography of either kind, solved over shuffled batches of frames."""
+"""A scan, solved over shuffled batches of its frames."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from torchpr.calibration.border import with_border_reset
+from torchpr.calibration.search import Search, coarse_search, plain_start, searched_parameters
 from torchpr.functional import abs2
 from torchpr.noise.model import Model
 from torchpr.noise.named import Noise
 from torchpr.operators.base import Operator
-from torchpr.operators.scanning import Scan, Scanning
+from torchpr.operators.fourier_ptychography import FourierPtychography
+from torchpr.operators.scanning import Scanning
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
-from torchpr.scans import steps as steps_in
-from torchpr.scans.batches import Batch, Misfits, illumination
-from torchpr.scans.border import mended
-from torchpr.scans.problem import ScanProblem, pose_scan
+from torchpr.scans import any_scan, probe_scan
+from torchpr.scans.posing import pose_scan
+from torchpr.scans.probe_scan import ProbeScan
+from torchpr.scans.problem import ScanProblem
+from torchpr.scans.separable import why_inseparable
 from torchpr.scans.sources import FrameSource
+from torchpr.scans.steps import BATCH, Plan
 from torchpr.solvers.base import Solver
-from torchpr.solvers.loop.state import Shared
 from torchpr.solvers.regularizing import Prior
 from torchpr.solvers.results import Result
 from torchpr.solvers.starts.choice import given_start
-from torchpr.tensors import as_count
+from torchpr.tensors import as_count, full_precision
 
 VALIDATION = 0.02  # share of the pixels: enough to judge by, and too few to be missed
 
-_BATCH = 12  # frames, at the least: with fewer the probe's step is too noisy
 _BATCHES = 32  # a pass, at the most, so that the work on the whole canvas stays a small share
 _MICROSCOPE_BATCHES = 8  # fewer, so that most hold one of the few bright-field frames
-_ROUGH_PASSES, _ROUGH_FIT = 3, 0.1  # so early, at such a residual, a part of a pixel is no matter
 _MOMENTUM = 0.9  # the most; beyond it the noise of the batches piles up
 _SHRINK, _GROW = 0.55, 1.05  # of the steps, after a pass that gains nothing and after a fast one
 _PACE = 3.5  # between them, so that the steps keep their length while a pass gains 13%
@@ -38,34 +40,23 @@ _ROUNDING = 1e-5  # a gain whose sign is chance, as when a first pass has only o
 _SHORTEST = 0.05  # step, however often the residual rises
 
 
-class Pass(NamedTuple):
-    x: Tensor
-    y: Tensor  # before the last pass
-    scan: Shared[Scan]
-    before: Shared[Scan]
-    length: float  # 1 trusts each batch fully; a shorter step averages over several
-    run: int  # passes since the residual last rose
-    fit: Fit  # as the last pass found it, frame by frame
-    slopes: Shared[Tensor]  # by each position, in the last pass
-    reach: Shared[Tensor]  # of each position's step
-
-
 class MinibatchPIE(Solver):
-    """Ptychography and Fourier ptychography, a batch of frames at a time, with their instrument.
+    """Solves a scan a batch of frames at a time, and fits its instrument on the way.
 
     A step is one pass through the frames in shuffled batches. After each batch, the signal and
-    the probe (or pupil) move by the slope of the misfit over its curvature. That takes far fewer
+    the instrument move by the slope of the misfit over its curvature. That takes far fewer
     passes than steps on all the frames at once, and memory follows the signal and not the scan.
-    Whatever `op` learns among probe, pupil, positions, gains and background is fitted in place.
-    There are no gradients through it.
+    Whatever `op` learns is fitted in place, with no rates to set. There are no gradients through it.
 
     Args:
-        op: A `Ptychography` or a `FourierPtychography`, or None to pass one in each call.
+        op: A `Ptychography`, a `FourierPtychography`, a `Chain` whose frames do not mix, or an
+            operator with `per_frame`. None, to pass one in each call.
         steps: Passes, when it is called as a layer.
         noise: What to expect in b, as for any solver. The default fits the amplitudes.
         real: The signal is real.
         prior: A module or function applied to x after each pass.
         batch: Frames in a batch. By default at least 12, in at most 32 batches (8 of LEDs).
+        search: The coarse search for a learned distance or the like, as for `refine`.
         group: A `torch.distributed` process group whose members share out the frames. Each makes
             the same call, and gets the same result.
 
@@ -78,7 +69,7 @@ class MinibatchPIE(Solver):
         'converged'
     """
 
-    op: Scanning
+    takes_detector = True
 
     def __init__(
         self,
@@ -89,11 +80,12 @@ class MinibatchPIE(Solver):
         real: bool = False,
         prior: Prior | None = None,
         batch: int | None = None,
+        search: Search = True,
         group: Any = None,
     ) -> None:
         super().__init__(op, steps, noise=noise, real=real, prior=prior)
         self.batch = None if batch is None else as_count(batch, "batch")
-        self.group = group
+        self.search, self.group = search, group
 
     def check_operator(self, op: Operator) -> None:
         super().check_operator(op)
@@ -103,13 +95,7 @@ class MinibatchPIE(Solver):
     @staticmethod
     def cannot_solve(op: Operator) -> str | None:
         """Why not, or None if it can."""
-        if not isinstance(op, Scanning) or not op.comes_apart():
-            return (
-                f"takes an unchanged Ptychography or FourierPtychography, not {type(op).__name__}"
-            )
-        if others := op.learned() - set(op.scan_names):
-            return f"fits {', '.join(op.scan_names)}, and not {', '.join(sorted(others))}"
-        return None
+        return why_inseparable(op)
 
     def solve(self, *data: Any, validation: float = VALIDATION, **options: Any) -> Result:
         """`Solver.solve`, with `validation` on. b may be a stack that reads frames on demand."""
@@ -127,100 +113,86 @@ class MinibatchPIE(Solver):
         if torch.is_grad_enabled() and any(getattr(t, "requires_grad", False) for t in (b, x0)):
             raise ValueError("MinibatchPIE has no gradients. Detach b, or use AlternatingGradient.")
         solver = self._using(op)
-        scanner = cast(Scanning, solver.op)
+        op, wanted = solver.op, searched_parameters(solver.op, self.search)
         with torch.no_grad():
-            source, (noise,) = FrameSource(scanner, b, valid, self.group), self._noise_model
+            source, (noise,) = FrameSource(op, b, valid, self.group), self._noise_model
             known = {"real": self.real, "regularized": self.has_prior()}
-            problem, x = pose_scan(scanner, source, x0, noise, validation=validation, **known)
+            problem, x = pose_scan(op, source, x0, noise, validation=validation, **known)
+            if wanted and coarse_search(problem.sample(), wanted, x, self.prior):
+                problem.refresh()
             x = solver.initial(problem, x)
-            problem.unit = scanner.scan().probe.abs().max()
+            if isinstance(problem, ProbeScan):
+                problem.unit = problem.scanner.scan().probe.abs().max()
             return problem, x
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
         """The operator's guess, at the level of b. An unknown probe takes that level on instead."""
         problem = cast(ScanProblem, problem)
-        op, sample = problem.scanner, problem.sample()
+        op, sample = problem.op, problem.sample()
         if x0 is not None:
             return given_start(sample, x0, rescale=False)
-        guess = cast(Tensor, op.guess(problem.mean_frame[None]))[None]
+        if isinstance(op, Scanning) and not op._has_detector():
+            guess = cast(Tensor, op.guess(problem.mean_frame[None]))[None]
+        else:
+            guess = plain_start(sample)
         x = (guess.real if self.real else guess) / guess.abs().max()
-        u = sample.field(x)
-        light = abs2(u).sum(1, keepdim=True) if u.shape != sample.b.shape else abs2(u)
+        light = sample.detect(abs2(sample.field(x)))
         level = (sample.mean(sample.b) / sample.mean(light)).sqrt().view(())
         if not level.isfinite():
             raise ValueError("The probe, pupil or gains let no light through. Start them nonzero.")
-        if "probe" not in op.learned():
+        if not isinstance(op, Scanning) or "probe" not in op.learned():
             return x * level
         scan = op.scan()
         op.set_scan(scan._replace(probe=scan.probe * (level * problem.scale.view(()))))
+        problem.refresh()
         return x / problem.scale
 
-    def begin(self, problem: Problem, x: Tensor) -> Pass:
-        scan = cast(ScanProblem, problem).scan()
-        still = torch.zeros_like(scan.positions)
+    def begin(self, problem: Problem, x: Tensor) -> Any:
         rough = problem.sample().residual(x).flatten()  # a whole pass would be wasted on the start
-        return Pass(x, x, scan, scan, 1.0, 0, Fit(rough, rough), still, still + 1)
+        return _passes(problem).begin(problem, x, Fit(rough, rough))
 
     @torch.no_grad()
-    def step(self, problem: Problem, state: Pass, index: int) -> Pass:
-        problem = cast(ScanProblem, problem)
-        op = problem.scanner
-        unknowns = {"canvas", *(op.scan_names[name] for name in op.learned())}
+    @full_precision
+    def step(self, problem: Problem, state: Any, index: int) -> Any:
         momentum = min(max(state.run - 1, 0) / (state.run + 2), _MOMENTUM)  # Nesterov's
-        canvas = problem.canvas(torch.lerp(state.y, state.x, 1 + momentum))
-        scan = steps_in.carried_on(state.scan, state.before, momentum)
-        residual = state.fit.residual.item()
-        rough = index < _ROUGH_PASSES and residual > _ROUGH_FIT
-        if rough or not index:  # an empty sample says nothing about the positions
-            unknowns.discard("positions")
+        residual, batches = state.fit.residual.item(), self._batches(problem, index)
+        ahead = torch.lerp(state.y, state.x, 1 + momentum)
+        plan = Plan(index, batches, momentum, state.length, residual)
+        after = _passes(problem).take_pass(problem, state, ahead, plan)
 
-        batches, misfits = self._batches(problem, index), Misfits.zeros(problem)
-        light = illumination(scan, canvas.shape, problem.used)
-        damping = steps_in.damping(problem, light / len(batches), state.length, residual)
-        boost = steps_in.boost(problem, canvas, light)
-        for frames in batches:
-            batch = Batch(problem, canvas, scan, misfits, unknowns, rough=rough).add(frames)
-            steps_in.canvas(batch, damping)
-            share = state.length * min(len(frames) / _BATCH, 1)
-            if "probe" in unknowns:
-                steps_in.probe(batch, share, boost)
-            if "background" in unknowns:
-                steps_in.background(batch, share)
-
-        problem.source.add_up(*misfits)
-        slopes, reach = misfits.slopes[:, :2], state.reach
-        if "gains" in unknowns:
-            steps_in.gains(scan, misfits)
-        if "positions" in unknowns:
-            reach = steps_in.positions(scan, canvas, light, slopes, state.slopes, reach)
-        problem.set_scan(scan)
-
-        x = self.regularize(problem, problem.signal(canvas), index)
-        fit = misfits.fit()
-        gain = 1 - fit.residual.item() / residual if residual else 0.0
+        gain = 1 - after.fit.residual.item() / residual if residual else 0.0
         gain = gain if abs(gain) > _ROUNDING else 0.0
         unsteady = gain < 0 and not momentum  # a rise that momentum cannot be blamed for
-        length = _next_length(
-            state.length, gain, _SHORTEST if unsteady else _SHORT / (len(batches) + 1)
+        least = _SHORTEST if unsteady else _SHORT / (len(batches) + 1)
+        return after._replace(
+            x=self.regularize(problem, after.x, index),
+            y=state.x,
+            length=_next_length(state.length, gain, least),
+            run=state.run + 1 if gain > 0 else 0,
         )
-        run = state.run + 1 if gain > 0 else 0
-        return Pass(x, state.x, scan, state.scan, length, run, fit, slopes, reach)
 
-    def known_residuals(self, problem: Problem, state: Pass) -> Fit:
+    def known_residuals(self, problem: Problem, state: Any) -> Fit:
         return state.fit
 
     def second_start(self, problem: Problem, x: Tensor) -> Tensor | None:
-        return mended(problem, x)
+        scan = cast(ScanProblem, problem)
+        return with_border_reset(problem, x, lambda: scan.misfits(x).sums[scan.used, 0])
 
-    def _batches(self, problem: ScanProblem, index: int) -> tuple[Tensor, ...]:
+    def _batches(self, problem: Problem, index: int) -> tuple[Tensor, ...]:
         """An order of its own for each pass, the same in every process and after a resume."""
-        frames = problem.used
-        most = _BATCHES if problem.layout.aperture is None else _MICROSCOPE_BATCHES
+        frames = cast(ScanProblem, problem).used
+        has_leds = any(isinstance(each, FourierPtychography) for each in problem.op.modules())
+        most = _MICROSCOPE_BATCHES if has_leds else _BATCHES
         order = torch.randperm(
             len(frames), generator=torch.Generator().manual_seed(index), device="cpu"
         )
-        count = len(frames) // (self.batch or _BATCH)
+        count = len(frames) // (self.batch or BATCH)
         return frames[order].tensor_split(max(count if self.batch else min(count, most), 1))
+
+
+def _passes(problem: Problem) -> Any:
+    """The module whose passes suit the problem."""
+    return probe_scan if isinstance(problem, ProbeScan) else any_scan
 
 
 def _next_length(length: float, gain: float, least: float) -> float:

@@ -1,78 +1,141 @@
-"""Posing a scan as a problem, in the terms in which a solver takes it a batch at a time."""
+"""A scan as a problem whose frames are read a few at a time."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpr.noise.model import Model
-from torchpr.operators.base import LinearMap
-from torchpr.operators.scanning import Scan, Scanning
-from torchpr.parts.maps import adjoint_of_all, apply_all
-from torchpr.problem.inputs import pose, read
+from torchpr.kernels import Weighting
+from torchpr.limits import require_memory
+from torchpr.noise.probing import likeliest, without_gaps
+from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
-from torchpr.problem.validation import choose_pixels
-from torchpr.scans.batches import Batch, Misfits
+from torchpr.problem.validation import Fit, HeldOut, leave_out
 from torchpr.scans.sources import FrameSource
-from torchpr.scans.streamed import StreamedProblem, fields_of
-from torchpr.tensors import all_finite, complex_dtype, divide
+from torchpr.tensors import divide
 
-_SAMPLE = 2**20  # pixels of frames that stand for the scan where all of them cannot be held
+DARK = 1e-4  # of the mean intensity: below it, a pixel has next to no light
+# 1 − √(b/a), eased where the field is so faint that its phase is only rounding
+EASED_AMPLITUDE = Weighting(predicted=1.0, floor=DARK**0.5, roots=True)
+
+_STRIDE = 7919  # a prime, by which the pixels left out move on from one frame to the next
+_COPIES = 8  # of the field, for a method that works on all the frames
+
+
+class Misfits(NamedTuple):
+    """A row for each frame of the scan, filled in as a pass comes to it."""
+
+    sums: Tensor  # Σ(√a − √b)² and Σb over the fitted pixels, the same over those left out, and Σa
+    slopes: Tensor  # by the position's row and column, and by the logarithm of the gain
+
+    @classmethod
+    def zeros(cls, problem: Problem) -> "Misfits":
+        count = problem.op.measurement_shape[0]
+        return cls(problem.b.new_zeros(count, 5), problem.b.new_zeros(count, 3))
+
+    def fit(self) -> Fit:
+        totals = self.sums.sum(0, keepdim=True)
+        return Fit(*(divide(totals[:, k], totals[:, k + 1]).sqrt() for k in (0, 2)))
+
+    def note(self, part: Problem, frames: Tensor, a: Tensor, misfit: Tensor | None = None) -> None:
+        """Fill in the rows of some frames, from their prediction a and, if known, their misfit."""
+
+        def total(t: Tensor) -> Tensor:
+            return t.reshape(len(frames), -1).sum(1)
+
+        noise, expected = part.noise, a.view_as(part.b)
+        b = part.b.clamp_min(0) if noise.signed else part.b
+        light = total(b)
+        if not part.has_plain_residual:  # a residual of its own, shared out among the frames
+            counts = total(part.valid)  # type: ignore[arg-type]
+            misfit = counts * part.residual_of_intensity(expected).view(()) ** 2
+            light, expected = counts if part.robust else light, noise.expected(expected, part)
+        elif misfit is None:
+            misfit = total(part.masked(expected.sqrt() - b.sqrt()).square())
+        held_out = (0 * misfit,) * 2
+        if part.held_out is not None:
+            held_out = part.held_out.sums(expected, robust=bool(part.robust))
+        rows = frames.to(a.device, non_blocking=True)
+        self.sums[rows] = torch.stack([misfit, light, *held_out, total(a)], dim=1)
 
 
 @dataclass(kw_only=True)
-class ScanProblem(StreamedProblem):
-    """One scan, whose residual takes a pass through the frames."""
+class ScanProblem(Problem):
+    """One scan, whose `b` holds no frames: `part` reads a few, and a residual takes a pass.
 
+    The members of `Problem` that need all the frames at once read them, if they fit in memory.
+    """
+
+    source: FrameSource
+    left_out: Tensor | None  # the first frame's pixels that are kept for validation
     used: Tensor  # the frames that have a valid pixel
     central: Tensor  # the few of those that `sample` takes
     mean_frame: Tensor
-    unit: Tensor | float = 1.0  # moved from the probe to the canvas, which frees both of units
     last: tuple[Tensor, Misfits] | None = None  # the end of a solve asks for one x's three times
+    sampled: Problem | None = None
+
+    @property
+    def validates(self) -> bool:
+        return self.left_out is not None
+
+    def data(self, frames: Tensor) -> Problem:
+        """The data of some frames, in this problem's units, for a noise model to weigh."""
+        b, valid = self.source.read(frames)
+        measured = None
+        if self.noise.is_derived:
+            measured, guess = without_gaps(b, valid > 0, signed=self.noise.signed)
+            b = likeliest(self.noise, b, measured, guess, may_read=True).clone()
+        b *= self.scale.view(()) ** -2
+        if not self.noise.signed:
+            b.clamp_(min=0)
+        held_out: HeldOut | None = None
+        if self.left_out is not None:
+            pixels = self.left_out + _STRIDE * frames[:, None].to(b.device, non_blocking=True)
+            held_out = leave_out(b, valid, pixels % b[0].numel())
+        shape = (*self.b.shape[: -b.ndim], *b.shape)
+        count = valid.sum().clamp_min(1).view_as(self.count)
+        b, valid = b.view(shape), valid.view(shape)
+        part = Problem(**fields_of(self, b=b, valid=valid, count=count, held_out=held_out))
+        if measured is not None:
+            part.measured = measured
+            part.constants = self.noise.constants(part)
+        return part
+
+    def part(self, frames: Tensor) -> Problem:
+        """Some frames with their operator, which has a graph if one is being recorded.
+
+        Its AᴴA is not theirs: `linear.gram()` gives that.
+        """
+        with torch.no_grad():
+            part = self.data(frames)
+        part.op = operator_of(self.op, frames)
+        part.refresh()
+        return part
 
     def sample(self) -> Problem:
         """The frames at the middle of the scan, with their operator, as an ordinary problem."""
-        op, whole = self.scanner.subset(self.central), self.part(self.central)
-        linear = op.freeze()
-        metric = linear.gram().prepare(self.dtype, self.ndim)
-        background = self.scaled(op.detector_background())
-        part = replace(whole, op=op, linear=linear, metric=metric, background=background)
-        theirs = max(self.unknowns * len(self.central) // len(self.used), 1)  # share of x
-        return replace(part, held_out=None, parameters=theirs)
+        if self.sampled is None:
+            part = self._ordinary(self.central)
+            self.sampled = replace(part, held_out=None, parameters=self._unknowns_of(part))
+        return self.sampled
 
-    def canvas(self, x: Tensor) -> Tensor:
-        """The picture over which the probe moves, as a new tensor."""
-        z = apply_all(self.layout.canvas, x[0].to(complex_dtype(x.dtype)))
-        return (z * self.unit).contiguous()
-
-    def signal(self, canvas: Tensor) -> Tensor:
-        """The x of a canvas."""
-        x = adjoint_of_all(self.layout.canvas, canvas / self.unit)[None]
-        return x.real if self.real else x
-
-    def scan(self) -> Scan:
-        """The operator's values, in this problem's units."""
-        scan, scale = self.scanner.scan(), self.scale.view(())
-        background = scan.background / scale / scale
-        return scan._replace(probe=scan.probe / self.unit, background=background)
-
-    def set_scan(self, scan: Scan) -> None:
-        """Write them back."""
-        background = scan.background * self.scale.view(()) ** 2
-        self.scanner.set_scan(scan._replace(probe=scan.probe * self.unit, background=background))
-        self.refresh()
+    def whole(self) -> Problem:
+        """All the frames, as an ordinary problem."""
+        size = _COPIES * 2 * self.b.element_size() * self.op.field_shape.numel()
+        require_memory(size, "The whole scan at once", "Use problem.sample().", self.b.device)
+        return self._ordinary(torch.arange(self.op.measurement_shape[0], device="cpu"))
 
     @torch.no_grad()
     def misfits(self, x: Tensor) -> Misfits:
         """How far x is from every frame, which takes one pass through them."""
-        if self.last is not None and torch.equal(self.last[0], x):
-            return self.last[1]
-        misfits = Misfits.zeros(self)
-        Batch(self, self.canvas(x), self.scan(), misfits).add(self.used)
-        self.source.add_up(*misfits)
-        self.last = x, misfits
-        return misfits
+        if self.last is None or not torch.equal(self.last[0], x):
+            misfits = Misfits.zeros(self)
+            self._measure(x, misfits)
+            self.source.add_up(*misfits)
+            self.last = x, misfits
+        return self.last[1]
 
     def residual(self, x: Tensor) -> Tensor:
         return self.misfits(x).fit().residual.view_as(self.scale)
@@ -81,91 +144,50 @@ class ScanProblem(StreamedProblem):
         return None if self.left_out is None else self.misfits(x).fit().validation
 
     def refresh(self) -> None:
-        self.last = None
+        self.last = self.sampled = None
+
+    def _measure(self, x: Tensor, misfits: Misfits) -> None:
+        for frames in self.source.chunks(self.used):
+            part = self.part(frames)
+            misfits.note(part, frames, part.predict(x))
+
+    @torch.no_grad()
+    def _ordinary(self, frames: Tensor) -> Problem:
+        part = self.part(frames)
+        part.metric = part.linear.gram().prepare(self.dtype, self.ndim)
+        return part
+
+    def _unknowns_of(self, part: Problem) -> int:
+        """The share of x that some frames determine: all of it, unless each lights its own part."""
+        light, share = part.metric.diagonal, len(self.central) / len(self.used)
+        if light is not None and light.numel() == 1:
+            return self.unknowns
+        return max(int(self.unknowns * share), 1)
 
 
-class _Totals(NamedTuple):
-    frame: Tensor  # the mean of the frames, whose sum could overflow
-    seen: Tensor  # and of their flags
-    counts: Tensor  # of each frame's valid pixels
+def _on_all_frames(name: str) -> Callable[..., Any]:
+    def method(self: ScanProblem, *arguments: Any, **options: Any) -> Any:
+        return getattr(self.whole(), name)(*arguments, **options)
+
+    return method
 
 
-def pose_scan(
-    op: Scanning,
-    source: FrameSource,
-    x0: Tensor | None,
-    noise: Model,
-    *,
-    validation: float,
-    **options: Any,
-) -> tuple[ScanProblem, Tensor | None]:
-    """Check every frame and find their scale. Return the problem, and x0 in its units."""
-    totals = _add_up(source)
-    used = totals.counts.nonzero().flatten().cpu()
-    if not len(used) or not totals.frame.sum() > 0:
-        raise ValueError("b is dark wherever it is valid, so there is nothing to recover.")
-    positions, size = op.scan().positions.cpu()[used], totals.frame.numel()
-    nearest = (positions - positions.median(0).values).norm(dim=1).argsort(stable=True)
-    central = used[nearest[: max(_SAMPLE // size, 4)]].sort().values
-
-    few = op.subset(central)
-    b, valid = source.read(central)
-    _require_one_model(noise, b[:1])
-    data = read(few, b, x0, valid > 0, noise=noise, check=True)
-    if data.batch:
-        raise ValueError(f"x0 must be one signal of {tuple(op.signal_shape)}, not a batch.")
-    if not data.robust:  # whose scale is a median, for which the sample has to do
-        scale = (totals.frame / totals.counts.mean()).sum().sqrt().view_as(data.scale)
-        if not noise.centered:  # then the sample tells how the likeliest intensities compare with b
-            scale = scale * data.scale / (b.clamp_min(0).sum() / valid.sum()).sqrt()
-        ratio = data.scale / scale
-        x = None if data.x is None else data.x * ratio
-        data = replace(data, b=data.b * ratio.view(()) ** 2, x=x, scale=scale)
-    posed = pose(few, data, noise, **options)
-    whole = fields_of(
-        posed,
-        op=op,
-        linear=LinearMap(op.field, op.adjoint, op.gram),
-        b=posed.b[..., :0, :, :],
-        valid=None,
-        count=totals.counts.sum().view_as(posed.count),
-    )
-    problem = ScanProblem(
-        **whole,
-        source=source,
-        layout=op.layout(),
-        used=used,
-        central=central,
-        mean_frame=divide(totals.frame, totals.seen),
-        left_out=choose_pixels(size, validation, b.device) if validation else None,
-    )
-    return problem, data.x
+for _name in (
+    "field", "adjoint", "intensity", "detect", "spread", "predict", "weighted", "precondition",
+    "move", "energy", "gain", "masked", "mean", "squared_residual", "residual_of",
+    "residual_of_intensity", "shot_noise", "gradient", "back_project", "project", "target",
+    "amplitude_target", "slope", "misfit",
+):  # fmt: skip
+    setattr(ScanProblem, _name, _on_all_frames(_name))
 
 
-def _require_one_model(noise: Model, frame: Tensor) -> None:
-    """Refuse a noise model with values for each frame, which shuffled batches would mix up."""
-    shape = getattr(noise.nll(frame.abs() + 1, frame), "shape", ())
-    if len(shape) >= frame.ndim and shape != frame.shape:
-        raise ValueError(
-            f"This {type(noise).__name__} has values of its own for each frame, and MinibatchPIE "
-            "takes the frames in shuffled batches. Give one value for all frames, or use `refine`."
-        )
+def operator_of(op: Operator, frames: Tensor) -> Operator:
+    """The operator of these frames: `op` itself, if they are all of them, in order."""
+    count = op.measurement_shape[0]
+    everything = len(frames) == count and frames.equal(torch.arange(count, device="cpu"))
+    return op if everything else op.subset(frames)
 
 
-def _add_up(source: FrameSource) -> _Totals:
-    count, *frame = source.b.shape
-    zeros = torch.zeros(frame, dtype=source.dtype, device=source.device)
-    totals = _Totals(zeros, zeros.clone(), zeros.new_zeros(count))
-    for frames in source.chunks(source.used):
-        b, valid = source.read(frames)
-        if not all_finite(b):
-            bad = frames[~b.isfinite().flatten(1).all(1).cpu()]
-            raise ValueError(
-                f"Frame {bad[0]} of b holds NaN or infinite values. Mark such pixels as bad with "
-                "valid=b.isfinite()."
-            )
-        totals.frame.add_(b.clamp_(min=0).div_(count).sum(0))
-        totals.seen.add_(valid.sum(0), alpha=1 / count)
-        totals.counts[frames] = valid.sum((1, 2))
-    source.add_up(*totals)
-    return totals
+def fields_of(problem: Problem, **changes: Any) -> dict[str, Any]:
+    """Those that every problem has, by name."""
+    return {field.name: getattr(problem, field.name) for field in fields(Problem)} | changes

@@ -6,11 +6,12 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, distributed
 
-from torchpr.operators.scanning import Scanning
+from torchpr.operators.base import Operator
 from torchpr.problem.inputs import as_mask
 from torchpr.tensors import as_tensor, real_dtype
 
 _CHUNK = 2**19  # pixels of frames that are worked on at once: their fields stay in cache
+_DEVICE_CHUNK = 2**23  # and on a GPU, where each launch costs more than a small chunk's work
 
 
 class Stack(Protocol):
@@ -27,9 +28,11 @@ class FrameSource:
     """The user's b and `valid`, checked, and shared out if there are several processes."""
 
     def __init__(
-        self, op: Scanning, b: Tensor | Stack, valid: Tensor | None, group: Any = None
+        self, op: Operator, b: Tensor | Stack, valid: Tensor | None, group: Any = None
     ) -> None:
-        self.device, self.dtype = op._device(), real_dtype(op._like().dtype)
+        like = op._like()
+        self.device, self.dtype = like.device, real_dtype(like.dtype)
+        self.pixels = op._intensity_shape().numel() // op.measurement_shape[0]  # of a frame's field
         self.b = b if hasattr(b, "read") else as_tensor(b, "b").detach()
         if isinstance(self.b, Tensor) and self.b.is_complex():
             raise TypeError("b is complex, but intensities are real. Pass field.abs() ** 2.")
@@ -42,7 +45,7 @@ class FrameSource:
         if valid is not None:
             valid = as_tensor(valid, "valid")
             self.valid = as_mask(valid, self.b.shape, valid.device)
-            lit = valid.bool().reshape(valid.shape[:-2].numel(), -1).any(1)
+            lit = valid.bool().reshape(valid.shape[: 1 - len(self.b.shape)].numel(), -1).any(1)
             self.used = self.used[lit.cpu().expand_as(self.used)]
         self.group = group
         self.rank = 0 if group is None else distributed.get_rank(group)
@@ -51,24 +54,24 @@ class FrameSource:
     def read(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Fresh copies of these frames, 0 where they are not valid, and their flags as numbers."""
         if isinstance(self.b, Tensor):
-            b, valid = self.b[frames.to(self.b.device)], None
+            b, valid = self.b[frames.to(self.b.device, non_blocking=True)], None
         else:
             b, valid = self.b.read(frames)
-        b = b.to(self.device, self.dtype)
+        b = b.to(self.device, self.dtype, non_blocking=self.device.type != "cpu")
         if self.valid is not None:
-            ours = self.valid[frames.to(self.valid.device)].to(self.device)
+            ours = self.valid[frames.to(self.valid.device, non_blocking=True)].to(self.device)
             valid = ours if valid is None else ours & valid.to(self.device)
         if valid is None:
             return b, torch.ones_like(b)
         valid = valid.to(self.device).contiguous().view(torch.uint8)  # whose loops are vectorised
-        if valid.min():
+        if valid.is_cpu and valid.min():  # elsewhere, looking would cost more than masking
             return b, torch.ones_like(b)
         return b.masked_fill_(valid.view(torch.bool).logical_not(), 0), valid.to(self.dtype)
 
     def chunks(self, frames: Tensor) -> Iterator[Tensor]:
         """This process's share of `frames`, in pieces. It always gets the same frames to read."""
         ours = frames[frames % self.processes == self.rank]
-        pieces = -(-len(ours) * self.b.shape[1:].numel() // _CHUNK)
+        pieces = -(-len(ours) * self.pixels // (_CHUNK if self.device.type == "cpu" else _DEVICE_CHUNK))
         return iter(ours.tensor_split(min(pieces, len(ours))) if len(ours) else ())
 
     def add_up(self, *sums: Tensor) -> None:

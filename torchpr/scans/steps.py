@@ -1,14 +1,18 @@
 """The steps of `MinibatchPIE` in each unknown. All change the canvas or the scan in place."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
-from torch.fft import fft2, ifft2
 
 from torchpr.functional import abs2
-from torchpr.operators.scanning import Scan
-from torchpr.scans.batches import Batch, Misfits, widened
-from torchpr.scans.problem import ScanProblem
+from torchpr.operators.scanning import Layout, Scan, widened
+from torchpr.parts.maps import adjoint_of_all, apply_all
+from torchpr.scans.batches import Batch
+from torchpr.scans.problem import Misfits
 from torchpr.tensors import divide
+
+BATCH = 12  # frames, at the least: with fewer the probe's step is too noisy
 
 _FAINT = 2.0  # times the residual and the brightest light: what dim parts are at least divided by
 _ROUGH = 0.2  # a residual beyond which a worse fit earns no more damping
@@ -23,53 +27,65 @@ _STEADY, _TURNED = 1.2, 0.6  # of a position's step, if its slope keeps its sign
 _REACH = (0.05, 4.0)  # the limits of that factor
 
 
+class Plan(NamedTuple):
+    """What `MinibatchPIE` has decided about a pass."""
+
+    number: int
+    batches: tuple[Tensor, ...]
+    momentum: float
+    length: float  # 1 trusts each batch fully; a shorter step averages over several
+    residual: float  # of the pass before
+
+
 def carried_on(scan: Scan, before: Scan, momentum: float) -> Scan:
     """A copy of the scan that has repeated a share of its last move."""
     moved = Scan(*(now + momentum * (now - old) for now, old in zip(scan, before, strict=True)))
     return moved._replace(background=scan.background.clone())  # which must not turn negative
 
 
-def damping(problem: ScanProblem, light: Tensor, length: float, residual: float) -> Tensor:
+def damping(light: Tensor, length: float, residual: float) -> Tensor:
     """What is added to a batch's own curvature, given the mean `light` of a batch.
 
     As the steps shorten, the mean takes over from the batch's own, so that all frames come to
     count alike. Dim parts are held back while the fit is poor, or they would grow to fit its error.
     """
-    total = (1 / length - 1) * light + _FAINT * min(max(residual, _LEAST), _ROUGH) * light.max()
-    band = problem.layout.band
-    return total if band is None else torch.where(band, total, torch.inf)
+    return (1 / length - 1) * light + _FAINT * min(max(residual, _LEAST), _ROUGH) * light.max()
 
 
 def canvas(batch: Batch, damping: Tensor) -> None:
     shares = batch.curvature["canvas"].add_(damping).reciprocal_()
-    share = _SPECTRUM if batch.microscope else _CANVAS
-    batch.canvas.addcmul_(batch.slope["canvas"], shares, value=-share)
+    batch.canvas.addcmul_(batch.slope["canvas"], shares, value=-share(spectral=batch.microscope))
 
 
-def boost(problem: ScanProblem, canvas: Tensor, light: Tensor) -> float:
+def share(*, spectral: bool) -> float:
+    """The share of the Gauss–Newton step that a picture takes, or a spectrum."""
+    return _SPECTRUM if spectral else _CANVAS
+
+
+def boost(canvas: Tensor, light: Tensor) -> Tensor:
     """How much flatter the misfit is along the probe's phase at the detector than its magnitude.
 
     An empty sample would hide that phase entirely. It shows in proportion to the sample's
     contrast, the share of its power that is not in its mean.
     """
-    if problem.layout.aperture is not None:
-        return 0.0
     uniform = divide(
         abs2((light * canvas).sum() / light.sum()), (light * abs2(canvas)).sum() / light.sum()
     )
-    return min(uniform.item() / max(1 - uniform.item(), 1e-6), _BOOST)
+    return (uniform / (1 - uniform).clamp_min(1e-6)).clamp_max(_BOOST)
 
 
-def probe(batch: Batch, length: float, boost: float) -> None:
-    layout, curvature = batch.problem.layout, batch.curvature["probe"]
-    if layout.aperture is not None:
-        # A spectrum's peak is one pixel wide, and a shift spreads it to the pixels next to it.
-        curvature = widened(curvature)
-        typical = (curvature * layout.aperture).sum() / layout.aperture.sum()
-        step = batch.slope["probe"] * divide(layout.aperture, curvature + _DIM_PUPIL * typical)
-    else:
-        step = batch.slope["probe"] * divide(1.0, curvature + _DIM * curvature.max())
-        step = _boosted(step, batch.scan.probe, layout.transfer, boost)
+def probe(batch: Batch, length: float, boost: Tensor) -> None:
+    curvature = batch.curvature["probe"]
+    step = batch.slope["probe"] * divide(1.0, curvature + _DIM * curvature.max())
+    step = _boosted(step, batch.scan.probe, batch.layout, boost)
+    batch.scan.probe.sub_(step, alpha=_PROBE * length)
+
+
+def pupil(batch: Batch, length: float, aperture: Tensor) -> None:
+    # A spectrum's peak is one pixel wide, and a shift spreads it to the pixels next to it.
+    curvature = widened(batch.curvature["probe"])
+    typical = (curvature * aperture).sum() / aperture.sum()
+    step = batch.slope["probe"] * divide(aperture, curvature + _DIM_PUPIL * typical)
     batch.scan.probe.sub_(step, alpha=_PROBE * length)
 
 
@@ -95,14 +111,12 @@ def positions(
     return reach
 
 
-def _boosted(step: Tensor, probe: Tensor, transfer: Tensor | None, boost: float) -> Tensor:
+def _boosted(step: Tensor, probe: Tensor, layout: Layout, boost: Tensor) -> Tensor:
     """The step, lengthened in the part that keeps the bare probe's intensity at the detector."""
-    both = fft2(torch.stack([step, probe]), norm="ortho")
-    change, field = both if transfer is None else ifft2(transfer * both, norm="ortho")
+    change, field = apply_all(layout.to_detector, torch.stack([step, probe]))
     intensity = abs2(field).sum(0)
     along = (field.conj() * change).real.sum(0)
     hidden = (intensity * change - along * field) * divide(
         boost, intensity + _DIM * intensity.mean()
     )
-    hidden = hidden if transfer is None else transfer.conj() * fft2(hidden, norm="ortho")
-    return step + ifft2(hidden, norm="ortho")
+    return step + adjoint_of_all(layout.to_detector, hidden)

@@ -1,0 +1,182 @@
+"""A pass through any scan: its physics comes from `op.subset`, and its slopes from autograd.
+
+After each batch, x and every parameter move by slope / (own + (1/ℓ − 1) · mean). `own` is the
+curvature in one batch, `mean` is its mean over the batches, and ℓ is the length of the steps. So a
+probe, which all batches share, takes shorter steps as ℓ falls, while a position, which only one
+batch sees, keeps its whole step.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import grad
+
+from torchpr.calibration.unknowns import Unknowns, newton_step, signs
+from torchpr.operators.gram import DiagonalGram, FourierGram
+from torchpr.parts.adjoints import probe
+from torchpr.parts.coefficients import Stored
+from torchpr.parts.maps import Opaque
+from torchpr.problem.problem import Problem
+from torchpr.problem.validation import Fit
+from torchpr.scans import steps
+from torchpr.scans.problem import EASED_AMPLITUDE, Misfits, ScanProblem
+from torchpr.solvers.loop.state import Shared
+
+_PARAMETERS = 0.7  # share of the Gauss–Newton step: x mends some of the same errors
+_FARTHEST = 0.5  # pixels or depths of focus that a length may move at once: its slope holds so far
+_LOOK_EVERY = 16  # passes, once the looks at passes 1, 2, 4 and 8 are over: each costs several
+_FORGETTING = 0.5  # of the old curvature at each new look, so that it can fall as x settles
+_POWER_STEPS, _POWER_MARGIN = 6, 1.25  # so few steps fall short of the top eigenvalue by this
+
+
+class Pass(NamedTuple):
+    x: Tensor
+    y: Tensor  # before the last pass
+    length: float
+    run: int  # passes since the residual last rose
+    fit: Fit  # as the last pass found it, frame by frame
+    age: int  # passes since the start
+    form: str  # of AᴴA: diagonal in "space" or in "frequency", or known only by a "bound"
+    light: Shared[Tensor]  # that diagonal, for the mean batch of the last pass
+    bound: Shared[Tensor]  # of any one batch
+    before: Shared[list[Tensor]]  # the parameters, a pass ago
+    own: Shared[list[Tensor]]  # their largest curvatures in any one batch
+    mean: Shared[list[Tensor]]
+
+
+def begin(problem: ScanProblem, x: Tensor, fit: Fit) -> Pass:
+    unknowns, light = Unknowns(problem.op), torch.zeros_like(x[0].real)
+    memory = unknowns.values(), unknowns.zeros(), unknowns.zeros()
+    return Pass(x, x, 1.0, 0, fit, 0, _form(problem.sample()), light, light.sum(), *memory)
+
+
+def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) -> Pass:
+    unknowns, misfits, age = Unknowns(problem.op), Misfits.zeros(problem), state.age
+    before, count = unknowns.carry_on(state.before, plan.momentum), len(plan.batches)
+    looks = age % _LOOK_EVERY == 0 or (age < _LOOK_EVERY and age.bit_count() == 1)
+    if not age:  # an empty sample says nothing about positions or distances
+        unknowns.parameters = []
+    kept = _FORGETTING if looks else 1.0
+    own, means, bound = [kept * c for c in state.own], unknowns.zeros(), kept * state.bound
+    light, limits = torch.zeros_like(state.light), _limits(problem)
+    generator = torch.Generator().manual_seed(plan.number)
+
+    for number, frames in enumerate(plan.batches):
+        batch = _Batch(problem, unknowns, x, misfits, state.form)
+        batch.add(frames, looks, generator if number else None)
+        if state.form == "bound":
+            bound = bound.maximum(batch.light.max())
+            batch.light = bound.expand_as(light)
+        light += batch.light / count
+        damping = steps.damping(state.light if age else batch.light, plan.length, plan.residual)
+        x = x - _step_in_x(problem, batch.slope, batch.light + damping, state.form)
+
+        for k, p in enumerate(unknowns.parameters):
+            if looks:
+                own[k] = own[k].maximum(batch.curvatures[k])
+                means[k] += batch.curvatures[k] / count
+            curvature = own[k] + (1 / plan.length - 1) * state.mean[k]
+            step = _PARAMETERS * newton_step(batch.slopes[k], curvature)
+            p -= step.clamp(-limits[p], limits[p]) if p in limits else step
+
+    problem.source.add_up(*misfits)
+    problem.refresh()
+    found = {"own": own, "mean": means} if looks and age else {}
+    found |= {"before": before, "light": light, "bound": bound}  # type: ignore[dict-item]
+    return state._replace(x=x, fit=misfits.fit(), age=age + 1, **found)  # type: ignore[arg-type]
+
+
+class _Batch:
+    """Adds up over some frames: half the gradient of Σ(√a − √b)², and the curvatures."""
+
+    def __init__(
+        self, problem: ScanProblem, unknowns: Unknowns, x: Tensor, misfits: Misfits, form: str
+    ) -> None:
+        self.problem, self.unknowns, self.x = problem, unknowns, x
+        self.misfits, self.form = misfits, form
+        self.slope, self.light = torch.zeros_like(x), torch.zeros_like(x[0].real)
+        self.slopes = [torch.zeros_like(p) for p in unknowns.parameters]
+        self.curvatures = unknowns.zeros()
+
+    def add(self, frames: Tensor, looks: bool, generator: torch.Generator | None) -> None:
+        """Take in these frames, and the other processes' shares of them.
+
+        A look with no generator probes with ones, which finds the curvature of numbers that all
+        act alike, such as the weights of a blur.
+        """
+        drawn = {p: list(signs(p, generator)) for p in self.unknowns.parameters if looks}
+        for chunk in self.problem.source.chunks(frames.sort().values):
+            with torch.set_grad_enabled(bool(self.unknowns.parameters)):
+                part = self.problem.part(chunk)
+            if looks or self.form != "bound":
+                self.light += _light(part, self.form)
+            self._add_slopes(part, chunk, drawn)
+        sums = [*self.slopes, *(self.curvatures if looks else ())]
+        self.problem.source.add_up(self.slope, self.light, *sums)
+
+    def _add_slopes(self, part: Problem, frames: Tensor, drawn: dict[Tensor, list[Tensor]]) -> None:
+        parameters = self.unknowns.parameters
+        if not parameters:  # then the operator's own adjoint serves, and need not be autograd's
+            u = None if part.is_native else part.field(self.x)
+            a = part.predict(self.x) if u is None else part.intensity(u)
+            w = self._weights(part, frames, a)
+            self.slope += part.weighted(self.x, w) if u is None else part._weighted_adjoint(w, u)
+            return
+        with torch.enable_grad():
+            x = self.x.detach().requires_grad_()
+            u = part.field(x) if drawn else None
+            a = part.predict(x) if u is None else part.intensity(u)
+        if u is not None:
+            found = self.unknowns.curvatures(part, u, a.new_ones(()), drawn.__getitem__)
+            for total, each in zip(self.curvatures, found, strict=True):
+                total += each
+        w = part.masked(self._weights(part, frames, a.detach())) / 2
+        slopes = grad(a, [x, *parameters], w, materialize_grads=True)
+        for total, each in zip([self.slope, *self.slopes], slopes, strict=True):
+            total += each
+
+    def _weights(self, part: Problem, frames: Tensor, a: Tensor) -> Tensor:
+        self.misfits.note(part, frames, a)
+        return EASED_AMPLITUDE(a, part.b) if part.noise.fits_amplitudes else part.slope(a) / 2
+
+
+def _form(sample: Problem) -> str:
+    """A bound is looked at now and then. It serves where AᴴA takes many applications to find."""
+    gram, maps = sample.linear.gram(), sample.linear.maps
+    if isinstance(gram, FourierGram):
+        return "frequency"
+    derived = bool(maps) and not any(isinstance(each, Opaque) for each in maps)
+    is_diagonal = isinstance(gram, DiagonalGram) and (derived or gram.diagonal.numel() > 1)
+    return "space" if is_diagonal else "bound"
+
+
+def _light(part: Problem, form: str) -> Tensor:
+    """AᴴA of these frames as a diagonal of this form, or a number that bounds it."""
+    gram = None if form == "bound" else part.linear.gram()
+    if isinstance(gram, DiagonalGram):
+        return gram.diagonal.real if form == "space" else gram.diagonal.real.max()
+    if isinstance(gram, FourierGram):
+        return gram.spectrum.real if form == "frequency" else gram.spectrum.real.max()
+    z = probe((1, *part.op.signal_shape), part.b.new_zeros((), dtype=part.dtype))
+    for _ in range(_POWER_STEPS):
+        z = part.adjoint(part.field(z / z.norm().clamp_min(torch.finfo(z.dtype).tiny)))
+    return _POWER_MARGIN * z.norm()
+
+
+def _step_in_x(problem: Problem, slope: Tensor, curvature: Tensor, form: str) -> Tensor:
+    gram = FourierGram(curvature) if form == "frequency" else DiagonalGram(curvature)
+    step = gram.prepare(problem.dtype, problem.ndim).solve(slope)
+    return steps.share(spectral=form == "frequency") * step
+
+
+def _limits(problem: Problem) -> dict[Tensor, Tensor]:
+    """How far each learned length may move at once."""
+
+    def lengths() -> Iterator[tuple[Tensor, Tensor]]:
+        for each in problem.op.modules():
+            if isinstance(each, Stored) and each.step_limit is not None:
+                yield each.values, each.step_limit.scale.to(each.values, non_blocking=True)
+
+    return {values: _FARTHEST * scale for values, scale in lengths()}

@@ -1,0 +1,55 @@
+"""Whether an operator's frames come apart, so that a solver can take a few at a time."""
+
+import torch
+
+from torchpr.operators.base import Operator
+from torchpr.operators.chain import Chain
+from torchpr.operators.scanning import Scanning
+from torchpr.parts import Mix
+from torchpr.parts.adjoints import probe
+from torchpr.tensors import complex_dtype
+
+_WHOLE = 2**24  # pixels of field up to which a subset is checked against all the frames
+_TOLERANCE = 1e-3  # far above rounding, and far below the light of a neighbouring frame
+
+
+def has_closed_form(op: Operator) -> bool:
+    """Whether it is an unchanged shipped scan, all of whose unknowns have steps of their own."""
+    return isinstance(op, Scanning) and op.comes_apart() and op.learned() <= set(op.scan_names)
+
+
+@torch.no_grad()
+def why_inseparable(op: Operator) -> str | None:
+    """What keeps `op.subset` from giving the operator's own frames, or None if it does."""
+    name, (count, *frame) = type(op).__name__, op.measurement_shape
+    if op.batch_shape:
+        return f"fits one instrument, and this {name} has one for each item"
+    if isinstance(op, Scanning) and op.comes_apart():
+        return None
+    if not frame:
+        return f"takes frames, and this {name} measures one vector"
+    detector = op._detector_parts() if isinstance(op, Chain) else ()
+    if any(isinstance(part, Mix) and part.weights().ndim > 1 for part in detector):
+        return "takes a few frames at a time, and Mix makes each frame from all the sources"
+    if not (isinstance(op, Chain) or op.per_frame() or not op._inherits("subset", Operator)):
+        return (
+            f"needs some frames at a time, which this {name} cannot give until its per_frame() "
+            "names the tensors whose first axis is that of the frames"
+        )
+
+    like = op._like()
+    x = probe(tuple(op.signal_shape), like.new_zeros((), dtype=complex_dtype(like.dtype)))
+    few = torch.tensor([count - 1, 0, count // 2][: max(count - 1, 1)], device="cpu")
+    fix = "Each frame must be made by itself, and per_frame() must name every tensor of the frames"
+    try:
+        found = op.subset(few)(x)
+        if op.field_shape.numel() <= _WHOLE:
+            wanted = op(x)[few]
+        else:
+            wanted = torch.cat([op.subset(one)(x) for one in few.split(1)])
+    except (RuntimeError, ValueError, IndexError) as error:
+        return f"cannot take some frames of this {name} ({str(error).rstrip('.')}). {fix}"
+    size = wanted.abs().max()
+    if found.shape != wanted.shape or (found - wanted).abs().max() > _TOLERANCE * size:
+        return f"found that some frames of this {name} differ when taken without the rest. {fix}"
+    return None
