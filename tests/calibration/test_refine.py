@@ -7,7 +7,7 @@ from optics_cases import scanner, smooth
 from torch.testing import assert_close
 
 import torchpr as pr
-from torchpr.calibration.instrument import Instrument
+from torchpr.calibration.refinement import Refinement
 
 
 def test_an_unknown_probe_is_found_from_the_frames_and_a_rough_defocus():
@@ -123,9 +123,6 @@ def test_coupled_coordinates_do_not_cancel_in_the_curvature():
         true.probe(), true.positions(), **geometry, regime="near", learn="positions"
     )
     problem, x = pr.GerchbergSaxton(op).prepare(op(x), x, None)
-    unknowns = Instrument(op)
-    with torch.enable_grad():
-        problem.refresh()
-    unknowns.step(problem, x, measure=True)
-    (curvature,) = unknowns.curvatures
+    method = Refinement(op, 1)
+    (curvature,) = method.step(problem, method.begin(problem, x), 0).curvatures
     assert curvature.min() > 0.5 * curvature.max()

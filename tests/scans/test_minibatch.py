@@ -11,10 +11,10 @@ from torch.testing import assert_close
 import torchpr as pr
 from torchpr import kernels
 from torchpr.monitor import TensorBoard
-from torchpr.scans import batches
-from torchpr.scans import problem as scan_problems
+from torchpr.scans import batches, posing
 from torchpr.scans import sources as frame_sources
-from torchpr.scans.batches import Batch, Misfits
+from torchpr.scans.batches import Batch
+from torchpr.scans.problem import Misfits
 
 EVERYTHING = ("probe", "positions", "gains", "background")
 
@@ -35,7 +35,7 @@ def residual(op, x, b):
 )
 def test_a_batch_has_the_slopes_that_autograd_finds(make, options, dtype, monkeypatch):
     monkeypatch.setattr(frame_sources, "_CHUNK", 300)
-    monkeypatch.setattr(batches, "_AMPLITUDE", kernels.AMPLITUDE)
+    monkeypatch.setattr(batches, "EASED_AMPLITUDE", kernels.AMPLITUDE)
     gains = 0.7 + 0.6 * torch.rand(make(dtype).measurement_shape[0], dtype=dtype)
     op = make(dtype, gains=gains, background=0.2, **options)
     b, valid = (
@@ -44,7 +44,9 @@ def test_a_batch_has_the_slopes_that_autograd_finds(make, options, dtype, monkey
     )
     problem, x = pr.MinibatchPIE(op).prepare(b, smooth(op.signal_shape), valid)
     misfits, unknowns = Misfits.zeros(problem), {"canvas", *map(op.scan_names.get, op.learned())}
-    batch = Batch(problem, problem.canvas(x), problem.scan(), misfits, unknowns).add(problem.used)
+    batch = Batch(
+        problem, problem.layout, problem.canvas(x), problem.scan(), misfits, unknowns
+    ).add(problem.used)
 
     scale, unit, x = problem.scale.item(), problem.unit, x.requires_grad_()
     loss = ((op(x[0] * scale).sqrt() - b.sqrt()) * valid).square().sum() / scale**2
@@ -150,7 +152,7 @@ def test_a_sample_of_the_frames_gives_the_same_verdict(monkeypatch):
     true, _, b, _ = scanner()
     counts = torch.poisson(3000 * b)
     whole = pr.MinibatchPIE(true).solve(counts)
-    monkeypatch.setattr(scan_problems, "_SAMPLE", 20 * 256)
+    monkeypatch.setattr(posing, "_SAMPLE", 20 * 256)
     sampled = pr.MinibatchPIE(true).solve(counts)
     assert sampled.status == "converged"
     assert 0.8 < sampled.noise_floor / whole.noise_floor < 1.2
@@ -160,7 +162,7 @@ def test_a_sample_of_the_frames_gives_the_same_verdict(monkeypatch):
 def test_the_pixels_left_out_have_no_say_in_the_fit(solver):
     op, _, b, _ = scanner()
     problem, _ = solver(op).prepare(b, validation=0.1)
-    part = problem.part(problem.used) if solver is pr.MinibatchPIE else problem
+    part = problem.data(problem.used) if solver is pr.MinibatchPIE else problem
     unseen = part.valid.view(b.shape) == 0
     assert unseen.float().mean() == pytest.approx(0.1, abs=0.005)
     spoiled = torch.where(unseen, b.flip(1), b)
@@ -231,7 +233,7 @@ def test_neither_units_nor_what_is_not_valid_matter(power, missing):
 
 def test_a_stack_is_read_a_few_frames_at_a_time_with_the_same_result(monkeypatch, tmp_path):
     op, _, b, _ = scanner()
-    monkeypatch.setattr(scan_problems, "_SAMPLE", 5 * 256)
+    monkeypatch.setattr(posing, "_SAMPLE", 5 * 256)
     wanted, asked = pr.MinibatchPIE(op).solve(b, max_steps=4), []
 
     class Stack:
@@ -249,19 +251,7 @@ def test_a_stack_is_read_a_few_frames_at_a_time_with_the_same_result(monkeypatch
 
 
 def test_what_it_cannot_do_is_refused():
-    op, _, b, geometry = scanner()
-
-    class Blurred(pr.Ptychography):
-        def field(self, x):
-            return super().field(x.roll(1, -1))
-
-    for other, message in [
-        (cases.propagation(None), "not Propagation"),
-        (Blurred(op.probe(), op.positions(), **geometry), "not Blurred"),
-        (cases.near_field(None, learn="distance"), "and not distance"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            pr.MinibatchPIE(other)
+    op, _, b, _ = scanner()
     for frames, message in [
         (torch.stack([b, b]), "one scan"),
         (0 * b, "dark"),

@@ -52,7 +52,9 @@ class Refinement(GerchbergSaxton):
 
     def begin(self, problem: Problem, x: Tensor) -> Momentum:
         values, stream = self.learned.values(), torch.Generator().manual_seed(0).get_state()
-        return Momentum(x, x, 0.0, _residual(problem, x), 0, values, self.learned.zeros(), 0, stream)
+        return Momentum(
+            x, x, 0.0, _residual(problem, x), 0, values, self.learned.zeros(), 0, stream
+        )
 
     def step(self, problem: Problem, state: Any, index: int) -> Any:
         momentum = max(state.run - 1, 0) / (state.run + 2)
@@ -78,7 +80,7 @@ class Refinement(GerchbergSaxton):
 
     def _step_in_parameters(self, problem: Problem, state: Momentum, index: int) -> Momentum:
         """The problem's operator must have been refreshed with a graph, and is left refreshed."""
-        x, u = state.x, None
+        x, u, length = state.x, None, state.length if state.looks else 1.0
         if index % _CURVATURE_EVERY == 0 or not state.looks:
             with torch.enable_grad():
                 u = problem.field(x)
@@ -89,7 +91,6 @@ class Refinement(GerchbergSaxton):
         descent = -torch.stack([(g.conj() * m).real.sum().to(value) for g, m in pairs]).sum()
         (now, descent_rate), start = torch.stack([value, descent]).tolist(), self.learned.values()
 
-        length = state.length if state.looks > 1 or index % _CURVATURE_EVERY else 1.0
         for _ in range(_BACKTRACKS):
             self.learned.place(start, moves, length)
             problem.refresh()
@@ -97,7 +98,9 @@ class Refinement(GerchbergSaxton):
             bend = (trial - now + 2 * descent_rate * length) / length**2
             best = min(descent_rate / bend, _LONGEST) if bend > 0 else _LONGEST  # of the parabola
             if trial < now:
-                return state._replace(length=(best * length) ** 0.5, residual=(trial / len(x)) ** 0.5)
+                return state._replace(
+                    length=(best * length) ** 0.5, residual=(trial / len(x)) ** 0.5
+                )
             length = max(min(best, length / 2), length / 10)
         self.learned.place(start)
         problem.refresh()

@@ -12,7 +12,6 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from torchpr.calibration.refinement import Refinement

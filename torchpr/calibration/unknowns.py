@@ -28,7 +28,9 @@ class Unknowns:
         """A real 0 for each number, as a curvature has."""
         return [torch.zeros_like(p.detach().real) for p in self.parameters]
 
-    def place(self, start: Sequence[Tensor], moves: Sequence[Tensor] = (), length: float = 0) -> None:
+    def place(
+        self, start: Sequence[Tensor], moves: Sequence[Tensor] = (), length: float = 0
+    ) -> None:
         """Set the parameters to start + length · moves."""
         for k, (p, value) in enumerate(zip(self.parameters, start, strict=True)):
             p.copy_(value + length * moves[k] if length else value)
@@ -40,7 +42,11 @@ class Unknowns:
         return now
 
     def curvatures(
-        self, problem: Problem, u: Tensor, weight: Tensor, probes: Callable[[Tensor], Iterable[Tensor]]
+        self,
+        problem: Problem,
+        u: Tensor,
+        weight: Tensor,
+        probes: Callable[[Tensor], Iterable[Tensor]],
     ) -> list[Tensor]:
         """The largest |JᴴWJv| over the `probes` v of each parameter, where J = ∂u/∂parameter.
 

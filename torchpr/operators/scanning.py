@@ -10,10 +10,10 @@ from torch import Tensor
 from torchpr.functional import abs2
 from torchpr.operators.chain import Instrument
 from torchpr.parts.base import Incoming, Part, linear_maps
-from torchpr.parts.regions import corners_of, windows
 from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.maps import Linear
 from torchpr.parts.quantities import Quantities
+from torchpr.parts.regions import corners_of, windows
 from torchpr.tensors import magnitude
 
 _AT_ONCE = 2**23  # pixels of windows that a GPU adds in one launch

@@ -113,7 +113,9 @@ class Batch:
         if "canvas" in self.unknowns:
             add_light(self.curvature["canvas"], self.scan.probe, corners, gains.square())
         if "probe" in self.unknowns:
-            self.curvature["probe"] += window_power(self.canvas, self.frame, corners, gains.square())
+            self.curvature["probe"] += window_power(
+                self.canvas, self.frame, corners, gains.square()
+            )
 
     def _sweep(self, optics: kernels.Optics, canvas: Tensor, frames: Tensor) -> kernels.Sweep:
         """Take the frames to the detector and back, and note their misfits on the way."""

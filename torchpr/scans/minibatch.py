@@ -46,7 +46,7 @@ class MinibatchPIE(Solver):
     A step is one pass through the frames in shuffled batches. After each batch, the signal and
     the instrument move by the slope of the misfit over its curvature. That takes far fewer
     passes than steps on all the frames at once, and memory follows the signal and not the scan.
-    Whatever `op` learns is fitted in place, with no rates to set. There are no gradients through it.
+    Whatever `op` learns is fitted in place, with no rates to set. It has no gradients.
 
     Args:
         op: A `Ptychography`, a `FourierPtychography`, a `Chain` whose frames do not mix, or an

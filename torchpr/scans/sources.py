@@ -71,7 +71,8 @@ class FrameSource:
     def chunks(self, frames: Tensor) -> Iterator[Tensor]:
         """This process's share of `frames`, in pieces. It always gets the same frames to read."""
         ours = frames[frames % self.processes == self.rank]
-        pieces = -(-len(ours) * self.pixels // (_CHUNK if self.device.type == "cpu" else _DEVICE_CHUNK))
+        chunk = _CHUNK if self.device.type == "cpu" else _DEVICE_CHUNK
+        pieces = -(-len(ours) * self.pixels // chunk)
         return iter(ours.tensor_split(min(pieces, len(ours))) if len(ours) else ())
 
     def add_up(self, *sums: Tensor) -> None:
