@@ -20,6 +20,7 @@ from torchpr.metrics.resolution import RingCorrelation
 from torchpr.operators.scanning import Scanning
 from torchpr.running.processes import Process
 from torchpr.scans.minibatch import VALIDATION
+from torchpr.scans.separable import has_closed_form
 from torchpr.solvers.results import Callback
 from torchpr.tensors import divide
 
@@ -29,6 +30,7 @@ _COPIES = 24  # of b, in a solve that takes all the frames at once
 _CANVASES = 16  # of the signal, in one that takes a batch at a time
 _HELD = 2**28  # bytes of frames up to which they are all held, as floats
 _ROOM = 2**30  # bytes that those canvases and the counts kept of a longer scan may fill
+_FEWEST_FOR_BATCHES = 24  # frames of an operator of the user's: two batches
 _FEWEST_FOR_HALVES = 16  # frames
 _SEARCHES = {"hybrid_input_output": pr.HybridInputOutput, "raar": pr.RAAR}
 
@@ -49,15 +51,20 @@ class Reconstruction:
         settings, frames = config.solver, setup.frames
         self.noise = config.camera.for_frames(frames) if config.camera else settings.noise
         reason = pr.MinibatchPIE.cannot_solve(self.op)
+        if reason is None and len(self.op.measurement_shape) != 3:
+            reason = "is given one stack of pictures here"
         if reason is None and config.priors.learned:
             reason = "cannot tell priors.learned how much noise to remove"
         unknowns = any(p.requires_grad for p in self.op.parameters())
         at_once = "refine" if unknowns else "AlternatingGradient"
-        self.solver = solver or (at_once if settings.batch == "all" or reason else "MinibatchPIE")
+        own_scan = config.instrument.kind == "python" and len(frames) >= _FEWEST_FOR_BATCHES
+        asked = process.total > 1 or isinstance(settings.batch, int)
+        suits = settings.batch != "all" and (asked or own_scan or has_closed_form(self.op))
+        self.solver = solver or ("MinibatchPIE" if suits and not reason else at_once)
         self.in_batches = self.solver == "MinibatchPIE"
         self.pixel = setup.pixel
         count = self.op.measurement_shape[:-2].numel()
-        if not self.in_batches and (process.total > 1 or isinstance(settings.batch, int)):
+        if asked and not self.in_batches:
             raise ValueError(
                 "torchrun and solver.batch need a scan that is solved in batches, but "
                 + (f"that solver {reason}" if reason else "solver.batch is all")
@@ -158,7 +165,7 @@ class Reconstruction:
         if not self.held_out.any():
             return None
         frames, sums = self.held_out.nonzero().flatten(), x.real.new_zeros(2)
-        apart = isinstance(self.op, Scanning) and self.op.comes_apart()
+        apart = self.in_batches or (isinstance(self.op, Scanning) and self.op.comes_apart())
         for few in frames.split(8 if apart else len(frames)):
             b, valid = self._frames(few)
             a = self.op.subset(few)(x) if apart else self.op(x).flatten(0, -3)[few]
