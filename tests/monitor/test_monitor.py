@@ -126,7 +126,7 @@ def test_a_users_writer_stays_open_and_training_goes_on(tmp_path):
     with SummaryWriter(tmp_path) as writer:
         board = TensorBoard(writer, name="mine")
         for _ in range(2):
-            assert pr.relative_error(layer(b, callback=board), x).requires_grad
+            assert pr.relative_error(layer(b, callback=board), x, dim=(0, 1)).requires_grad
         assert [event.step for event in events(tmp_path).Scalars("mine/gap")] == list(range(6))
         assert writer.all_writers is not None
 

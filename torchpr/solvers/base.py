@@ -152,6 +152,18 @@ class Solver(Module, ABC):
         """A start for all the items, made from where they came to rest, if it may end better."""
         return None
 
+    def learned_constants(self) -> dict[str, Tensor]:
+        """What `monitor.LayerCurves` plots, by name: tensors with one real number for each step.
+
+        By default these are the solver's own parameters that have that many entries.
+        """
+        own = self.named_parameters(recurse=False)
+        return {
+            name: p.detach().flatten()
+            for name, p in own
+            if p.numel() == self.steps and not p.is_complex()
+        }
+
     def regularize(
         self, problem: Problem, x: Tensor, index: int, *, length: Tensor | float = 0.5
     ) -> Tensor:

@@ -1,5 +1,6 @@
 """The rank-one alternating gradient method of Cai, Liu and Wang, tuned to need no constants."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -135,6 +136,17 @@ class AlternatingGradient(Solver):
 
     def escapes(self, problem: Problem) -> Iterable[Escape]:
         return escapes(self, problem)
+
+    def learned_constants(self) -> dict[str, Tensor]:
+        """With `learn`, the factor by which each step's constants differ from the tuned ones."""
+        raw = super().learned_constants()
+        ranges = {
+            "length": math.exp(_LOG_ODDS_RANGE),
+            "coupling": _COUPLING_RANGE,
+            "weighting": _EPSILON_RANGE,
+        }
+        learned = ranges if self.learn else ()
+        return raw | {name: ranges[name] ** raw[name].tanh() for name in learned}
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, noise={self.noise!r}, learn={self.learn}"
