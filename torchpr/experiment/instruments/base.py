@@ -64,7 +64,8 @@ class InstrumentSettings(Settings):
         pixel = getattr(self, "pixel", None)
         if pixel is None or factor == 1:
             return self
-        return self.model_copy(update={"pixel": np.multiply(pixel, factor).tolist()})
+        wider = tuple(factor * p for p in pixel) if isinstance(pixel, tuple) else factor * pixel
+        return self.model_copy(update={"pixel": wider})
 
     def sound(self, frames: FrameStack, files: Files) -> FrameStack:
         """The frames without those that are plainly spoilt, where this instrument can tell."""
