@@ -24,6 +24,10 @@ _WIDEST_STEP = 8  # frames. A scan steps by a fraction of one, and a wrong unit 
 _LEAST_SPAN = 0.5  # pixels
 
 
+class ImplausibleScan(ValueError):
+    """The positions and the optics cannot both be right."""
+
+
 class PtychographySettings(InstrumentSettings):
     usual_faults = (
         "`positions` has the wrong `unit` or `axes`: try `axes: auto` and `rotation: auto`",
@@ -155,7 +159,7 @@ class PtychographySettings(InstrumentSettings):
         else:
             return scan
         cone = ", or give a cone beam's `focus_distance`" * (self.regime == "near")
-        raise ValueError(
+        raise ImplausibleScan(
             f"{_SETTING} {fault} of the sample. Check {_SETTING}.unit, then `wavelength`, "
             f"`distance` and `pixel`{cone}."
         )

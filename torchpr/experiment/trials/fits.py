@@ -49,7 +49,7 @@ class ShortFits:
     def residual(self, instrument: Any, *, longer: bool = False) -> float:
         op, x = self.fit(instrument, longer=longer)
         with torch.no_grad():
-            return min(self._mean_frame_error(), self._error(op(x)))
+            return min(self.mean_frame_error(), self._error(op(x)))
 
     def fit(self, instrument: Any, *, longer: bool) -> tuple[Any, Tensor]:
         """The fitted operator, and the signal."""
@@ -76,7 +76,7 @@ class ShortFits:
             self.frames.frame_shape, self.files, self.b.dtype, self.frames.entries
         )
 
-    def _mean_frame_error(self) -> float:
+    def mean_frame_error(self) -> float:
         """What is left with no sample at all. Fits that predict no better are all as wrong."""
         fitted = self.valid & ~self.held_out
         return self._error((self.b * fitted).sum(0) / fitted.sum(0).clamp(min=1))

@@ -9,9 +9,11 @@ from torchpr.experiment.trials.fits import ShortFits
 from torchpr.experiment.trials.search import series
 
 _AROUND = np.geomspace(0.5, 2, 9)  # times a rough length
+_FURTHER = np.geomspace(1 / 8, 8, 25)
 _RATIO = 1.2  # between trial lengths: a scan drawn 10% too large or small still predicts something
 _WIDTHS = np.linspace(0.1, 1, 10)  # of a defocused probe, as a share of the frame
 _DEPTHS = np.array([1.0, 2, 3.5, 5.5, 8])  # of a microscope's defocus, in units of λ/(2·na²)
+_DEEPER = np.arange(11.0, 33, 3)
 
 
 def trial_lengths(instrument: Any, name: str, fits: ShortFits) -> list[float]:
@@ -30,6 +32,16 @@ def trial_lengths(instrument: Any, name: str, fits: ShortFits) -> list[float]:
         values = np.sort(start * _AROUND)
     else:
         values = _possible(instrument, name, fits)
+    return [float(f"{value:.4g}") for value in values]
+
+
+def further_lengths(instrument: Any, name: str) -> list[float]:
+    """Where a search around a rough length goes on, if it ends at its edge."""
+    start = getattr(instrument, name)
+    if instrument.kind == "fourier_ptychography":
+        values = start + instrument.wavelength / (2 * instrument.na**2) * _both_ways(_DEEPER)
+    else:  # a search with no start has covered every useful scan, and a probe cannot be wider
+        values = start * _FURTHER if start and name != "defocus" else np.zeros(0)
     return [float(f"{value:.4g}") for value in values]
 
 

@@ -20,10 +20,20 @@ class Minimum(NamedTuple):
 
 
 def minimum(
-    score: Callable[[float], float], values: Sequence[float], halvings: int = _HALVINGS
+    score: Callable[[float], float],
+    values: Sequence[float],
+    halvings: int = _HALVINGS,
+    further: Sequence[float] = (),
 ) -> Minimum:
-    """Try the ascending `values`, and then ever closer on both sides of the best."""
+    """Try `values`, and then ever closer on both sides of the best.
+
+    If none beats the one at an end, the search goes on to the `further` values on that side.
+    """
     scores = {value: score(value) for value in values}
+    least = min(scores.values())
+    for end, side in ((min(values), -1), (max(values), 1)):
+        if draw(scores[end], least):
+            scores |= {value: score(value) for value in further if side * (value - end) > 0}
     for _ in range(halvings):
         tried = sorted(scores)
         place = int(np.argmin([scores[value] for value in tried]))
@@ -32,7 +42,7 @@ def minimum(
             scores[between] = score(between)
     best = min(scores, key=scores.__getitem__)
     draws = [value for value in scores if draw(scores[value], scores[best])]
-    return Minimum(best, min(draws), max(draws), values[0] not in draws and values[-1] not in draws)
+    return Minimum(best, min(draws), max(draws), not {min(scores), max(scores)} & set(draws))
 
 
 def series(first: float, last: float, ratio: float) -> np.ndarray:
@@ -63,5 +73,5 @@ def report_minimum(
         report(name, words(found.value), "a clear best" if alone else span)
         return found.value
     kept = start if start is not None and found.low <= start <= found.high else found.value
-    undecided(name, words(kept), "the best trial is the last on its side" if alone else span)
+    undecided(name, words(kept), "the search ended there, at its edge" if alone else span)
     return kept
