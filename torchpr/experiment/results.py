@@ -1,5 +1,7 @@
 """The files of a reconstruction: arrays, TIFFs that know their scale, and a preview."""
 
+import csv
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,8 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ig
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.experiment.instruments import Setup
+from torchpr.experiment.instruments.positions import Table
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solver_settings import OutputSettings
 from torchpr.io.atomic import atomic_path, write_text
@@ -20,7 +24,8 @@ from torchpr.metrics.resolution import RingCorrelation, phase_ramp, tilted
 from torchpr.operators.scanning import Scanning, illumination
 from torchpr.parts.coefficients import Coefficients
 
-OPTIONAL_FILES = _UNWRAPPED, _RINGS = "phase_unwrapped.tif", "ring_correlation.csv"
+_UNWRAPPED, _RINGS, _POSITIONS = "phase_unwrapped.tif", "ring_correlation.csv", "positions.csv"
+OPTIONAL_FILES = _UNWRAPPED, _RINGS, _POSITIONS
 FILES = (
     "result.npy",
     "instrument.npz",
@@ -55,18 +60,22 @@ def normalized(x: Tensor, op: pr.Operator, settings: OutputSettings) -> Tensor:
 def write_results(
     out: Path,
     x: Tensor,
-    op: pr.Operator,
+    setup: Setup,
     pixel: list[float] | None,
     rings: RingCorrelation | None,
     config: ReconstructConfig,
 ) -> None:
     """Write x and the instrument. The user's own instrument is written as its state dict."""
+    op = setup.op
     signal, lit = (x + 0j).cpu().numpy(), well_lit(op).cpu().numpy()
     with atomic_path(out / "result.npy") as partial:
         np.save(partial, signal)
     parts = {k: v() for k, v in op.named_children() if isinstance(v, Coefficients)}
     tensors = op.state_dict() if config.instrument.kind == "python" else parts
     arrays: dict[str, Any] = {k: t.numpy(force=True) for k, t in tensors.items()}
+    if setup.stage is not None:
+        arrays["origin"] = setup.stage.origin
+        _write_positions(out / _POSITIONS, setup.frames.numbers, setup.stage.positions())
     with atomic_path(out / "instrument.npz") as partial:
         np.savez(partial, **arrays)
     pictures = {"amplitude": np.abs(signal), "phase": np.angle(signal)}
@@ -119,6 +128,14 @@ def _without_ramp(x: Tensor, op: pr.Operator, lit: Tensor) -> Tensor:
     slope = phase_ramp(x, lit)
     op.probe().copy_(tilted(op.probe(), slope))
     return tilted(x, -slope)
+
+
+def _write_positions(path: Path, frames: np.ndarray, table: Table) -> None:
+    text = io.StringIO()
+    lines = zip(frames.tolist(), table.values.tolist(), strict=True)
+    rows = [(frame, *(f"{value:.12g}" for value in values)) for frame, values in lines]
+    csv.writer(text, lineterminator="\n").writerows([("frame", *table.names), *rows])
+    write_text(path, text.getvalue())
 
 
 def _write_tiff(path: Path, picture: np.ndarray, pixel: list[float] | None) -> None:

@@ -29,6 +29,7 @@ from torchpr.solvers.results import Callback
 REPORT, REPORT_VERSION = "report.json", 1  # it is written last, and so marks a finished run
 
 _NAME = "reconstruct"
+_FIRST_LINE, _LONGEST_SILENCE = 5.0, 60.0  # seconds
 _WAVEFRONT_FILES = ("result.npy", "wavefront.tif", "amplitude.tif", "psf.tif", "preview.png")
 _WAVEFRONT_FILES += ("zernike_noll.csv", "zernike_ansi.csv")
 _FREE_TO_CHANGE = ("solver.max_steps", "solver.tol", "solver.checkpoint_every", "output", "device")
@@ -105,7 +106,9 @@ class Run:
                 result = self._normalized(result)
 
                 out.discard(REPORT, *results.OPTIONAL_FILES * destination.resume)
-                results.write_results(out.folder, result.x, fit.op, fit.pitch(), rings, self.config)
+                results.write_results(
+                    out.folder, result.x, self.setup, fit.pitch(), rings, self.config
+                )
                 if result.status == "max_steps" and checkpoint.steps:
                     checkpoint.store(out.folder)
                 out.write_json(REPORT, report)
@@ -178,8 +181,9 @@ class Run:
     @contextmanager
     def _watching(self, out: Output, start: int = 0) -> Iterator[Callback]:
         shown = f"# {self.path.name}\n{self.config.to_yaml()}"
+        lines = None if self.progress else _ProgressLines()
         with out.board({"solve/config": shown}, start=start) as writer:
-            yield _Watchers(filter(None, [TensorBoard(writer), self.callback]))
+            yield _Watchers(filter(None, [TensorBoard(writer), self.callback, lines]))
 
     def _heading(self, began: float) -> dict[str, Any]:
         seconds = round(time.perf_counter() - began, 2)
@@ -200,6 +204,19 @@ class _Watchers(list[Callback]):
         for watcher in self:
             if finish := getattr(watcher, "finish", None):
                 finish(step)
+
+
+class _ProgressLines:
+    """Shows that a long fit is alive where no progress bar can be drawn, as in a log file."""
+
+    def __init__(self) -> None:
+        self.began, self.due = time.perf_counter(), _FIRST_LINE
+
+    def __call__(self, step: pr.Step) -> None:
+        if (seconds := time.perf_counter() - self.began) >= self.due:
+            residual = step.residual.max().item()
+            log.info(f"  step {step.index}, after {seconds:.0f} s: residual {residual:.4f}")
+            self.due = seconds + min(seconds, _LONGEST_SILENCE)
 
 
 @contextmanager

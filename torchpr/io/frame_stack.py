@@ -118,6 +118,13 @@ class FrameStack:
         return rows, columns
 
     @property
+    def corner(self) -> tuple[int, int]:
+        """The top and left of what `cropped` has kept."""
+        sizes = zip(self._binned_shape(), self.frame_shape, self._shift, strict=True)
+        top, left = (whole // 2 - kept // 2 - shift for whole, kept, shift in sizes)
+        return top, left
+
+    @property
     def binning(self) -> int:
         return self._calibration.binning
 

@@ -7,31 +7,39 @@ import torch
 from pydantic import Field, model_validator
 
 import torchpr as pr
-from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Shape
-from torchpr.experiment.instruments.values import Files, Length, Size, Source
+from torchpr.experiment.instruments.apertures import Aperture, Circle
+from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape
+from torchpr.experiment.instruments.source_crop import around_the_source
+from torchpr.experiment.instruments.values import Files, Length, Pitch, Size, Source
+from torchpr.experiment.instruments.zernike_table import noll_coefficients
+from torchpr.io.frames import FrameStack
 from torchpr.zernike import MAX_ORDER
 
 Refined = Literal["gains", "blur"]
+
+_IN_FOCUS = 10  # the radius, in λ/(2 NA), that a crop keeps beyond the disc of defocused light
+_FINEST_CUT = 128  # samples across an aperture that is cut out of its map, unless frames need more
 
 
 class WavefrontSettings(InstrumentSettings):
     usual_faults = (
         "`na`, `medium_index`, `pixel` (at the sample) or the planes' spacing is wrong",
         "the pupil has finer detail than `order` and `amplitude_order` allow, or an `obscuration`",
-        "a second source is in the frames: set `frames.region`",
+        "a second source is near the first: set `frames.region` or `frames.bad_pixels`",
     )
 
     kind: Literal["wavefront"]
     wavelength: Size
     na: float = Field(gt=0)
-    pixel: Size
+    pixel: Pitch
     medium_index: float = Field(default=1.0, gt=0)
     defocus: list[Length] | None = Field(default=None, min_length=1)
     planes: int | None = Field(default=None, ge=2, le=100_000)
     step: Length | None = None
     diversity: Source | None = None
     obscuration: float = Field(default=0.0, ge=0, lt=1)
-    aperture: Source | None = None
+    aperture: Aperture | None = None
+    crop: bool = True
     samples: int | None = Field(default=None, ge=2, le=100_000)
     order: int = Field(default=7, ge=2, le=MAX_ORDER)
     amplitude_order: int = Field(default=2, ge=0, le=MAX_ORDER)
@@ -60,16 +68,42 @@ class WavefrontSettings(InstrumentSettings):
         defocus, count = self._defocus(), self.count(files)
         if self.diversity is not None:
             known = self._diversity(files)
-            if len(known) != count or len(defocus) not in (1, count):
+            if len(known) not in (1, count) or len(defocus) not in (1, count):
                 raise ValueError(
                     f"instrument.diversity has {len(known)} frames, for {len(defocus)} planes"
                 )
-            options["diversity"] = known[chosen]
+            options["diversity"] = np.broadcast_to(known, (count, *known.shape[1:]))[chosen].copy()
         if self.aperture is not None:
             options["aperture"] = self.aperture.read(files, "instrument.aperture")
+            if self.aperture.crop:
+                options |= self._cut_out(options, shape)
         options["defocus"] = np.broadcast_to(defocus, count)[chosen].tolist()
         blur = 0.0 if "blur" in self.refine else None
         return pr.PointSpread(shape, **options, background=0.0, blur=blur, dtype=dtype)
+
+    def setup(self, frames: FrameStack, files: Files) -> Setup:
+        """Large frames are cropped to the source."""
+        if self.crop:
+            pixel = np.min(self.pixel)
+            defocus = np.broadcast_to(self._defocus(), self.count(files))[frames.entries]
+            spread = defocus * self.na / self.medium_index / pixel
+            least = _IN_FOCUS * self.wavelength / (2 * self.na * pixel)
+            frames = around_the_source(frames, spread, max(least, _IN_FOCUS))
+        return super().setup(frames, files)
+
+    def _cut_out(self, options: dict[str, Any], shape: Shape) -> dict[str, Any]:
+        """The aperture without its padding, and maps of diversity that have the same."""
+        aperture, known = options["aperture"], options.get("diversity")
+        circle, optics = Circle.around(aperture), {"wavelength", "na", "pixel", "medium_index"}
+        needed = pr.PointSpread(shape, **self.model_dump(include={*optics, "samples"})).signal_shape
+        samples = self.samples or max(needed[0], min(round(2 * circle.radius), _FINEST_CUT))
+        cut = {"aperture": circle.cut(aperture, samples)}
+        if known is not None and known.shape[1:] == aperture.shape:
+            # A map is often 0 where the aperture is, which must not leak into its rim.
+            light = np.abs(aperture)
+            sums = np.stack([circle.cut(each * light, samples) for each in known])
+            cut["diversity"] = sums / circle.cut(light, samples).clip(min=1e-30)
+        return cut
 
     def _defocus(self) -> list[float]:
         if self.planes is None or self.step is None:
@@ -78,4 +112,10 @@ class WavefrontSettings(InstrumentSettings):
 
     def _diversity(self, files: Files) -> np.ndarray:
         assert self.diversity is not None
-        return np.atleast_2d(self.diversity.read(files, "instrument.diversity"))
+        setting = "instrument.diversity"
+        known = self.diversity.load(self.diversity.key, files, setting)
+        if known.written is not None or not np.isfinite(known.values).all():
+            raise ValueError(f"{setting} lacks some values. Write 0 for no aberration.")
+        if known.values.ndim > 2:
+            return known.values
+        return noll_coefficients(known.values, known.header, self.wavelength, setting)

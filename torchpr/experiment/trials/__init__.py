@@ -2,6 +2,7 @@
 
 from torchpr.experiment.instruments import Files
 from torchpr.experiment.settings import ReconstructConfig
+from torchpr.experiment.trials.aperture import find_padding
 from torchpr.experiment.trials.beam import find_beam
 from torchpr.experiment.trials.focus import find_focus
 from torchpr.experiment.trials.scan import find_scan
@@ -30,6 +31,8 @@ def find_unknowns(config: ReconstructConfig, frames: FrameStack, files: Files) -
             f"{', '.join(sorted(others))} cannot be `auto` for {kind}, where trials find: "
             f"{', '.join(sorted(findable)) or 'nothing'}"
         )
+    if kind == "wavefront":
+        return find_padding(config, frames, files)
     if unknowns:
         log.info("Found from the frames:")
     if unknowns & _OF_THE_BEAM:

@@ -136,7 +136,7 @@ def _reversed(axes: list[str], names: tuple[str, ...]) -> list[str]:
 
 
 def _has_twin(instrument: Any, *, signed: bool) -> bool:
-    """Reversing both axes gives the twin image, unless a known probe or defocus tells them apart."""
+    """Reversing both axes gives the twin image, unless a known probe or defocus rules it out."""
     known = getattr(instrument, "probe", None) or (signed and instrument.defocus)
     return getattr(instrument, "regime", "far") == "far" and not known
 

@@ -32,7 +32,7 @@ class Aberration(NamedTuple):
         size = defocus.norm()
         placing = torch.cat([torch.eye(3, len(basis)).to(basis), defocus[None] / size])
         found = op.coefficients(x, order)
-        amounts = torch.linalg.solve(placing @ normal @ placing.T, placing @ normal @ found)
+        amounts = zernike.invert_normal(placing @ normal @ placing.T) @ (placing @ normal @ found)
         coefficients = found - amounts @ placing
         wavefront = coefficients @ basis
         return cls(

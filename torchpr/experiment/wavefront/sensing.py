@@ -40,6 +40,7 @@ class WavefrontSensing:
         op, settings = setup.op, config.instrument
         assert isinstance(op, pr.PointSpread) and isinstance(settings, WavefrontSettings)
         self.config, self.op, self.settings = config, op, settings
+        self.corner = setup.frames.corner
         _refuse_unused(config)
         needed = _COPIES * setup.frames.dtype.itemsize * setup.frames.shape.numel()
         require_memory(needed, "Fitting these frames", "Set frames.region.", config.device)
@@ -102,7 +103,8 @@ class WavefrontSensing:
             "rms_waves": aberration.rms,
             "rms_nm": aberration.rms * wavelength * 1e9,
             "largest": sorted(rows[1:], key=lambda row: -abs(row["waves"]))[:3],
-            "center": (op.center() + aberration.shift).tolist(),
+            "center": (op.center() + aberration.shift + x.real.new_tensor(self.corner)).tolist(),
+            "crop": [*self.corner, *b.shape[1:]],
             "focus": self.focus + aberration.focus,
             "background": op.background().item() + self.offset,
             "blur": None if op.blur is None else op.blur().item(),
