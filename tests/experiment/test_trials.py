@@ -69,6 +69,24 @@ def test_a_rotated_scan(tmp_path):
     np.testing.assert_allclose(corners(experiment), CORNERS, atol=0.25)
 
 
+@pytest.mark.parametrize(
+    ("degrees", "more"), [(-137, []), (52, ["instrument.positions.axes=auto"])]
+)
+def test_a_scan_at_any_angle(tmp_path, degrees, more):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    claimed = lab.PITCH * np.array([[sin, -cos, 0], [-cos, -sin, 0]])
+    path = cone_beam(tmp_path / "a.cxi", basis_vectors=claimed)
+    given = ["instrument.focus_distance=2 mm", "instrument.positions.rotation=auto", *more]
+    np.testing.assert_allclose(corners(load(path, *given)[1]), CORNERS, atol=0.3)
+
+
+def test_a_search_goes_on_past_its_edge(tmp_path):
+    config, _ = load(
+        cone_beam(tmp_path / "a.cxi"), "instrument.focus_distance=5 mm", "find=[focus_distance]"
+    )
+    assert config.instrument.focus_distance == pytest.approx(2e-3, rel=0.05)
+
+
 def test_an_empty_sample_decides_nothing(tmp_path):
     frames = noisy(lab.far_frames(sample=np.ones((37, 37))))
     path = save_cxi(tmp_path / "a.cxi", frames, probe=24 * lab.probe())
@@ -100,6 +118,21 @@ def test_the_distance_of_a_hologram(tmp_path):
     np.save(tmp_path / "a.npy", noisy(np.full((64, 64), 100)))
     with pytest.warns(UserWarning, match="cannot decide `distance`"):
         load(tmp_path / "a.npy", settings)
+
+
+@pytest.mark.parametrize(
+    ("pixel", "index", "distance", "rough"),
+    [(8.5e-8, 1.0, 6e-6, "auto"), (1e-6, 1.5, 1.1e-3, "auto"), (1e-6, 1.0, 4e-4, 1e-4)],
+)
+def test_a_hologram_whose_fringes_are_many_pixels_wide(tmp_path, pixel, index, distance, rough):
+    optics = {"wavelength": 5e-7, "pixel": pixel, "medium_index": index}
+    rows, columns = np.indices((320, 320))
+    x = 1 - 0.5 * torch.tensor(np.exp(-((rows - 150) ** 2 + (columns - 170) ** 2) / 14))
+    frames = pr.Propagation((160, 160), distance=distance, margin=80, **optics)(x)
+    np.save(tmp_path / "a.npy", noisy(2e4 * frames))
+    settings = f"instrument={ {'kind': 'holography', 'distance': rough, **optics} }"
+    found = load(tmp_path / "a.npy", settings, "find=[distance]")[0].instrument.distance
+    assert found == pytest.approx([distance], rel=0.03)
 
 
 @pytest.mark.parametrize("known", [False, True])

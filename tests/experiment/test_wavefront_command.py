@@ -1,5 +1,6 @@
 """`torchpr reconstruct` on a simulated bead, and on holograms in a cone beam."""
 
+import contextlib
 import csv
 import json
 
@@ -63,6 +64,71 @@ def test_the_source_is_located_and_its_aberration_written(tmp_path):
     np.testing.assert_allclose(written[inside], expected[inside], atol=0.03)
     assert np.isnan(written[0, 0])
     assert tifffile.imread(tmp_path / "out/psf.tif").shape == (7, 34, 38)
+
+
+def found_terms(folder):
+    return np.loadtxt(folder / "out/zernike_noll.csv", delimiter=",", skiprows=1, usecols=5)
+
+
+def test_large_frames_are_cropped_to_the_brightest_source(tmp_path):
+    _, frames = bead(center=(15.3, 20.6))
+    large = torch.poisson(torch.full((7, 150, 200), 5.0)) + 100
+    large[:, 100:134, 30:68] = frames
+    large[:, 10:44, 140:178] = 105 + (frames - 105) / 3
+    large[2, 70, 100] = 1e6  # a cosmic ray
+    report = run(tmp_path, large, BEAD | {"refine": ["gains"]})
+    assert report["center"] == pytest.approx([115.3, 50.6], abs=0.05)
+    assert max(report["crop"][2:]) < 80
+    assert found_terms(tmp_path) == pytest.approx(TRUTH.tolist(), abs=0.008)
+
+
+@pytest.mark.parametrize(("radius", "padding"), [(1.0, ((20, 31), (40, 7))), (0.7, 0)])
+def test_the_dark_border_of_an_aperture_is_padding_only_if_the_frames_say_so(
+    tmp_path, radius, padding
+):
+    rows, columns = (np.indices((60, 60)) - 29.5) / 30
+    aperture = (np.hypot(rows, columns) < radius) & (abs(columns) > 0.04)
+    np.save(tmp_path / "map.npy", np.pad(aperture, padding))
+    op, frames = bead(aperture=torch.tensor(aperture).float())
+    report = run(tmp_path, frames, BEAD | {"aperture": {"file": "map.npy"}, "refine": ["gains"]})
+    written = yaml.safe_load((tmp_path / "out/config.yaml").read_text())
+    assert written["instrument"]["aperture"]["crop"] == bool(padding)
+    assert report["status"] == "converged"
+    assert found_terms(tmp_path)[4:6] == pytest.approx(TRUTH[4:6].tolist(), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("table", "warning"),
+    [
+        ("0,0,0,0.5,0,0.25\n0,0,0,-1,0.1,0", None),
+        ("Z4,Z5,Z6\n0.5,0,0.25\n-1,0.1,0", None),
+        (",z6,Noll 4,Z_5\n0,0.25,0.5,0\n1,0,-1,0.1", None),
+        (
+            "frame;file;ANSI 4 (nm);osa3 [µm];Z6_rad\n1;a.tif;300;0;1,5707963\n2;b.tif;-600;0,06;0",
+            None,
+        ),
+        ("noll,first,second (nm)\n4,0.5,-600\n6,0.25,0\n5,0,60", None),
+        ("Z4,0.5,-1\nZ5,0,0.1\nZ6,0.25,0", None),
+        ("1,0,0,0,0.5,0,0.25\n2,0,0,0,-1,0.1,0", "first column"),
+        ("piston,tip,tilt,focus,astig,astig2\n0,0,0,0.5,0,0.25\n0,0,0,-1,0.1,0", "from Z1 on"),
+        ("Z0,Z1\n0,1\n1,0", ValueError),
+        ("Z4,exposure\n0,1\n1,0", ValueError),
+        ("Z4,ANSI4\n0,1\n1,0", ValueError),
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_table_of_zernike_terms_is_read_by_its_header(tmp_path, table, warning):
+    (tmp_path / "known.csv").write_text(table, "utf-8")
+    np.save(tmp_path / "a.npy", np.ones((2, 16, 16)))
+    instrument = {"kind": "wavefront", **OPTICS, "diversity": {"file": str(tmp_path / "known.csv")}}
+    if warning is ValueError:
+        with pytest.raises(ValueError, match=r"instrument\.diversity"):
+            pr.load(tmp_path / "a.npy", {"instrument": instrument})
+        return
+    with pytest.warns(match=warning) if warning else contextlib.nullcontext():
+        op = pr.load(tmp_path / "a.npy", {"instrument": instrument}).op
+    expected = [[0, 0, 0, 0.5, 0, 0.25], [0, 0, 0, -1, 0.1, 0]]
+    np.testing.assert_allclose(op.diversity(), expected, atol=1e-6)
 
 
 def test_a_wrong_aperture_is_not_called_converged(tmp_path, capsys):

@@ -1,6 +1,10 @@
 """Tables of numbers as people and spreadsheets save them."""
 
+import re
+
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from torchpr.io.arrays import read_array
 
@@ -64,3 +68,39 @@ def test_a_table_as_people_save_it(read, content, names):
 def test_a_doubtful_line_is_named(read, text, line):
     with pytest.raises(ValueError, match=f"line {line}: expected"):
         read(text)
+
+
+FINITE = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(
+    rows=st.integers(2, 4).flatmap(lambda n: st.lists(st.tuples(*[FINITE] * n), min_size=1)),
+    marks=st.sampled_from(
+        [(",", "."), (";", ","), (";", "."), ("\t", "."), ("  ", "."), ("|", ".")]
+    ),
+    above=st.sampled_from([[], ["# a comment"], ["Scan of Tuesday", ""]]),
+    headed=st.booleans(),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_any_table_comes_back_exactly(
+    tmp_path_factory, rows, marks, above, headed, ending, encoding
+):
+    (separator, decimal), names = marks, tuple(f"µ{letter}" for letter in "xyzt"[: len(rows[0])])
+    lines = [separator.join(repr(value).replace(".", decimal) for value in row) for row in rows]
+    path = tmp_path_factory.mktemp("table") / "a.txt"
+    path.write_bytes(ending.join(above + [separator.join(names)] * headed + lines).encode(encoding))
+    table = read_array(path)
+    assert table.values.tolist() == list(map(list, rows))
+    assert not headed or table.header.names == names
+
+
+@settings(max_examples=200)
+@given(text=st.text('0123456789 ,;.\t\n\n#"-+eDx(µ|', max_size=40))
+def test_any_text_is_a_table_or_is_refused_for_a_reason(tmp_path_factory, text):
+    (path := tmp_path_factory.getbasetemp() / "any.csv").write_text(text, "utf-8")
+    try:
+        outcome = read_array(path).values.ndim
+    except ValueError as error:
+        outcome = str(error)
+    assert outcome == 2 or re.search(r"line \d+: expected|holds no array", outcome)

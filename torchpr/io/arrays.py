@@ -55,8 +55,12 @@ def read_array(
     *,
     channel: Channel | None = None,
     max_values: int = MAX_VALUES,
+    complete: bool = False,
 ) -> Array:
-    """Read the array named `key`. Without one, the file must hold a single candidate."""
+    """Read the array named `key`. Without one, the file must hold a single candidate.
+
+    With `complete`, an array of which a part was never written is refused.
+    """
     with open_array(path, key) as stored, explained(path):
         if stored.lacking:
             raise Refusal(stored.lacking)
@@ -67,6 +71,8 @@ def read_array(
         require_pixels(stored.shape[-2:], what, advice)
         require_room(_BYTES * math.prod(stored.shape), what, advice)
         found = stored.coverage()
+        if found and complete:
+            raise Refusal(f"A part of {what} was never written.")
         written = found and found.over([slice(None)] * len(stored.shape))
         return Array(stored.load(), written, stored.header, stored.unit)
 

@@ -166,7 +166,7 @@ class Positions(Source, Oriented):
     ) -> tuple[np.ndarray, Header | None, list[str | None]]:
         """The numbers, their header, and the unit that the file gives each column."""
         keys = self.key if isinstance(self.key, list) and self.key else [self.key or None]
-        arrays = [self.load(key, files, setting, None, _MOST_VALUES) for key in keys]  # type: ignore[arg-type]
+        arrays = [self.load(key, files, setting, max_values=_MOST_VALUES) for key in keys]  # type: ignore[arg-type]
         if any(array.values.dtype.kind == "c" or not array.values.ndim for array in arrays):
             raise ValueError(f"{setting} must be a table of real numbers")
         parts = [

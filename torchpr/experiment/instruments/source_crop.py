@@ -24,18 +24,17 @@ def around_the_source(frames: FrameStack, spread: np.ndarray, least: float) -> F
     shape = frames.frame_shape
     if _area(_square(np.zeros(2), least, shape)) > _WORTHWHILE * shape[0] * shape[1]:
         return frames
-    b, valid = frames.read()
     # The least of each 2×2 pixels has no hot pixels or cosmic rays.
-    eroded = torch.minimum(b[:, 1:], b[:, :-1])
-    eroded = torch.minimum(eroded[..., 1:], eroded[..., :-1])
-    plane, *centre = np.unravel_index(int(eroded.argmax()), eroded.shape)
-    half = least + np.abs(spread - spread[plane]).max()
-    while _area(box := _square(np.add(centre, 1), half, shape)) <= _WORTHWHILE * valid[0].numel():
-        wider = _square(np.add(centre, 1), _BEYOND * half, shape)
-        edge = valid.clone()
-        edge[:, 2:-2, 2:-2] = False
-        level = (b * edge).sum((1, 2), keepdim=True) / edge.sum((1, 2), keepdim=True).clamp(min=1)
-        inside, within = (((b - level) * valid)[(..., *each)].sum((1, 2)) for each in (box, wider))
+    b, valid = map(_eroded, frames.read())
+    edge = valid.clone()
+    edge[:, 2:-2, 2:-2] = False
+    level = (b * edge).sum((1, 2), keepdim=True) / edge.sum((1, 2), keepdim=True).clamp(min=1)
+    light = (b - level) * valid
+    plane, *peak = np.unravel_index(int(light.argmax()), light.shape)
+    centre, half = np.add(peak, 1), least + np.abs(spread - spread[plane]).max()
+    while _area(box := _square(centre, half, shape)) <= _WORTHWHILE * shape[0] * shape[1]:
+        wider = _square(centre, _BEYOND * half, shape)
+        inside, within = (light[(..., *each)].sum((1, 2)) for each in (box, wider))
         if (within - inside).max() <= _SPILL * inside.max():
             (top, bottom), (left, right) = ((part.start, part.stop) for part in box)
             log.info(
@@ -45,6 +44,11 @@ def around_the_source(frames: FrameStack, spread: np.ndarray, least: float) -> F
             return frames.cropped(top, left, bottom - top, right - left)
         half *= _GROWTH
     return frames
+
+
+def _eroded(frames: torch.Tensor) -> torch.Tensor:
+    frames = torch.minimum(frames[:, 1:], frames[:, :-1])
+    return torch.minimum(frames[..., 1:], frames[..., :-1])
 
 
 def _square(centre: np.ndarray, half: float, shape: tuple[int, int]) -> Box:

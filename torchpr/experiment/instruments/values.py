@@ -70,23 +70,15 @@ class Source(Settings):
         max_values: int = MAX_VALUES,
     ) -> np.ndarray:
         """The array in double precision. Only a `sparse` one may leave parts to a fill value."""
-        array = self.load(self.key, files, setting, channel, max_values)
-        if array.written is not None and not sparse:
-            raise ValueError(f"{setting}: a part of it was never written to {self.path(files)}")
-        return array.values
+        options = {"channel": channel, "max_values": max_values, "complete": not sparse}
+        return self.load(self.key, files, setting, **options).values
 
-    def load(
-        self,
-        key: str | None,
-        files: Files,
-        setting: str,
-        channel: Channel | None = None,
-        max_values: int = MAX_VALUES,
-    ) -> Array:
+    def load(self, key: str | None, files: Files, setting: str, **options: Any) -> Array:
+        """The array with its header and unit. The `options` are those of `read_array`."""
         if self.file is None and key is None:
             raise ValueError(f"{setting}: give its `file`, or its `key` in the file of the frames")
         try:
-            array = read_array(self.path(files), key, channel=channel, max_values=max_values)
+            array = read_array(self.path(files), key, **options)
         except (ValueError, FileNotFoundError) as error:
             raise ValueError(f"{setting}: {error}") from None
         double = np.complex128 if array.values.dtype.kind == "c" else np.float64

@@ -113,8 +113,8 @@ class WavefrontSettings(InstrumentSettings):
     def _diversity(self, files: Files) -> np.ndarray:
         assert self.diversity is not None
         setting = "instrument.diversity"
-        known = self.diversity.load(self.diversity.key, files, setting)
-        if known.written is not None or not np.isfinite(known.values).all():
+        known = self.diversity.load(self.diversity.key, files, setting, complete=True)
+        if not np.isfinite(known.values).all():
             raise ValueError(f"{setting} lacks some values. Write 0 for no aberration.")
         if known.values.ndim > 2:
             return known.values

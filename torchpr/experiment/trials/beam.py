@@ -110,9 +110,7 @@ def _with_centre(
 def _probe_spectrum(instrument: Any, files: Files, shape: tuple[int, ...]) -> np.ndarray | None:
     if getattr(instrument, "probe", None) is None:
         return None
-    probe = instrument.probe.read(files, "instrument.probe")
-    if probe.shape[-2:] != shape:
-        return None
+    probe = instrument.probe.read_frame(files, "instrument.probe", shape, stack=True).numpy()
     return np.fft.fftshift((np.abs(np.fft.fft2(probe)) ** 2).reshape(-1, *shape).sum(0))
 
 

@@ -119,15 +119,16 @@ def _deepest(dips: list[_Dip]) -> float:
     deepest = max(dip.depth for dip in near(best))
     clear = [dip for dip in near(best) if dip.depth > _RIVAL * deepest]
     finest = min(clear, key=lambda dip: (dip.view.binning, -dip.depth))
-    tried = sorted(float(f"{finest.distance * _RATIO**power:.4g}") for power in (-1, 0, 1))
-    distance = minimum(finest.view.blur, tried).value
+    tried = sorted(float(f"{finest.distance * _RATIO**power:.4g}") for power in range(-5, 6))
+    distance, low, high, _ = minimum(finest.view.blur, tried)
     rival = max((dip for dip in dips if dip not in near(best)), key=depth, default=None)
     if rival is not None and depth(rival) > _RIVAL * depth(best):
         other = format_length(rival.distance, 3)
         undecided("distance", format_length(distance), f"there is another focus at {other}")
     else:
-        fainter = f"; a fainter one is at {format_length(rival.distance, 3)}" if rival else ""
-        report("distance", format_length(distance), f"the sharpest focus{fainter}")
+        span = f"{format_length(low, 3)} to {format_length(high, 3)}"
+        fainter = f"; a fainter focus is at {format_length(rival.distance, 3)}" if rival else ""
+        report("distance", format_length(distance), f"in focus from {span}{fainter}")
     return distance
 
 

@@ -85,11 +85,12 @@ def datasets(groups: Iterable[Any], *names: str, kinds: str = "iuf") -> list[Any
 
 
 def numbers_in(dataset: Any) -> np.ndarray:
-    """The values of a field, which has at most a few for each frame."""
+    """The values of a field, which has at most a few for each frame. NaN where not finite."""
     what, advice = f"{dataset.name} in {dataset.file.filename}", "Split the scan."
     require_size(dataset.shape, 6 * MAX_FRAMES, what, advice)
     require_room(32 * dataset.size, what, advice)
-    return np.asarray(dataset[()], float)
+    values = np.asarray(dataset[()], float)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def radians_in(unit: str) -> float | None:
