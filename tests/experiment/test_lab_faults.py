@@ -1,5 +1,7 @@
 """Spoilt and extra frames, flat fields, dim beams and stage positions, through `pr.load`."""
 
+import json
+
 import lab_scans as lab
 import numpy as np
 import pytest
@@ -62,7 +64,7 @@ def test_spoilt_frames_are_named_and_left_out(tmp_path, positions, numbers, faul
 @pytest.mark.parametrize("photons", [30, 1e5])
 def test_no_sample_is_taken_for_a_fault(tmp_path, positions, photons):
     samples = [TEXTURED, ROWS > 25, COLUMNS > 25, np.where(RADIUS < 1.5, -1, 1), TEXTURED**4]
-    samples += [RADIUS > size for size in (4, 5, 6, 9)] + [RADIUS < size for size in (1, 3, 8)]
+    samples += [size < RADIUS for size in (4, 5, 6, 9)] + [size > RADIUS for size in (1, 3, 8)]
     for sample in samples:
         assert len(kept(tmp_path, scanned(sample, positions, photons), positions)) == 81
 
@@ -108,7 +110,7 @@ def test_saved_positions_lie_over_the_table(tmp_path, rotation):
     saved = read_array(tmp_path / "out/positions.csv")
     assert saved.header.names == ("frame", "x (mm)", "y (um)")
     np.testing.assert_allclose(saved.values, np.delete(table, 3, 0), rtol=1e-9)
-    origin = np.load(tmp_path / "out/instrument.npz")["origin"]
+    origin = json.loads((tmp_path / "out/report.json").read_text())["origin"]
     np.testing.assert_allclose(origin, [[cos, -sin], [sin, cos]] @ np.array([0.012, 0.046]))
 
 

@@ -187,7 +187,7 @@ def test_frames_without_light_are_named_and_can_be_skipped(run, capsys):
     counts[20:23] = 0
     np.save("b.npy", counts)
     assert run("all", *SHORT) == 0
-    assert "no light in frames 20 to 22" in capsys.readouterr().err
+    assert "Left out frames 20 to 22" in capsys.readouterr().err
     assert run("rest", *SHORT, "frames.skip=[20, 21, 22]") == 0
     printed = capsys.readouterr()
     assert "frames 33x16x16" in printed.out and not printed.err

@@ -89,7 +89,7 @@ def test_the_dark_border_of_an_aperture_is_padding_only_if_the_frames_say_so(
     rows, columns = (np.indices((60, 60)) - 29.5) / 30
     aperture = (np.hypot(rows, columns) < radius) & (abs(columns) > 0.04)
     np.save(tmp_path / "map.npy", np.pad(aperture, padding))
-    op, frames = bead(aperture=torch.tensor(aperture).float())
+    _, frames = bead(aperture=torch.tensor(aperture).float())
     report = run(tmp_path, frames, BEAD | {"aperture": {"file": "map.npy"}, "refine": ["gains"]})
     written = yaml.safe_load((tmp_path / "out/config.yaml").read_text())
     assert written["instrument"]["aperture"]["crop"] == bool(padding)

@@ -74,7 +74,6 @@ def write_results(
     tensors = op.state_dict() if config.instrument.kind == "python" else parts
     arrays: dict[str, Any] = {k: t.numpy(force=True) for k, t in tensors.items()}
     if setup.stage is not None:
-        arrays["origin"] = setup.stage.origin
         _write_positions(out / _POSITIONS, setup.frames.numbers, setup.stage.positions())
     with atomic_path(out / "instrument.npz") as partial:
         np.savez(partial, **arrays)

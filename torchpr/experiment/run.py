@@ -103,6 +103,8 @@ class Run:
                 report = self._heading(began) | {"checksums": checkpoint.stored.checksums}
                 rings = fit.ring_correlation(result)
                 report |= make_report(fit, result, rings)
+                if self.setup.stage is not None:
+                    report["origin"] = self.setup.stage.origin.tolist()
                 result = self._normalized(result)
 
                 out.discard(REPORT, *results.OPTIONAL_FILES * destination.resume)

@@ -20,7 +20,7 @@ _NEIGHBOURS = 4  # on a raster, those that overlap most
 _SAMPLE, _SAMPLE_PIXELS = 32, 2**24  # frames in the usual frame, unless they are very large
 _ROUNDS = 3  # one spoilt frame can hide its neighbour until it is left out
 _DIM = 0.25  # of a neighbour's light
-_STEP = 0.6  # of the usual light. At half overlap, an opaque edge takes only half in one step
+_STEP = 0.6, 0.75  # of the usual light, more with noise. An opaque edge takes half at half overlap
 _ODD = 2.0  # times a neighbour's distance from the usual frame
 _HARMLESS = 0.25  # a distance from the usual frame, as a share of that frame's norm
 _MOST_OF_DIM, _MOST_OF_ODD = 0.7, 0.85  # of the neighbours; a small particle also makes odd frames
@@ -73,10 +73,12 @@ def _measures(frames: FrameStack) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _dim(light: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    level = np.median(light[light >= _DIM * np.quantile(light, 0.95)])
+    lit = light[light >= _DIM * np.quantile(light, 0.95)]
+    level, scatter = np.median(lit), np.median(np.abs(np.diff(lit, prepend=lit[0])))
+    step = np.clip(level / 2 + 2 * scatter, *np.multiply(_STEP, level))
 
     def abrupt(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return (light[own] < _DIM * light[other]) & (light[other] - light[own] > _STEP * level)
+        return (light[own] < _DIM * light[other]) & (light[other] - light[own] > step)
 
     return _spoilt_runs(light < _DIM * level, positions, abrupt, _MOST_OF_DIM)
 

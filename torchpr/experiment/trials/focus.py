@@ -144,4 +144,5 @@ def _busiest(frames: Tensor) -> Tensor:
     patches = frames.unfold(1, rows, steps[0]).unfold(2, columns, steps[1])
     fringes = (frames - avg_pool2d(frames, 5, 1, 2, count_include_pad=False)).square()
     energy = avg_pool2d(fringes, (rows, columns), steps).sum(0)
-    return patches[(slice(None), *torch.unravel_index(energy.argmax(), energy.shape))]
+    down, across = divmod(int(energy.argmax()), energy.shape[1])
+    return patches[:, down, across]

@@ -50,7 +50,12 @@ class CalibratingFit(pr.ZernikeFit):
         power = light.square().sum(axes, keepdim=True)
         shares = divide((terms * light).sum(axes, keepdim=True), power)
         rest = (terms - shares * light).flatten(1)
-        amounts = torch.linalg.pinv(rest[1:] @ rest[1:].T) @ (rest[1:] @ rest[0])
+        if not (products := rest @ rest.T).isfinite().all():  # the loop reports the divergence
+            op.background.values.fill_(background * unit)
+            if op.blur is not None:
+                op.blur.values.fill_(blur)
+            return
+        amounts = torch.linalg.pinv(products[1:, 1:]) @ products[1:, 0]
         if op.blur is not None:
             squared = blur**2 + amounts[1].item() * (_NUDGE * width) ** 2
             allowed = min(max(squared, 0), (_WIDEST * width) ** 2)

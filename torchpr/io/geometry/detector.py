@@ -69,7 +69,7 @@ def _basis(group: Any) -> tuple[Any, np.ndarray, Pitch | None] | None:
             not_modelled(stored, what, "Two vectors of three lengths were expected. Check `axes`.")
             return None
         bases = bases.reshape(-1, 2, 3)
-        bases = bases[np.isfinite(bases).all(axis=(1, 2)) & bases.any(axis=2).all(axis=1)]
+        bases = bases[np.linalg.norm(bases, axis=2).min(axis=1) > 0]
         if not len(bases):  # zero and NaN stand for "not recorded"
             return None
         lengths = np.linalg.norm(bases[0], axis=1)

@@ -57,7 +57,8 @@ def chain_of(item: Any) -> Chain:
             not_modelled(item, "depends on itself", "The chain is followed once.")
             break
         members.append(item)
-    links, turn, place = [], np.eye(3), np.zeros(3)
+    links: list[Link] = []
+    turn, place = np.eye(3), np.zeros(3)
     for member in reversed(members):
         if (link := _link(member, turn)) is None:
             continue
