@@ -10,12 +10,15 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
+from statistics import median
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchpr.calibration.refinement import Refinement
 from torchpr.operators.base import Operator
+from torchpr.operators.separable import central_frames, why_inseparable
 from torchpr.parts.adjoints import probe
 from torchpr.parts.coefficients import Stored
 from torchpr.problem.problem import Problem
@@ -28,11 +31,14 @@ _SPAN = 0.25  # of the value, on each side: more than a ruler or a data sheet is
 _DEFOCUS = 6.0  # depths of focus on each side, at the least, since a defocus may start at 0
 _FEWEST, _MOST = 5, 40  # trials on each side
 _DIFFERENT = 0.75  # of the change between unrelated frames: neighbouring trials differ by less
+_FRAMES = 24  # of a trial, at the most: 16 behind a 2×2 binning were enough
 _STEPS = 8  # of a trial: by then the residuals are in their final order
 _HALVINGS = 4  # of the spacing, round the best trial; the local fit does the rest
 _EXTENSIONS = 3  # by one more span each, while the best trial is the last on its side
 _DIP = 0.8  # of the residuals on both sides: a start that fits this well needs no search
-_BETTER = 0.97  # of another trial's residual: short fits scatter by less
+_CLEAR = 0.9  # of the typical trial's residual: such a dip is real, however the trials scatter
+_SCATTERS = 6  # and so is a shallower one that is this many times their scatter
+_BETTER = 0.99  # of another trial's residual: a smaller gain is none
 _SURPLUS = 1.25  # measurements for each unknown, below which any value can be fitted
 _EACH = 8  # numbers of one parameter, up to which each is also searched by itself
 
@@ -76,7 +82,7 @@ def coarse_search(
     if not wanted:
         return False
     can_tell = bool((problem.count > _SURPLUS * problem.unknowns).any())
-    changed = False
+    changed, problem = False, _with_few_frames(problem)
     for each in wanted:
         if not (can_tell or each.asked):
             continue
@@ -92,6 +98,20 @@ def plain_start(problem: Problem) -> Tensor:
     """The operator's guess if it has one, and otherwise an empty sample."""
     b = problem.b.reshape(*problem.filled_batch, *problem.measurement_shape)
     return choose_start(problem, "flat" if problem.op.guess(b) is None else "auto", None)
+
+
+def _with_few_frames(problem: Problem) -> Problem:
+    """The frames at the middle of the scan, if the operator and the noise model come apart."""
+    op, axis = problem.op, -len(problem.measurement_shape)
+    per_frame_noise = problem.constants is not None or problem.measured is not None
+    if op.measurement_shape[0] <= _FRAMES or per_frame_noise or why_inseparable(op):
+        return problem
+    valid = torch.ones_like(problem.b) if problem.valid is None else problem.valid
+    used = valid.movedim(axis, 0).flatten(1).any(1).nonzero().flatten().cpu()
+    frames = central_frames(op, used, _FRAMES)
+    b, valid = (t.index_select(axis, frames.to(t.device)) for t in (problem.b, valid))
+    count = valid.flatten(1).sum(1).view_as(problem.count).clamp_min(1)
+    return replace(problem, op=op.subset(frames), b=b, valid=valid, count=count, held_out=None)
 
 
 def _search(
@@ -177,10 +197,9 @@ def _best(
         values = sorted(values + [v for v in more if wanted.least_span or v * start > spacing**2])
 
     best, ends = min(values, key=score), (values[0], values[-1])
-    typical = sorted(map(score, values))[len(values) // 2]
     tried = f"The search for {wanted.name}, from {ends[0]:.4g} to {ends[1]:.4g},"
     advice = f'Pass search={{"{wanted.name}": (low, high)}} with another range, or search=False.'
-    if not score(best) < _BETTER * typical:
+    if not _has_dip([score(value) for value in values]):
         if wanted.asked:
             warnings.warn(f"{tried} found no clear best, so it stays. {advice}", stacklevel=2)
         return start
@@ -194,6 +213,14 @@ def _best(
         best = min((best, best - spacing, best + spacing), key=score)
     inside = low <= start <= high
     return start if inside and not score(best) < _BETTER * score(start) else best
+
+
+def _has_dip(scores: list[float]) -> bool:
+    """Whether the least of these scores, which are in order, is lower than chance would make it."""
+    best, typical = min(scores), median(scores)
+    threes = zip(scores, scores[1:], scores[2:], strict=False)
+    scatter = median(abs(middle - (left + right) / 2) for left, middle, right in threes)
+    return best < max(_CLEAR * typical, min(_BETTER * typical, typical - _SCATTERS * scatter))
 
 
 def _asked_for(found: list[Wanted], name: str, limits: tuple[float, float] | None) -> Wanted:

@@ -18,9 +18,9 @@ from torchpr.io.counts import listed
 from torchpr.limits import require_memory
 from torchpr.metrics.resolution import RingCorrelation
 from torchpr.operators.scanning import Scanning
+from torchpr.operators.separable import has_closed_form
 from torchpr.running.processes import Process
 from torchpr.scans.minibatch import VALIDATION
-from torchpr.scans.separable import has_closed_form
 from torchpr.solvers.results import Callback
 from torchpr.tensors import divide
 

@@ -13,13 +13,13 @@ from torchpr.noise.named import Noise
 from torchpr.operators.base import Operator
 from torchpr.operators.fourier_ptychography import FourierPtychography
 from torchpr.operators.scanning import Scanning
+from torchpr.operators.separable import why_inseparable
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans import any_scan, probe_scan
 from torchpr.scans.posing import pose_scan
 from torchpr.scans.probe_scan import ProbeScan
 from torchpr.scans.problem import ScanProblem
-from torchpr.scans.separable import why_inseparable
 from torchpr.scans.sources import FrameSource
 from torchpr.scans.steps import BATCH, Plan
 from torchpr.solvers.base import Solver

@@ -8,13 +8,11 @@ from torch import Tensor
 
 from torchpr.noise.model import Model
 from torchpr.operators.base import LinearMap, Operator
-from torchpr.operators.scanning import Scanning
-from torchpr.parts import Probe, Shift, Windows
+from torchpr.operators.separable import central_frames, has_closed_form
 from torchpr.problem.inputs import pose, read
 from torchpr.problem.validation import choose_pixels
 from torchpr.scans.probe_scan import ProbeScan
 from torchpr.scans.problem import ScanProblem, fields_of, operator_of
-from torchpr.scans.separable import has_closed_form
 from torchpr.scans.sources import FrameSource
 from torchpr.tensors import all_finite, divide
 
@@ -42,10 +40,9 @@ def pose_scan(
     used = totals.counts.nonzero().flatten().cpu()
     if not len(used) or not totals.frame.sum() > 0:
         raise ValueError("b is dark wherever it is valid, so there is nothing to recover.")
-    positions, size = _positions(op)[used], totals.frame.numel()
+    size = totals.frame.numel()
     fewest = _FEWEST * max(op._intensity_shape().numel() // op.measurement_shape.numel(), 1)
-    nearest = (positions - positions.median(0).values).norm(dim=1).argsort(stable=True)
-    central = used[nearest[: max(_SAMPLE // size, fewest)]].sort().values
+    central = central_frames(op, used, max(_SAMPLE // size, fewest))
 
     few = operator_of(op, central)
     b, valid = source.read(central)
@@ -78,21 +75,6 @@ def pose_scan(
         left_out=choose_pixels(size, validation, b.device) if validation else None,
     )
     return problem, data.x
-
-
-def _positions(op: Operator) -> Tensor:
-    """Where each frame lies, if the operator tells. Otherwise its number stands in."""
-    if isinstance(op, Scanning):
-        return op.scan().positions.cpu()
-    count = op.measurement_shape[0]
-    for part in op.modules():
-        if isinstance(part, Scanning) and part.measurement_shape[0] == count:
-            return _positions(part)
-        if isinstance(part, Probe | Windows | Shift):
-            places = (part.offsets if isinstance(part, Shift) else part.positions)()
-            if places.ndim == 2 and len(places) == count:
-                return places.detach().cpu().double()
-    return torch.arange(count, dtype=torch.float64, device="cpu")[:, None]
 
 
 def _require_one_model(noise: Model, frame: Tensor) -> None:

@@ -1,11 +1,12 @@
 """Whether an operator's frames come apart, so that a solver can take a few at a time."""
 
 import torch
+from torch import Tensor
 
 from torchpr.operators.base import Operator
 from torchpr.operators.chain import Chain
 from torchpr.operators.scanning import Scanning
-from torchpr.parts import Mix
+from torchpr.parts import Mix, Probe, Shift, Windows
 from torchpr.parts.adjoints import probe
 from torchpr.tensors import complex_dtype
 
@@ -53,3 +54,25 @@ def why_inseparable(op: Operator) -> str | None:
     if found.shape != wanted.shape or (found - wanted).abs().max() > _TOLERANCE * size:
         return f"found that some frames of this {name} differ when taken without the rest. {fix}"
     return None
+
+
+def central_frames(op: Operator, among: Tensor, count: int) -> Tensor:
+    """So many of these frames, from the middle of the scan, where they overlap one another."""
+    positions = _positions(op)[among]
+    nearest = (positions - positions.median(0).values).norm(dim=1).argsort(stable=True)
+    return among[nearest[:count]].sort().values
+
+
+def _positions(op: Operator) -> Tensor:
+    """Where each frame lies, if the operator tells. Otherwise its number stands in."""
+    if isinstance(op, Scanning):
+        return op.scan().positions.cpu()
+    count = op.measurement_shape[0]
+    for part in op.modules():
+        if isinstance(part, Scanning) and part.measurement_shape[0] == count:
+            return _positions(part)
+        if isinstance(part, Probe | Windows | Shift):
+            places = (part.offsets if isinstance(part, Shift) else part.positions)()
+            if places.ndim == 2 and len(places) == count:
+                return places.detach().cpu().double()
+    return torch.arange(count, dtype=torch.float64, device="cpu")[:, None]
