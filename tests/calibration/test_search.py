@@ -47,15 +47,15 @@ def test_a_search_goes_on_past_its_edge():
     assert op[2].distance().item() == pytest.approx(7.2e-6, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    ("limits", "message"),
-    [((185e-6, 198e-6), "best at its edge"), ((260e-6, 270e-6), "search for")],
-)
-def test_a_range_without_the_answer_is_reported(limits, message):
-    op = lensless(limits[0], learn="distance")
-    with pytest.warns(UserWarning, match=message):
-        pr.MinibatchPIE(op, search={"distance": limits}).prepare(B)
-    assert 0.999 * limits[0] <= op[2].distance() <= 1.001 * limits[1]
+def test_a_search_without_an_answer_says_so():
+    op = lensless(190e-6, learn="distance")
+    op.unused = torch.nn.Parameter(torch.tensor(2.0))
+    with pytest.warns(UserWarning, match="best at its edge, 0.000198"):
+        pr.MinibatchPIE(op, search={"distance": (185e-6, 198e-6)}).prepare(B)
+    op[2].requires_grad_(False)
+    with pytest.warns(UserWarning, match="no clear best"):
+        pr.MinibatchPIE(op, search={"unused": None}).prepare(B)
+    assert op.unused == 2
 
 
 def test_one_hologram_cannot_tell_and_is_left_alone():
@@ -86,9 +86,11 @@ def test_each_items_own_distance_is_refined_behind_a_detector():
 
 
 def test_the_weights_of_a_mix_are_refined():
-    weights = torch.eye(36)[:24] + 0.5 * draw(24, 1) * torch.eye(36).roll(-12, 0)[:24]
-    b = lensless(detector=parts.Mix(weights))(X)
-    op = lensless(detector=parts.Mix((weights > 0) * 0.6, learn=True))
-    pr.refine(op, b, max_steps=80)
+    def make(spectrum, **learn):
+        gap = parts.Propagate(3e-5, wavelength=[[450e-9], [550e-9], [650e-9]], pixel=1e-6)
+        return pr.Chain((16, 16), *lensless().parts[:2], gap, detector=parts.Mix(spectrum, **learn))
+
+    op = make([1.0, 1.0, 1.0], learn=True)
+    pr.refine(op, make([0.2, 0.7, 0.1])(X), max_steps=40)
     found = op.detector.weights()
-    assert (found / found.sum() - weights / weights.sum()).abs().sum() < 0.05
+    assert (found / found.sum()).tolist() == pytest.approx([0.2, 0.7, 0.1], abs=0.01)

@@ -43,6 +43,7 @@ class Refinement(GerchbergSaxton):
     """Fits x and the operator's parameters, except for `fixed`, with Nesterov's momentum."""
 
     couples_items = True
+    updates_metric = True  # at each step; if not, the problem keeps the one that it came with
 
     def __init__(
         self, op: Operator, steps: int, *, fixed: Tensor | None = None, **options: Any
@@ -60,10 +61,11 @@ class Refinement(GerchbergSaxton):
         momentum = max(state.run - 1, 0) / (state.run + 2)
         ahead = state.x + momentum * (state.x - state.y)
         before = self.learned.carry_on(state.before, momentum)
-        if self.learned.parameters or not state.length:
-            with torch.set_grad_enabled(bool(self.learned.parameters)):
+        if self.learned.parameters:
+            with torch.enable_grad():
                 problem.refresh()
-        problem.metric = _damped_metric(problem, state.residual)
+        if self.updates_metric:
+            problem.metric = _damped_metric(problem, state.residual)
 
         local = _as_amplitude_fit(problem, ahead)
         x = super().step(local, State(ahead, ahead), index).x

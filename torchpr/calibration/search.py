@@ -16,8 +16,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchpr.calibration.light import form_of_light, light_of
 from torchpr.calibration.refinement import Refinement
 from torchpr.operators.base import Operator
+from torchpr.operators.gram import DiagonalGram
 from torchpr.operators.separable import central_frames, why_inseparable
 from torchpr.parts.adjoints import probe
 from torchpr.parts.coefficients import Stored
@@ -79,18 +81,19 @@ def coarse_search(
 
     If one has, the problem is out of date.
     """
+    if wanted and (problem.count <= _SURPLUS * problem.unknowns).all():
+        wanted = [each for each in wanted if each.asked]
     if not wanted:
         return False
-    can_tell = bool((problem.count > _SURPLUS * problem.unknowns).any())
     changed, problem = False, _with_few_frames(problem)
+    problem.refresh()
+    form = form_of_light(problem)
     for each in wanted:
-        if not (can_tell or each.asked):
-            continue
         p = each.parameter
         places = list(range(p.numel())) if 1 < p.numel() <= _EACH else []
         for place in (None, *places):  # first all its numbers together, as a wrong scale moves them
             limits = each.limits if place is None else None
-            changed |= _search(problem, each._replace(limits=limits), place, x0, prior)
+            changed |= _search(problem, each._replace(limits=limits), place, form, x0, prior)
     return changed
 
 
@@ -115,7 +118,12 @@ def _with_few_frames(problem: Problem) -> Problem:
 
 
 def _search(
-    problem: Problem, wanted: Wanted, place: int | None, x0: Tensor | None, prior: nn.Module | None
+    problem: Problem,
+    wanted: Wanted,
+    place: int | None,
+    form: str,
+    x0: Tensor | None,
+    prior: nn.Module | None,
 ) -> bool:
     """Search one number of a parameter, or with no `place` the largest, which scales them all."""
     p, first = wanted.parameter, wanted.parameter.detach().clone()
@@ -132,7 +140,7 @@ def _search(
             p.copy_(first * (value / start) if start else first + value)
 
     method = Refinement(problem.op, _STEPS, fixed=p, real=problem.real, prior=prior)
-    others = method.learned.values()
+    others, method.updates_metric = method.learned.values(), form != "bound"
 
     def posed(value: float) -> Problem:
         method.learned.place(others)
@@ -144,6 +152,8 @@ def _search(
     @cache
     def score(value: float) -> float:
         trial = posed(value)
+        if not method.updates_metric:
+            trial.metric = DiagonalGram(light_of(trial, form)).prepare(trial.dtype, trial.ndim)
         state = method.begin(trial, plain_start(trial) if x0 is None else x0)
         for index in range(_STEPS):
             state = method.step(trial, state, index)

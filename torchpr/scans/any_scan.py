@@ -6,18 +6,16 @@ probe, which all batches share, takes shorter steps as ℓ falls, while a positi
 batch sees, keeps its whole step.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd import grad
 
+from torchpr.calibration.light import form_of_light, light_of
 from torchpr.calibration.unknowns import Unknowns, newton_step, signs
 from torchpr.operators.gram import DiagonalGram, FourierGram
-from torchpr.parts.adjoints import probe
 from torchpr.parts.coefficients import Stored
-from torchpr.parts.maps import Opaque
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans import steps
@@ -28,7 +26,6 @@ _PARAMETERS = 0.7  # share of the Gauss–Newton step: x mends some of the same 
 _FARTHEST = 0.5  # pixels or depths of focus that a length may move at once: its slope holds so far
 _LOOK_EVERY = 16  # passes, once the looks at passes 1, 2, 4 and 8 are over: each costs several
 _FORGETTING = 0.5  # of the old curvature at each new look, so that it can fall as x settles
-_POWER_STEPS, _POWER_MARGIN = 6, 1.25  # so few steps fall short of the top eigenvalue by this
 
 
 class Pass(NamedTuple):
@@ -49,7 +46,7 @@ class Pass(NamedTuple):
 def begin(problem: ScanProblem, x: Tensor, fit: Fit) -> Pass:
     unknowns, light = Unknowns(problem.op), torch.zeros_like(x[0].real)
     memory = unknowns.values(), unknowns.zeros(), unknowns.zeros()
-    return Pass(x, x, 1.0, 0, fit, 0, _form(problem.sample()), light, light.sum(), *memory)
+    return Pass(x, x, 1.0, 0, fit, 0, form_of_light(problem.sample()), light, light.sum(), *memory)
 
 
 def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) -> Pass:
@@ -111,7 +108,7 @@ class _Batch:
             with torch.set_grad_enabled(bool(self.unknowns.parameters)):
                 part = self.problem.part(chunk)
             if looks or self.form != "bound":
-                self.light += _light(part, self.form)
+                self.light += light_of(part, self.form)
             self._add_slopes(part, chunk, drawn)
         sums = [*self.slopes, *(self.curvatures if looks else ())]
         self.problem.source.add_up(self.slope, self.light, *sums)
@@ -142,29 +139,6 @@ class _Batch:
         return EASED_AMPLITUDE(a, part.b) if part.noise.fits_amplitudes else part.slope(a) / 2
 
 
-def _form(sample: Problem) -> str:
-    """A bound is looked at now and then. It serves where AᴴA takes many applications to find."""
-    gram, maps = sample.linear.gram(), sample.linear.maps
-    if isinstance(gram, FourierGram):
-        return "frequency"
-    derived = bool(maps) and not any(isinstance(each, Opaque) for each in maps)
-    is_diagonal = isinstance(gram, DiagonalGram) and (derived or gram.diagonal.numel() > 1)
-    return "space" if is_diagonal else "bound"
-
-
-def _light(part: Problem, form: str) -> Tensor:
-    """AᴴA of these frames as a diagonal of this form, or a number that bounds it."""
-    gram = None if form == "bound" else part.linear.gram()
-    if isinstance(gram, DiagonalGram):
-        return gram.diagonal.real if form == "space" else gram.diagonal.real.max()
-    if isinstance(gram, FourierGram):
-        return gram.spectrum.real if form == "frequency" else gram.spectrum.real.max()
-    z = probe((1, *part.op.signal_shape), part.b.new_zeros((), dtype=part.dtype))
-    for _ in range(_POWER_STEPS):
-        z = part.adjoint(part.field(z / z.norm().clamp_min(torch.finfo(z.dtype).tiny)))
-    return _POWER_MARGIN * z.norm()
-
-
 def _step_in_x(problem: Problem, slope: Tensor, curvature: Tensor, form: str) -> Tensor:
     gram = FourierGram(curvature) if form == "frequency" else DiagonalGram(curvature)
     step = gram.prepare(problem.dtype, problem.ndim).solve(slope)
@@ -173,10 +147,9 @@ def _step_in_x(problem: Problem, slope: Tensor, curvature: Tensor, form: str) ->
 
 def _limits(problem: Problem) -> dict[Tensor, Tensor]:
     """How far each learned length may move at once."""
-
-    def lengths() -> Iterator[tuple[Tensor, Tensor]]:
-        for each in problem.op.modules():
-            if isinstance(each, Stored) and each.step_limit is not None:
-                yield each.values, each.step_limit.scale.to(each.values, non_blocking=True)
-
-    return {values: _FARTHEST * scale for values, scale in lengths()}
+    lengths = (each for each in problem.op.modules() if isinstance(each, Stored))
+    return {
+        each.values: _FARTHEST * each.step_limit.scale.to(each.values, non_blocking=True)
+        for each in lengths
+        if each.step_limit is not None
+    }

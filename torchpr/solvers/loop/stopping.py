@@ -133,7 +133,8 @@ def stall_threshold(problem: Problem) -> Tensor:
     count, structured = problem.count, bool(problem.structured)
     if not structured and not problem.robust:
         # Faint measurements say little. For speckle of one brightness, the mean of √b is √π/2.
-        evenness = 4 / math.pi * problem.mean(problem.b.clamp_min(0).sqrt()) ** 2
+        part = problem.sample()
+        evenness = 4 / math.pi * part.mean(part.b.clamp_min(0).sqrt()) ** 2
         count = count * evenness.clamp(0.01, 1)
     spare = (count - problem.unknowns).clamp_min(0)
     luck = (1 - 2 / spare.sqrt()).clamp_min(0)  # a tiny problem can fit well by chance
