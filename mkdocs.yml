@@ -39,6 +39,7 @@ nav:
       - geometry.md
       - trials.md
       - reconstruct.md
+      - load.md
       - measured.md
   - Learning:
       - training.md

@@ -134,7 +134,7 @@ def test_an_own_operator_of_any_rank_is_solved_and_written(signal, masks):
     assert Path("out/preview.png").exists()
 
 
-@pytest.mark.parametrize("binning", [None])
+@pytest.mark.parametrize("binning", [None, 2])
 def test_the_command_refines_and_saves_an_own_chain(binning, monkeypatch, capsys):
     from torchpr.running.imports import import_object
 
@@ -155,7 +155,9 @@ def test_the_command_refines_and_saves_an_own_chain(binning, monkeypatch, capsys
     )
     assert fitted[1].distance().item() == pytest.approx(60e-6, rel=1e-3)
     assert error(torch.from_numpy(np.load("out/result.npy")), x) < 0.01
-    assert json.loads(Path("out/report.json").read_text())["held_out_residual"] < 0.01
+    report = json.loads(Path("out/report.json").read_text())
+    assert report["held_out_residual"] < 0.01 and "parts.1.distance = " in capsys.readouterr().out
+    assert report["fitted"] == {"parts.1.distance": pytest.approx(60e-6, rel=1e-3)}
 
 
 def test_frames_that_are_left_out_keep_their_places_in_an_own_operator():

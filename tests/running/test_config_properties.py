@@ -118,12 +118,15 @@ def test_no_count_in_any_config_may_be_huge(huge):
         ["evaluate", ".", "--draws", str(10**30)],
         ["evaluate", ".", "--masks", str(10**30)],
         ["evaluate", ".", "--method", "RAAR", "--steps", str(10**30)],
+        ["train", "quick", "--set", "training.rate=1e300"],
+        ["evaluate", ".", "--set", "camera.saturation=1e300"],
         ["compare", "--trials", str(10**30)],
     ],
 )
-def test_a_huge_count_is_refused_before_any_folder_is_made(words, tmp_path, capsys):
+def test_a_huge_number_is_refused_before_any_folder_is_made(words, tmp_path, capsys):
+    name = words[-1].partition("=")[0].partition(".")[2] or words[-2].lstrip("-")
     assert main([*words, "--out", str(tmp_path / "out")]) == 2
-    assert words[-2].lstrip("-").replace("set", "steps") in capsys.readouterr().err
+    assert name in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
 
 

@@ -23,6 +23,7 @@ from torchpr.experiment import results
 from torchpr.experiment.solving import Reconstruction
 from torchpr.io.atomic import atomic_path
 from torchpr.running.folder import LOCK, Destination, Output
+from torchpr.running.imports import import_object
 from torchpr.running.seeds import seed_for
 from torchpr.studies.reproduce.synthetic import stream
 
@@ -38,6 +39,12 @@ def test_what_the_examples_of_0_1_import_still_works(tmp_path):
     out = prepare_output(args.out, overwrite=args.overwrite, name="mine")
     assert out.is_dir() and str(out) in tensorboard_command(out)
     assert all(map(callable, (log_picture, magnitude_picture, phase_picture, tile)))
+
+
+def test_what_the_examples_recipes_and_configs_of_0_2_import_still_works():
+    for path in ("output:add_output_options", "output:tensorboard_command", "seeds:generator_for"):
+        assert callable(import_object(f"torchpr.commands.{path}"))
+    assert isinstance(import_object("torchpr.commands.evaluate.raster:scan")(2), pr.Ptychography)
 
 
 def test_the_summary_lines_up_and_ends_with_the_curves(tmp_path):

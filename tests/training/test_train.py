@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -243,3 +246,12 @@ def test_the_shipped_weights_are_the_end_of_the_shipped_config():
 def test_absurd_sizes_are_refused_before_allocating(tmp_path, capsys):
     assert train(tmp_path, "training.batch=60000", "data.crop=8000") == 2
     assert "GiB" in capsys.readouterr().err
+
+
+def test_a_run_of_the_release_resumes_to_the_releases_weights(tmp_path):
+    release = Path(__file__).parent / "release_0_2"
+    shutil.copy(release / "checkpoint.npz", tmp_path)
+    words = [release / "config.yaml", "--resume", "--out", tmp_path, "--set=training.steps=4"]
+    assert main(["train", *map(str, words)]) == 0
+    ours, theirs = (read_archive(folder / "weights.npz").tensors for folder in (tmp_path, release))
+    torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-4)  # a step moves them by 3e-3

@@ -6,17 +6,17 @@ from pydantic import Field
 
 import torchpr as pr
 from torchpr.io.frames import FrameStack
-from torchpr.running.config import Settings
+from torchpr.running.config import LARGEST_NUMBER, Settings
 
 
 class CameraSettings(Settings):
     """The arguments of `pr.noise.Camera`."""
 
-    photons: float | None = Field(default=None, gt=0)
-    read: float | None = Field(default=None, ge=0)
-    background: float | None = Field(default=None, ge=0)
-    gain: float | None = Field(default=None, gt=0)
-    saturation: float | None = Field(default=None, gt=0)
+    photons: float | None = Field(default=None, ge=1 / LARGEST_NUMBER, le=LARGEST_NUMBER)
+    read: float | None = Field(default=None, ge=0, le=LARGEST_NUMBER)
+    background: float | None = Field(default=None, ge=0, le=LARGEST_NUMBER)
+    gain: float | None = Field(default=None, ge=1 / LARGEST_NUMBER, le=LARGEST_NUMBER)
+    saturation: float | None = Field(default=None, ge=1 / LARGEST_NUMBER, le=LARGEST_NUMBER)
 
     def module(self, **changes: Any) -> pr.noise.Camera:
         return pr.noise.Camera(

@@ -3,6 +3,7 @@
 import math
 from typing import Any, cast
 
+import numpy as np
 from torch import Tensor
 
 import torchpr as pr
@@ -12,6 +13,7 @@ from torchpr.experiment.solving import Reconstruction
 from torchpr.metrics.resolution import RingCorrelation
 from torchpr.solvers.loop.noise_floor import SLACK
 
+_FEW = 4  # numbers, which fit on a line
 _HIGH = 0.1  # for a fit cut short, whose noise is not yet known: that of 25 photons a pixel
 _UNFINISHED = {
     "max_steps": "NOT converged: solver.max_steps reached",
@@ -40,6 +42,17 @@ def make_report(
         "resolution_is_bound": rings and not rings.crossed,
         "valid_fraction": reconstruction.valid_fraction,
         "pixel": reconstruction.pitch(),
+        "fitted": _fitted_numbers(reconstruction.op),
+    }
+
+
+def _fitted_numbers(op: pr.Operator) -> dict[str, Any]:
+    """The unknowns that are only a few numbers, such as a distance, by their names."""
+    learned = {name for name, p in op.named_parameters() if p.requires_grad}
+    return {
+        name.removesuffix(".values"): t.tolist()
+        for name, t in op.state_dict().items()
+        if name in learned and t.numel() <= _FEW and not t.is_complex()
     }
 
 
@@ -54,6 +67,9 @@ def in_words(
     for label, key in (("validation", "validation_residual"), ("held out", "held_out_residual")):
         if report[key] is not None:
             lines[label] = f"{report[key]:.4f}"
+    if fitted := report["fitted"]:
+        numbers = {name: " ".join(f"{v:.5g}" for v in np.ravel(t)) for name, t in fitted.items()}
+        lines["fitted"] = ", ".join(f"{name} = {value}" for name, value in numbers.items())
     reason = "the estimate is at rest"
     if report["validation_residual"] is not None:
         reason = "the pixels left out are predicted no better"

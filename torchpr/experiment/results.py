@@ -78,7 +78,7 @@ def write_results(
     with atomic_path(out / "instrument.npz") as partial:
         np.savez(partial, **arrays)
     pictures = {"amplitude": np.abs(signal), "phase": np.angle(signal)}
-    pixel = pixel[-2:] if pixel and signal.ndim > 1 else None
+    pixel = pixel[-2:] if pixel and min(pixel) > 0 and signal.ndim > 1 else None
     for name, picture in pictures.items():
         _write_tiff(out / f"{name}.tif", picture, pixel)
     if config.output.unwrap:

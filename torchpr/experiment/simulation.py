@@ -18,6 +18,7 @@ from torchpr.experiment.instruments.values import Source
 from torchpr.experiment.measured import MeasuredInstrument
 from torchpr.phantoms.objects import OBJECTS, compose
 from torchpr.running.config import (
+    LARGEST_NUMBER,
     Config,
     ConfigSource,
     ConfigType,
@@ -34,7 +35,7 @@ ANYWHERE = Files(None, Path())  # for configs whose files `load` has given their
 
 
 class SimulatedCamera(CameraSettings):
-    mean_photons: float | None = Field(default=None, gt=0)
+    mean_photons: float | None = Field(default=None, ge=1 / LARGEST_NUMBER, le=LARGEST_NUMBER)
 
     @model_validator(mode="after")
     def _one_exposure(self) -> "SimulatedCamera":

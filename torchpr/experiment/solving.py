@@ -165,10 +165,11 @@ class Reconstruction:
         if not self.held_out.any():
             return None
         frames, sums = self.held_out.nonzero().flatten(), x.real.new_zeros(2)
-        apart = self.in_batches or (isinstance(self.op, Scanning) and self.op.comes_apart())
+        op: Any = self.op
+        apart = self.in_batches or (isinstance(op, Scanning) and op.comes_apart())
         for few in frames.split(8 if apart else len(frames)):
             b, valid = self._frames(few)
-            a = self.op.subset(few)(x) if apart else self.op(x).flatten(0, -3)[few]
+            a = op.subset(few)(x) if apart else op(x).flatten(0, -3)[few]
             predicted, measured = a.sqrt() * valid.to(a), b.to(a).clamp_min(0).sqrt()
             overlap, power = ((predicted * t).sum((1, 2), True) for t in (measured, predicted))
             miss = torch.where(power > 0, overlap / power, 0) * predicted - measured
@@ -193,7 +194,8 @@ class Reconstruction:
             valid = self._valid(torch.zeros_like(self.held_out).index_fill(0, half, True))
             limits = {"tol": self.config.solver.tol, "max_steps": steps}
             halves.append(solver.solve(self.b, None, valid, **limits).x[box].clone())
-        return pr.fourier_ring_correlation(*halves, region=lit[box], pixel=self.pitch() or 1.0)
+        height, width = self.pitch() or (1.0, 1.0)
+        return pr.fourier_ring_correlation(*halves, region=lit[box], pixel=(height, width))
 
     def pitch(self) -> list[float] | None:
         """That of the signal, in metres. It follows a distance that is fitted."""

@@ -23,6 +23,7 @@ import pydantic
 from torchpr.io.yaml_files import format_yaml, parse_yaml, read_yaml
 
 LARGEST_COUNT = 10**12  # more steps than any run takes, and far from overflowing 64 bits
+LARGEST_NUMBER = 1e30  # for a setting that goes into single precision, which ends at 3e38
 _DEEPEST = 32  # levels of settings; ours have four
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries configs/ inside the package; a checkout has it alongside.

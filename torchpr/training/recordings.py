@@ -10,7 +10,8 @@ from torch.utils.data import Dataset
 from tqdm import tqdm
 
 import torchpr as pr
-from torchpr.experiment.instruments import Files, Setup
+from torchpr.experiment.frame_settings import FrameSettings
+from torchpr.experiment.instruments import Files, InstrumentSettings, Setup
 from torchpr.experiment.measured import MeasuredInstrument, require_same_geometry
 from torchpr.experiment.simulation import fixed
 from torchpr.io.frames import Frames
@@ -28,6 +29,14 @@ class Recordings(Dataset[Frames]):
         validation: The recordings that were held out. Of a single file, some pixels are.
         fingerprint: Changes if any recording does.
     """
+
+    op: pr.Operator
+    training: list[int]
+    validation: list[Frames]
+    fingerprint: str
+    frames: FrameSettings
+    instrument: InstrumentSettings
+    folder: Path
 
     def __init__(self, config: TrainConfig, places: range) -> None:
         self.config, self.places = config, places

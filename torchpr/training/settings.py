@@ -9,10 +9,12 @@ from torchpr.experiment.frame_settings import FrameSettings
 from torchpr.experiment.inputs import changed_settings
 from torchpr.experiment.simulation import Simulation
 from torchpr.networks.designs import DESIGNS
-from torchpr.running.config import Settings, suggest
+from torchpr.running.config import LARGEST_NUMBER, Settings, suggest
 
 Count = Annotated[int, Field(ge=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float, Field(ge=0, le=LARGEST_NUMBER)]
+Positive = Annotated[Amount, Field(gt=0)]
 Width = Annotated[int, Field(ge=1, le=2048)]
 Blocks = Annotated[int, Field(ge=0, le=32)]
 
@@ -39,7 +41,7 @@ def recordings_in(frames: str) -> list[Path]:
 class Measurement(Settings):
     num_masks: list[Annotated[int, Field(ge=2, le=1024)]] = Field(default=[4], min_length=1)
     kinds: list[Literal["phase", "octanary"]] = Field(default=["phase"], min_length=1)
-    alpha: tuple[Annotated[float, Field(gt=0)], Annotated[float, Field(gt=0)]] = (9, 81)
+    alpha: tuple[Positive, Positive] = (9, 81)
     poisson: Share = 0.0
     learn_masks: bool = False
 
@@ -86,11 +88,11 @@ class Training(Settings):
     steps: Count = 1000
     batch: int = Field(default=8, ge=1, le=65536)
     optimizer: Literal["muon", "adam"] = "muon"
-    rate: float = Field(default=3e-3, gt=0)
+    rate: float = Field(default=3e-3, gt=0, le=LARGEST_NUMBER)
     warmup: int = Field(default=30, ge=0)
     decay: Share = 0.7
-    weight_decay: float = Field(default=0.02, ge=0)
-    loss_floor: float = Field(default=0.0, ge=0)
+    weight_decay: float = Field(default=0.02, ge=0, le=LARGEST_NUMBER)
+    loss_floor: float = Field(default=0.0, ge=0, le=LARGEST_NUMBER)
     held_out: float = Field(default=0.1, gt=0, lt=1)
     solver_steps: list[Annotated[int, Field(ge=1, le=1000)]] = Field(default=[8], min_length=1)
     precision: Literal["float32", "bfloat16"] = "float32"
@@ -101,7 +103,7 @@ class Training(Settings):
 class Validation(Settings):
     images: Count = 4
     size: int = Field(default=128, ge=8, le=8192)
-    alphas: list[Annotated[float, Field(ge=0)]] = Field(default=[9, 27, 81], min_length=1)
+    alphas: list[Amount] = Field(default=[9, 27, 81], min_length=1)
     every: Count = 100
 
 

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from torchpr.experiment.simulation import Simulation, load
 from torchpr.running.config import ConfigSource, read_settings, validated
-from torchpr.training.settings import TrainConfig
+from torchpr.training.settings import Amount, TrainConfig
 
 FOLDER = "evaluate"
 _PRDEEP = [9.0, 27.0, 81.0]
@@ -17,7 +17,7 @@ _PRDEEP = [9.0, 27.0, 81.0]
 class EvaluateConfig(Simulation):
     masks: int = Field(default=4, ge=1, le=1024)
     kind: Literal["phase", "octanary"] = "phase"
-    alpha: list[Annotated[float, Field(ge=0)]] | None = Field(default=None, min_length=1)
+    alpha: list[Amount] | None = Field(default=None, min_length=1)
     draws: int = Field(default=5, ge=1)
     seed: int = 0
 
