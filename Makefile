@@ -1,5 +1,7 @@
 # Every target sets up its own virtual environment, in .venv.
 PYTHON ?= python3
+# The second device of the tests. With a GPU: make test DEVICE=cuda
+DEVICE ?= standin
 BIN := .venv/bin
 
 .PHONY: demo kernel test lint docs bench
@@ -13,6 +15,7 @@ kernel: .venv/.dev
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto -ra
+	$(BIN)/pytest -n auto -ra tests/devices --device $(DEVICE)
 
 lint: .venv/.dev
 	$(BIN)/ruff check

@@ -1,5 +1,6 @@
 """What the tests and the docstring examples share."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -14,6 +15,31 @@ settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        help="run only the tests that are marked `device`, on this one: cuda, or "
+        "'standin' for the one in tests/second_device.py",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    """Either the tests that need a second device run, or all the others."""
+    wanted = config.getoption("--device") is not None
+    chosen = [(item.get_closest_marker("device") is not None) == wanted for item in items]
+    config.hook.pytest_deselected(items=[i for i, on in zip(items, chosen, strict=True) if not on])
+    items[:] = itertools.compress(items, chosen)
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    """The accelerator that `--device` names."""
+    import second_device
+
+    name = request.config.getoption("--device")
+    return second_device.register() if name == second_device.NAME else torch.device(name)
 
 
 @pytest.fixture(autouse=True)

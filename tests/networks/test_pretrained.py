@@ -132,13 +132,6 @@ def test_precisions_and_devices():
     assert pr.pretrained(op.to("meta"))(b.to("meta")).shape == FACE.shape
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda():
-    op, b = problem()
-    on_cpu = pr.pretrained(op)(b)
-    assert pr.psnr(pr.pretrained(op.cuda())(b.cuda()).cpu(), on_cpu) > 50
-
-
 def _phases(*shape):
     return torch.randn(shape, dtype=torch.complex64).sgn()
 

@@ -91,12 +91,6 @@ def test_meta_device(op):
     assert (x.shape, x.device.type) == ((2, *op.signal_shape), "meta")
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_agrees_with_the_cpu(op):
-    x = signals(op)
-    assert_close(copy.deepcopy(op).cuda()(x.cuda()).cpu(), op(x))
-
-
 def test_wrong_signal_shape_is_named(op):
     with pytest.raises(ValueError, match="must end in"):
         op(torch.ones(*op.signal_shape, 99))

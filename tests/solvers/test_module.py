@@ -218,14 +218,6 @@ def test_a_copy_made_in_training_is_independent():
 
 
 @needs_cuda
-@pytest.mark.parametrize("gradient", MODES)
-def test_cuda_agrees_with_the_cpu(gradient):
-    model = pipeline(gradient=gradient, start_steps=12)
-    wanted = gradients(model, signals())
-    assert_near(gradients(model.cuda(), signals().cuda()), wanted, tolerance=1e-2)
-
-
-@needs_cuda
 def test_cuda_steps_never_wait_for_the_device():
     op, layer = build(check=False)
     x = signals().cuda()

@@ -108,11 +108,3 @@ def test_gradcheck(solver, real):
 def test_meta_device(solver):
     op = coded((4, 4), 6).to("meta")
     assert solver(op, 2)(torch.empty(2, 6, 4, 4, device="meta")).shape == (2, 4, 4)
-
-
-@every_solver
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_solve_on_cuda(solver):
-    op = coded((6, 5), 10).cuda()
-    x = signals(op).cuda()
-    assert error(op, solver(op).solve(op(x)).x, x).max() < 1e-5

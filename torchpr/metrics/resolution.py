@@ -69,7 +69,7 @@ def register(x: Tensor, reference: Tensor, weight: Tensor) -> Tensor:
         x = torch.fft.ifft2(torch.fft.ifftshift(spectrum))
         x = tilted(x, phase_ramp(flat * x.conj(), weight))
     factor = (weight * flat * x.conj()).sum() / (weight * abs2(x)).sum()
-    return tilted(x * factor.nan_to_num(), wanted)
+    return tilted(x * torch.where(factor.isfinite(), factor, 0), wanted)
 
 
 def fourier_ring_correlation(

@@ -95,11 +95,13 @@ def _at_half_size(op: OversampledFourier) -> OversampledFourier | None:
     if min(op.signal_shape) <= _SMALL or not readable(op.support()):
         return None
     sides = [(n + 1) // 2 for n in op.signal_shape]
-    support = functional.interpolate(op.support()[None, None], sides, mode="area")[0, 0] >= 0.5
+    outline = op.support().cpu()[None, None]  # MPS averages only over whole ratios of the sides
+    support = functional.interpolate(outline, sides, mode="area")[0, 0] >= 0.5
     sizes = zip(op.measurement_shape, sides, op.signal_shape, strict=True)
     shape = [round(pattern * side / whole) for pattern, side, whole in sizes]
     if not 0 < 2 * support.sum() <= math.prod(shape):
         return None
+    support = support.to(op.support().device)
     return OversampledFourier(support, shape, centered=True, dtype=op.support().dtype)
 
 

@@ -20,4 +20,9 @@ def level(t: Tensor, valid: Tensor | None, count: Tensor, robust: bool | Tensor)
 def median(t: Tensor, valid: Tensor | None) -> Tensor:
     """The median over each item's valid pixels, and 0 if it has none."""
     t = t if valid is None else torch.where(valid > 0, t, torch.nan)
-    return t.flatten(1).nanmedian(1).values.nan_to_num(0, torch.inf)
+    t = t.flatten(1)
+    if t.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return t.nanmedian(1).values.nan_to_num(0, torch.inf)
+    # CUDA refuses that call in this mode, for the sake of its indices. A sort puts NaN last.
+    middle = ((~t.isnan()).sum(1, keepdim=True) - 1).clamp_min(0) // 2
+    return t.sort(1).values.gather(1, middle).squeeze(1).nan_to_num(0, torch.inf)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sgn, sqrt
 from torchpr.limits import require_memory
+from torchpr.noise.statistics import median
 from torchpr.priors.network import DenoisingNetwork
 from torchpr.priors.views import View, first_views
 from torchpr.solvers.regularizing import NoiseAware
@@ -116,7 +117,8 @@ def _noise_of(x: Tensor) -> Tensor:
     if min(x.shape[-2:]) < 2:
         raise ValueError(f"Pictures of shape {tuple(x.shape[-2:])} need a sigma; give one.")
     detail = x.diff(dim=-1).diff(dim=-2).flatten(-2).abs() / 2
-    return detail.median(-1).values[..., None, None] / _MEDIAN_NOISE[x.is_complex()]
+    typical = median(detail.reshape(-1, detail.shape[-1]), None)
+    return typical.view(*x.shape[:-2], 1, 1) / _MEDIAN_NOISE[x.is_complex()]
 
 
 def _load(path: str | Path | None) -> DenoisingNetwork:

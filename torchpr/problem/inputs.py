@@ -13,7 +13,7 @@ from torchpr.limits import require_memory
 from torchpr.noise.model import Model
 from torchpr.noise.probing import probe
 from torchpr.noise.statistics import level
-from torchpr.operators.base import Operator
+from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.gram import Gram
 from torchpr.operators.probing import looks_structured
 from torchpr.operators.verification import verify
@@ -128,7 +128,7 @@ def for_validation(data: Inputs, share: float) -> Inputs:
 
 def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: bool) -> Problem:
     """Add to the data what a solver needs to know of the operator and the noise."""
-    b, linear = data.b, op._model()
+    b, linear = data.b, _model_on(data.b.device, op)
     gram = linear.gram()
     if not isinstance(gram, Gram):
         raise TypeError(
@@ -163,6 +163,16 @@ def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: b
     problem.background = problem.scaled(op.detector_background())
     problem.constants = noise.constants(problem)
     return problem
+
+
+def _model_on(device: torch.device, op: Operator) -> LinearMap:
+    """The operator's maps. One with no tensors has no device, and is probed on that of b."""
+    if device.type == "cpu" or op._device() is not None:
+        return op._model()
+    with device:
+        linear = op._model()
+        gram = linear.gram()
+    return linear._replace(gram=lambda: gram)
 
 
 def warn_if_too_few(problem: Problem) -> None:

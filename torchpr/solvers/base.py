@@ -19,7 +19,7 @@ from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.loop.reporting import Reporter
 from torchpr.solvers.loop.solving import solve
 from torchpr.solvers.loop.stopping import StoppingRule
-from torchpr.solvers.regularizing import Prior, apply_prior, as_prior, check_axes
+from torchpr.solvers.regularizing import Prior, apply_prior, as_prior, check_axes, follow_device
 from torchpr.solvers.results import Callback, Result, State
 from torchpr.solvers.starts.choice import Start, choose_start, given_start
 from torchpr.tensors import Module, as_choice, as_count
@@ -88,6 +88,7 @@ class Solver(Module, ABC):
             raise gradients.no_fixed_point("a different prior at each step", "share one prior")
         if op is not None:
             self.check_operator(op)
+            follow_device(self.prior, op._device())
 
     def check_operator(self, op: Operator) -> None:
         """Raise if the method cannot take `op`, which is the held one or that of a call.

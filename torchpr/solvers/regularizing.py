@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchpr.functional import sqrt
@@ -68,6 +69,17 @@ def check_axes(prior: nn.Module | None, ndim: int) -> None:
                 f"{type(part).__name__} works on {axes} axes and the signal has {ndim}, so it "
                 "would mix batch items. Set its ndim= to match."
             )
+
+
+def follow_device(prior: nn.Module | None, device: torch.device | None) -> None:
+    """Move the library's priors from the CPU, where they are built, to the operator's device."""
+    if prior is None or device is None or device.type in ("cpu", "meta"):
+        return
+    for part in prior.modules():
+        if isinstance(part, Module) and all(
+            t.is_cpu for t in (*part.parameters(), *part.buffers())
+        ):
+            part.to(device)
 
 
 def apply_prior(
