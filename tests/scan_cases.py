@@ -118,4 +118,7 @@ SCANS = {
 
 def sample(op):
     shape = op.signal_shape
-    return cases.smooth((shape[0], shape[-1])).to(torch.complex64)[(0,) * (2 - len(shape))]
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        picture = cases.smooth((shape[0], shape[-1])).to(torch.complex64)
+    return picture if len(shape) == 2 else picture[0]
