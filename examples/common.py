@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms import v2
@@ -36,6 +37,19 @@ def start(name: str, parser: argparse.ArgumentParser) -> tuple[argparse.Namespac
     print(f"Watch with: {tensorboard_command(out)}")
     torch.manual_seed(args.seed)
     return args, SummaryWriter(str(out))
+
+
+def show(writer: SummaryWriter, name: str, pictures: dict[str, Tensor]) -> None:
+    """Put pictures in [0, 1] side by side under their titles, in TensorBoard and in NAME.png."""
+    figure = Figure(figsize=(2.2 * len(pictures), 2.5), layout="constrained")
+    for axes, (title, picture) in zip(
+        figure.subplots(1, len(pictures)), pictures.items(), strict=True
+    ):
+        axes.imshow(picture.detach(), cmap="gray", vmin=0, vmax=1)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(f"{writer.get_logdir()}/{name}.png", dpi=80)
+    writer.add_figure(name, figure, close=False)
+    writer.close()
 
 
 def photograph_patches() -> tuple[Callable[[int], Tensor], Tensor]:

@@ -104,3 +104,18 @@ def test_heavy_tails_do_nearly_as_well_as_knowing_the_hot_pixels(example):
     errors = re.findall(r"relative error (\S+)", example("heavy_tails", "--quick")[1])
     default, heavy, told = map(float, errors)
     assert heavy < 1.3 * told < default / 20
+
+
+def test_a_hologram_shows_the_picture_near_and_far(example):
+    assert min(example("hologram", "--quick")[0]["scores"].values()) > 49
+
+
+def test_white_light_needs_its_spectrum(example):
+    errors = example("broadband", "--quick")[0]["errors"]
+    assert errors["the spectrum"] < 0.3 * errors["one wavelength"]
+
+
+def test_five_learned_frames_beat_25_single_leds_at_the_same_dose(example):
+    variables, _ = example("led_multiplexing", "--quick")
+    assert variables["together"] > variables["alone"] + 1
+    assert variables["patterns"]().sum().item() == pytest.approx(25)

@@ -31,6 +31,7 @@ from torchpr.tensors import (
 
 Self = TypeVar("Self", bound="Operator")
 
+_DIMMEST = 0.1  # of the best efficiency: what dimmer sources alone see would fill with noise
 _MAPS = ("field", "adjoint")
 _DERIVED = ("gram", "freeze", "is_real")  # what a class knows only of its own maps
 _LIVING: "WeakValueDictionary[int, Operator]" = WeakValueDictionary()
@@ -243,7 +244,9 @@ class Operator(Module, ABC):
         maps, like = self._detector_maps(), self._like()
         transpose = partial(adjoint_of_all, maps)
         efficiency = transpose(like.real.new_ones(*self.batch_shape, *self.measurement_shape))
-        weight = efficiency.unsqueeze(len(self.batch_shape)) if self._mode_axis else efficiency
+        axes = tuple(range(len(self.batch_shape), efficiency.ndim))
+        weight = efficiency.maximum(_DIMMEST * efficiency.amax(axes, keepdim=True))
+        weight = weight.unsqueeze(len(self.batch_shape)) if self._mode_axis else weight
         detector = Detector(partial(apply_all, maps), transpose, efficiency)
         return linear._replace(gram=partial(self._weighted_gram, linear, weight), detector=detector)
 

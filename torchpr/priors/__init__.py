@@ -1,6 +1,6 @@
 """Priors: modules that a solver applies to x after each step. Chain them with `nn.Sequential`."""
 
-from torchpr.priors.constraints import MagnitudeBound, NonNegative, Support
+from torchpr.priors.constraints import MagnitudeBound, NonNegative, PhaseOnly, Support
 from torchpr.priors.denoiser import Denoiser
 from torchpr.priors.learned import Learned
 from torchpr.priors.total_variation import TotalVariation
@@ -12,6 +12,7 @@ __all__ = [
     "MagnitudeBound",
     "NoiseAware",
     "NonNegative",
+    "PhaseOnly",
     "Support",
     "TotalVariation",
 ]

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchpr.functional import sgn
+from torchpr.solvers.light import FixedMagnitude
 from torchpr.tensors import Module, as_tensor, broadcasts_to, real_dtype
 
 
@@ -49,16 +51,45 @@ class MagnitudeBound(Module):
 
     def __init__(self, limit: Tensor | float = 1.0) -> None:
         super().__init__()
-        bound = as_tensor(limit, "limit")
-        if bound.is_complex() or not (bound.is_meta or (bound >= 0).all()):
-            raise ValueError(f"limit bounds |x|, so it must be real and at least 0, not {limit}")
-        self.register_buffer("limit", bound.to(real_dtype(bound.dtype)).clone())
+        self.register_buffer("limit", _magnitude(limit, "limit"))
 
     def forward(self, x: Tensor) -> Tensor:
         _require_fit(self.limit, x, "The limit")
         limit = self.limit.to(x.real.dtype)
         over = x.detach().abs() > limit
         return x * (torch.where(over, limit, 1) / torch.where(over, x, 1).abs())
+
+
+class PhaseOnly(FixedMagnitude):
+    """|x| = `amplitude`, and only the phase is free: a spatial light modulator, or a clear sample.
+
+    This fixes the total light, so the sum of b says what share of it the valid pixels get. A solver
+    with `check` scales down a b that asks for more than there is, and warns.
+
+    Args:
+        amplitude: A number, or the beam's profile as a tensor that broadcasts against x.
+
+    Example:
+        >>> pr.priors.PhaseOnly()(torch.tensor([0.5j, 3 + 4j, 0]))
+        tensor([0.0000+1.0000j, 0.6000+0.8000j, 1.0000+0.0000j])
+    """
+
+    def __init__(self, amplitude: Tensor | float = 1.0) -> None:
+        super().__init__()
+        self.register_buffer("amplitude", _magnitude(amplitude, "amplitude"))
+
+    def forward(self, x: Tensor) -> Tensor:
+        _require_fit(self.amplitude, x, "The amplitude")
+        return self.amplitude.to(x.real) * sgn(x)
+
+
+def _magnitude(value: Tensor | float, name: str) -> Tensor:
+    size = as_tensor(value, name)
+    if size.is_complex() or not (size.is_meta or (size >= 0).all()):
+        raise ValueError(
+            f"{name} is a value of |x|, so it must be real and at least 0, not {value}"
+        )
+    return size.to(real_dtype(size.dtype)).clone()
 
 
 def _require_fit(t: Tensor, x: Tensor, name: str) -> None:

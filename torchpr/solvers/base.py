@@ -13,6 +13,7 @@ from torchpr.noise.named import Noise, as_model
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import for_validation, pose, read, warn_if_too_few
 from torchpr.problem.problem import Problem
+from torchpr.solvers.light import dimming, fixed_magnitude
 from torchpr.solvers.loop import gradients
 from torchpr.solvers.loop.implicit import attach_implicit
 from torchpr.solvers.loop.method import Escape
@@ -22,7 +23,7 @@ from torchpr.solvers.loop.stopping import StoppingRule
 from torchpr.solvers.regularizing import Prior, apply_prior, as_prior, check_axes, follow_device
 from torchpr.solvers.results import Callback, Result, State
 from torchpr.solvers.starts.choice import Start, choose_start, given_start
-from torchpr.tensors import Module, as_choice, as_count
+from torchpr.tensors import Module, as_choice, as_count, as_tensor
 
 
 class Solver(Module, ABC):
@@ -190,10 +191,15 @@ class Solver(Module, ABC):
         data = read(op, b, x0, valid, noise=noise, check=self.check)
         data = for_validation(data, validation) if validation else data
         problem = pose(op, data, noise, real=self.real, regularized=solver.has_prior())
+        if self.check and (factor := dimming(self.prior, problem)) is not None:
+            dimmed = factor * as_tensor(b, "b", factor.device)
+            return Solver.prepare(solver, dimmed, x0, valid, validation=validation)
         problem.parameters = solver.unknowns
         if self.check and not problem.regularized:
             warn_if_too_few(problem)
-        return problem, solver.initial(problem, data.x)
+        x = solver.initial(problem, data.x)
+        fixed = fixed_magnitude(self.prior)  # a start at another level would unsettle the steps
+        return problem, x if fixed is None else problem.in_user_terms(fixed, x)
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
         """The state at the start x, and after each of `steps` steps."""

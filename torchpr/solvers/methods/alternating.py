@@ -12,6 +12,7 @@ from torchpr.operators.base import Operator
 from torchpr.problem.flat import FlatProblem, flattened
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
+from torchpr.solvers.light import fixed_magnitude
 from torchpr.solvers.loop.gradients import no_fixed_point
 from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.methods.escapes import escapes
@@ -21,6 +22,7 @@ from torchpr.tensors import as_choice, choose
 # Each pair is the over-relaxation ω and the coupling 1 + λ.
 _REAL_MATRIX = 1.0, 2.0  # no phases are left to find, and this step is Gauss–Newton's
 _STRUCTURED = 1.5, 1.05  # the fastest that was stable on all of the optical models
+_PROJECTED = 1.4  # the most ω beside a prior that fixes |x|; near 1.7 the two undo each other
 _MOST_UNKNOWNS = 0.42  # cap on p = d/N; nearer ½, ω tends to 2 and the steps ring
 _NO_ENERGY = 1e-6  # keeps the balance of a dark item at 1
 
@@ -105,6 +107,8 @@ class AlternatingGradient(Solver):
         p = (problem.unknowns / (2 * problem.count)).clamp_max(_MOST_UNKNOWNS)
         radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition(problem)
         omega, coupling = _best_omega(radius), torch.ones_like(p)
+        if fixed_magnitude(self.prior) is not None:
+            omega = omega.clamp_max(_PROJECTED)
         real = problem.op.is_real(problem.b)
         for applies, tuned in ((problem.is_structured(), _STRUCTURED), (real, _REAL_MATRIX)):
             omega, coupling = choose(applies, tuned[0], omega), choose(applies, tuned[1], coupling)

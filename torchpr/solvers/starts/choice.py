@@ -21,6 +21,7 @@ _LEAST_SIGNAL = 0.01  # share of b that a start explains, even if the background
 
 _NEAR = 0.5  # a flat start with a lower residual is the one that a structured instrument wants
 _UNRELATED = 0.7  # a residual above that of two unrelated speckle patterns, which is 0.66
+_DARK = 1.0  # and that of no light at all
 
 Start = Literal["auto", "spectral", "paper", "flat", "random"]
 
@@ -32,6 +33,9 @@ def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
         x = fitted(problem, guess)
     elif kind == "auto" and problem.op.structured is not False:
         x = _best_start(problem, steps)
+    elif kind == "auto" and problem.regularized and problem.b[0].numel() <= problem.unknowns:
+        x = _spectral(problem, steps)  # masks that do not scatter can leave this in the dark
+        x = _lit(problem, x, problem.residual(x) > _DARK, steps)
     elif kind in ("auto", "spectral"):
         x = _spectral(problem, steps)
     elif kind == "paper":
@@ -110,23 +114,29 @@ def _best_start(problem: Problem, steps: int | None) -> Tensor:
     In a far field both can leave most of the light unexplained. Then b is sent back instead, with
     scrambled phases.
     """
-
-    def is_needed(wanted: Tensor) -> bool:
-        can_look = steps is None and not torch.compiler.is_compiling() and readable(wanted)
-        return not can_look or bool(wanted.any())
-
     x, structured = _flat(problem), problem.is_structured()
     residual = problem.residual(x)
-    if is_needed(wanted := ~(structured & (residual < _NEAR))):
+    if _is_needed(wanted := ~(structured & (residual < _NEAR)), steps):
         other = _spectral(problem, steps)
         theirs = problem.residual(other)
         better = wanted & (theirs < residual)
         x, residual = torch.where(better, other, x), torch.where(better, theirs, residual)
-    if is_needed(wanted := structured & (residual > _UNRELATED)):
-        phases = phasor(scramble(problem.op.field_shape, problem.b.dtype, problem.b.device))
-        other = problem.precondition(problem.adjoint(sqrt(problem.spread(problem.b)) * phases))
-        x = torch.where(wanted, fitted(problem, other), x)
-    return x
+    return _lit(problem, x, structured & (residual > _UNRELATED), steps)
+
+
+def _lit(problem: Problem, x: Tensor, dark: Tensor, steps: int | None) -> Tensor:
+    """x; but for the items flagged `dark`, b sent back with scrambled phases."""
+    if not _is_needed(dark, steps):
+        return x
+    phases = phasor(scramble(problem.op.field_shape, problem.b.dtype, problem.b.device))
+    other = problem.precondition(problem.adjoint(sqrt(problem.spread(problem.b)) * phases))
+    return torch.where(dark, fitted(problem, other), x)
+
+
+def _is_needed(wanted: Tensor, steps: int | None) -> bool:
+    """Whether any item is flagged. With a fixed number of `steps`, no value may be read."""
+    can_look = steps is None and not torch.compiler.is_compiling() and readable(wanted)
+    return not can_look or bool(wanted.any())
 
 
 def _power(problem: Problem, x: Tensor) -> Tensor:

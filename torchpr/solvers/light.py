@@ -1,0 +1,70 @@
+"""Priors that fix |x|, and so fix how much light there is for b."""
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from torchpr.functional import abs2
+from torchpr.operators.gram import DiagonalGram, FourierGram
+from torchpr.problem.problem import Problem
+from torchpr.tensors import Module, broadcasts_to, divide, readable
+
+_TOO_BRIGHT = 1.1  # times the light that there is: more than noise or a rough calibration adds
+_FROM_FREE = 0.6  # of the free region's share of the light; with more, a hologram grows speckle
+
+
+class FixedMagnitude(Module):
+    """A prior that sets |x| to `amplitude`."""
+
+    amplitude: Tensor
+
+
+def fixed_magnitude(prior: nn.Module | None) -> FixedMagnitude | None:
+    """The last part of a prior that fixes |x|, if one does."""
+    parts = [] if prior is None else [p for p in prior.modules() if isinstance(p, FixedMagnitude)]
+    return parts[-1] if parts else None
+
+
+@torch.no_grad()
+def dimming(prior: nn.Module | None, problem: Problem) -> Tensor | None:
+    """A factor for each item of b that asks for more light than the prior allows; or None.
+
+    No x could fit such a b, and the attempt ends in speckle. A picture that is meant as a
+    hologram's target often comes in such units, so it is scaled, and the user is told.
+    """
+    if (
+        (fixed := fixed_magnitude(prior)) is None
+        or torch.compiler.is_compiling()
+        or not readable(problem.b)
+    ):
+        return None
+    if (available := _available(problem, fixed.amplitude)) is None:
+        return None
+    wanted = problem.mean(problem.b - problem.dark_frames()) * problem.count * problem.scale**2
+    if not (too_bright := wanted > _TOO_BRIGHT * available).any():
+        return None
+    free = 1 - problem.count / problem.b[0].numel()
+    factor = torch.where(too_bright, (1 - (1 - _FROM_FREE) * free) * divide(available, wanted), 1)
+    warnings.warn(
+        f"b holds {divide(wanted, available).max().item():.3g} times the light that "
+        f"{type(fixed).__name__} lets through, so it is scaled by {factor.min().item():.3g}. "
+        "To choose the brightness yourself, scale b, or give the prior the beam's amplitude.",
+        stacklevel=2,
+    )
+    return problem.unflatten(factor.view(-1, *[1] * len(problem.op.measurement_shape)))
+
+
+def _available(problem: Problem, amplitude: Tensor) -> Tensor | None:
+    """The most light that an x of this magnitude brings to the detector, if AᴴA tells."""
+    gram, axes = problem.linear.gram(), tuple(range(1, problem.ndim + 1))
+    shape = torch.Size(problem.filled_batch) + problem.op.signal_shape
+    if not broadcasts_to(amplitude.shape, shape):  # which the prior itself reports
+        return None
+    power = abs2(amplitude.to(problem.b)).expand(shape).reshape(-1, *problem.op.signal_shape)
+    if isinstance(gram, DiagonalGram):
+        return (problem.for_items(gram.diagonal.real) * power).sum(axes, keepdim=True)
+    if isinstance(gram, FourierGram):
+        peak = problem.for_items(gram.spectrum.real).amax(axes, keepdim=True)
+        return peak * power.sum(axes, keepdim=True)
+    return None
