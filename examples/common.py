@@ -45,7 +45,7 @@ def show(writer: SummaryWriter, name: str, pictures: dict[str, Tensor]) -> None:
     for axes, (title, picture) in zip(
         figure.subplots(1, len(pictures)), pictures.items(), strict=True
     ):
-        axes.imshow(picture.detach(), cmap="gray", vmin=0, vmax=1)
+        axes.imshow(picture.numpy(force=True), cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(f"{writer.get_logdir()}/{name}.png", dpi=80)
     writer.add_figure(name, figure, close=False)

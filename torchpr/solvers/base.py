@@ -194,11 +194,12 @@ class Solver(Module, ABC):
         if self.check and (factor := dimming(self.prior, problem)) is not None:
             dimmed = factor * as_tensor(b, "b", factor.device)
             return Solver.prepare(solver, dimmed, x0, valid, validation=validation)
-        problem.parameters = solver.unknowns
+        problem.parameters, fixed = solver.unknowns, fixed_magnitude(self.prior)
+        if fixed is not None:  # only the phases are left to find
+            problem.parameters = solver.unknowns or op.signal_shape.numel()
         if self.check and not problem.regularized:
             warn_if_too_few(problem)
         x = solver.initial(problem, data.x)
-        fixed = fixed_magnitude(self.prior)  # a start at another level would unsettle the steps
         return problem, x if fixed is None else problem.in_user_terms(fixed, x)
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
