@@ -8,7 +8,7 @@ from torchpr.running.messages import log
 
 _WORTHWHILE = 0.5  # of the frame's area
 _GROWTH, _BEYOND = 1.2, 1.5  # from one size to the next, and to the square that checks it
-_SPILL = 0.05  # of the source's light, which a plane may have between those two squares
+_NO_SPILL, _MOST_SPILL = 0.05, 0.3  # of the source's light, in any plane between those two squares
 
 Box = tuple[slice, slice]
 
@@ -32,18 +32,23 @@ def around_the_source(frames: FrameStack, spread: np.ndarray, least: float) -> F
     light = (b - level) * valid
     plane, *peak = np.unravel_index(int(light.argmax()), light.shape)
     centre, half = np.add(peak, 1), least + np.abs(spread - spread[plane]).max()
+    spills = []
     while _area(box := _square(centre, half, shape)) <= _WORTHWHILE * shape[0] * shape[1]:
         wider = _square(centre, _BEYOND * half, shape)
         inside, within = (light[(..., *each)].sum((1, 2)) for each in (box, wider))
-        if (within - inside).max() <= _SPILL * inside.max():
-            (top, bottom), (left, right) = ((part.start, part.stop) for part in box)
-            log.info(
-                f"Cropped to the brightest source: rows {top} to {bottom - 1}, columns {left} to "
-                f"{right - 1}. To fit whole frames, set instrument.crop to false."
-            )
-            return frames.cropped(top, left, bottom - top, right - left)
+        spill = (within - inside) / inside.max()
+        # Light cannot be negative, so the least spill shows how far the background wanders.
+        spills.append((max(float(spill.max() + spill.min().clamp(max=0)), _NO_SPILL), half))
         half *= _GROWTH
-    return frames
+    if not spills or not min(spills)[0] <= _MOST_SPILL:
+        return frames
+    rows, columns = _square(centre, min(spills)[1], shape)
+    log.info(
+        f"Cropped to the brightest source: rows {rows.start} to {rows.stop - 1}, columns "
+        f"{columns.start} to {columns.stop - 1}. To fit whole frames, set instrument.crop to false."
+    )
+    size = rows.stop - rows.start, columns.stop - columns.start
+    return frames.cropped(rows.start, columns.start, *size)
 
 
 def _eroded(frames: torch.Tensor) -> torch.Tensor:

@@ -17,7 +17,7 @@ from torchpr.zernike import MAX_ORDER
 
 Refined = Literal["gains", "blur"]
 
-_IN_FOCUS = 10  # the radius, in λ/(2 NA), that a crop keeps beyond the disc of defocused light
+_IN_FOCUS = 8  # the radius, in λ/(2 NA), that a crop keeps beyond the disc of defocused light
 _FINEST_CUT = 128  # samples across an aperture that is cut out of its map, unless frames need more
 
 
