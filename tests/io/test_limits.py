@@ -90,6 +90,16 @@ def test_positions_in_the_wrong_unit(tmp_path, unit, fault, known):
         lab.load(path, positions)
 
 
+@pytest.mark.parametrize("pitch", ["4 m", "4 um"])
+def test_leds_in_the_wrong_unit(tmp_path, pitch):
+    np.save(tmp_path / "a.npy", np.ones((9, 24, 24)))
+    optics = {"wavelength": 5e-7, "pixel": 2e-6, "na": 0.1, "height": 0.1}
+    grid = {"shape": [3, 3], "pitch": pitch, "order": "raster"}
+    instrument = {"kind": "fourier_ptychography", "grid": grid, **optics}
+    with pytest.raises(ValueError, match=f"LEDs are {pitch} apart"):
+        pr.load(tmp_path / "a.npy", {"instrument": instrument})
+
+
 CAPPED = """
 import resource, sys
 from torchpr.cli import main

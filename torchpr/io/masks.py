@@ -29,11 +29,16 @@ def given_mask(mask: ArrayLike | None, shape: tuple[int, ...], window: Window) -
 
 
 def stored_mask(stored: Stored, window: Window, path: object, *, invert: bool) -> np.ndarray:
-    """True at the pixels of `window` that any of the file's own masks rejects."""
+    """True at the pixels of `window` that any of the file's own masks rejects.
+
+    Of several masks, `invert` applies to those that reject most pixels.
+    """
     bad = np.zeros((1, 1, 1), bool)
     for name, read in stored.masks.items():
         with explained(f"The mask {name} in {path}"):
-            rejected = read(window) != invert
+            rejected = read(window)
+        if invert and (len(stored.masks) == 1 or rejected.mean() > 1 / 2):
+            rejected = ~rejected
         setting = "true" if invert else "invert"
         advice = f"invert it: set `file_mask` to {setting} (--set frames.file_mask={setting})"
         _check_share(rejected, f"The mask {name} in {path}", advice)

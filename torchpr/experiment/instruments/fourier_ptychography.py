@@ -8,8 +8,12 @@ from pydantic import Field
 
 import torchpr as pr
 from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Shape
-from torchpr.experiment.instruments.positions import Oriented, Positions
+from torchpr.experiment.instruments.positions import Oriented, Positions, typical_step
 from torchpr.experiment.instruments.values import Files, Length, Size, Source
+from torchpr.io.units import format_length
+
+_WIDEST_STEP = 8  # times the height: all but the nearest LED would graze the slide
+_LEAST_SHIFT = 0.1  # pixels of the spectrum, between the LEDs that are furthest apart
 
 
 class LedGrid(Oriented):
@@ -60,8 +64,20 @@ class FourierPtychographySettings(InstrumentSettings):
             if len(gains) != count:
                 raise ValueError(f"instrument.gains has {len(gains)} values for {count} LEDs")
             options["gains"] = gains[chosen]
-        leds = torch.from_numpy(self.led_positions(files)[chosen] + self.offset)
+        places = self.led_positions(files)[chosen]
+        self._check_unit(places, shape)
+        leds = torch.from_numpy(places + self.offset)
         return pr.FourierPtychography(shape, leds, **options, learn=self.refine, dtype=dtype)
+
+    def _check_unit(self, leds: np.ndarray, shape: Shape) -> None:
+        if not np.isfinite(leds).all() or not (span := np.ptp(leds, axis=0).max()):
+            return
+        step, shift = typical_step(leds), span / self.height * self.pixel * max(shape)
+        if step > _WIDEST_STEP * self.height or shift < _LEAST_SHIFT * self.wavelength:
+            raise ValueError(
+                f"The LEDs are {format_length(step, 3)} apart, at a `height` of "
+                f"{format_length(self.height, 3)}. Check their `unit` or `pitch`, and `pixel`."
+            )
 
     def led_positions(self, files: Files) -> np.ndarray:
         """(frames, 2) in metres, before the `offset`."""
