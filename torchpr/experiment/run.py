@@ -30,8 +30,8 @@ REPORT, REPORT_VERSION = "report.json", 1  # it is written last, and so marks a 
 
 _NAME = "reconstruct"
 _FIRST_LINE, _LONGEST_SILENCE = 5.0, 60.0  # seconds
-_WAVEFRONT_FILES = ("result.npy", "wavefront.tif", "amplitude.tif", "psf.tif", "preview.png")
-_WAVEFRONT_FILES += ("zernike_noll.csv", "zernike_ansi.csv")
+_WAVEFRONT_FILES = ["result.npy", "wavefront.tif", "amplitude.tif", "psf.tif", "preview.png"]
+_WAVEFRONT_FILES += ["zernike_noll.csv", "zernike_ansi.csv"]
 _FREE_TO_CHANGE = ("solver.max_steps", "solver.tol", "solver.checkpoint_every", "output", "device")
 
 
