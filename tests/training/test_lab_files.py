@@ -83,6 +83,24 @@ def test_scans_of_other_samples_must_share_the_geometry(dataset, message):
         Recordings(config, range(1))
 
 
+@pytest.fixture
+def binned(monkeypatch):
+    monkeypatch.syspath_prepend(".")
+    Path("mine.py").write_text(
+        "import torch, torchpr as pr\n"
+        "masks = lambda: pr.parts.Multiply(torch.exp(7j * torch.rand(64, 8, 8)))\n"
+        "op = lambda: pr.Chain((8, 8), masks(), pr.parts.Fourier(), detector=pr.parts.Bin(2))\n"
+    )
+    return "instrument={kind: python, factory: 'mine.py:op'}"
+
+
+def test_a_network_is_trained_and_scored_through_a_chain_with_a_detector(binned):
+    assert train(Path("run"), binned, *SHORT, "camera.mean_photons=1000") == 0
+    words = [make_images(Path("images"), 1), "--config", "run/config.yaml", "--method", "run"]
+    assert main(["evaluate", *map(str, words), "--draws", "1", "--out", "scores"]) == 0
+    assert json.loads(Path("scores/scores.json").read_text())["mean"][0] > 20
+
+
 def compared(*words):
     words = [*words, "--solvers", "AlternatingGradient", "--trials", "2", "--out", "out"]
     assert main(["compare", *words, "--set=max_steps=100", "--set=success=0.05"]) == 0
@@ -97,14 +115,8 @@ def test_solvers_are_compared_through_the_scan(monkeypatch):
     assert float(row["success"]) == 1
 
 
-def test_solvers_are_compared_through_a_chain_with_a_detector(monkeypatch):
+def test_solvers_are_compared_through_a_chain_with_a_detector(monkeypatch, binned):
     monkeypatch.setattr("torchpr.studies.compare.record.Record.plot", lambda *_: None)
-    monkeypatch.syspath_prepend(".")
-    Path("mine.py").write_text(
-        "import torch, torchpr as pr\n"
-        "masks = lambda: pr.parts.Multiply(torch.exp(7j * torch.rand(64, 8, 8)))\n"
-        "op = lambda: pr.Chain((8, 8), masks(), pr.parts.Fourier(), detector=pr.parts.Bin(2))\n"
-    )
-    row = compared("--set=instrument={kind: python, factory: 'mine.py:op'}")
+    row = compared(f"--set={binned}")
     assert (float(row["ratio"]), float(row["success"])) == (16, 1)
     assert float(row["applications"]) > 10

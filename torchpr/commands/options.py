@@ -6,6 +6,11 @@ from pathlib import Path
 from torchpr.running.config import shipped_configs
 
 
+def user_path(text: str) -> Path:
+    """A path in which ~ is the home folder, even where the shell has left it."""
+    return Path(text).expanduser()
+
+
 def add_override_option(parser: argparse.ArgumentParser) -> None:
     """Add `--set`, whose values arrive in `args.overrides`, to be passed to `load_config`."""
     parser.add_argument(
@@ -34,7 +39,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
 def add_frames_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "frames",
-        type=lambda text: Path(text).expanduser(),
+        type=user_path,
         metavar="FRAMES",
         help="a CXI, NeXus, HDF5, TIFF, .npy, .npz, .mat or .pt file, or a folder of images",
     )

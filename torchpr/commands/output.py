@@ -1,8 +1,8 @@
 """What every command does with `--out`."""
 
 import argparse
-from pathlib import Path
 
+from torchpr.commands.options import user_path
 from torchpr.running.folder import Destination, tensorboard_command
 
 __all__ = ["add_output_options", "destination", "tensorboard_command"]
@@ -12,7 +12,7 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     """Add `--out` and `--overwrite`, which `destination` reads."""
     parser.add_argument(
         "--out",
-        type=lambda text: Path(text).expanduser(),
+        type=user_path,
         metavar="DIR",
         help="folder for results and TensorBoard events (default: a new one under runs/)",
     )
