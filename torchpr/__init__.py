@@ -34,7 +34,7 @@ from torchpr.solvers.methods.phase_max import PhaseMax
 from torchpr.solvers.methods.raar import RAAR
 from torchpr.solvers.methods.truncated_flow import TruncatedWirtingerFlow
 from torchpr.solvers.methods.wirtinger_flow import WirtingerFlow
-from torchpr.solvers.results import ConvergenceWarning, Result, State, Step
+from torchpr.solvers.results import Cause, ConvergenceWarning, Result, State, Step
 from torchpr.solvers.starts.transport import transport_of_intensity
 
 __version__ = "0.2.0"
@@ -43,6 +43,7 @@ __all__ = [
     "RAAR",
     "AlternatingGradient",
     "AlternatingMinimization",
+    "Cause",
     "Chain",
     "CodedDiffraction",
     "ConvergenceWarning",

@@ -77,7 +77,9 @@ def test_own_poisson_and_gaussian_match_ours_in_any_units(power, shot):
     assert error(op, found, pr.AlternatingGradient(op, 50, noise=ours)(b)).max() < 2e-3
 
 
-@pytest.mark.parametrize("model", [Cauchy(), Gaussian(0.01 + 0.1 * torch.rand(8, 1, 8))], ids=repr)
+@pytest.mark.parametrize(
+    "model", [Cauchy(), Gaussian(0.01 + 0.1 * torch.rand(8, 1, 8, generator=seeded(1)))], ids=repr
+)
 @pytest.mark.parametrize("solver", [pr.AlternatingGradient, pr.GerchbergSaxton])
 def test_the_solution_is_a_stationary_point_of_the_loss(model, solver):
     op, x, clean = scene(8, 1, torch.complex128)

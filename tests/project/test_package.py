@@ -51,7 +51,7 @@ print(torchpr.__file__)
 
 
 @pytest.mark.parametrize(
-    "name", ["demo", "gradients", "recovery", "speed", "step", "unfolded", "wavefront"]
+    "name", ["demo", "gradients", "recovery", "speed", "statuses", "step", "unfolded", "wavefront"]
 )
 def test_benchmarks_run(name, monkeypatch, capsys):
     if name in ("speed", "unfolded", "wavefront"):

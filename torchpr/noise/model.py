@@ -116,3 +116,8 @@ class Model(Module, ABC):
     def is_derived(self) -> bool:
         """Whether the slope comes from `nll`, because the class has no closed form of it."""
         return type(self).slope is Model.slope and type(self).weighting is Model.weighting
+
+    @property
+    def is_followed_exactly(self) -> bool:
+        """Whether every method steps along the slope, having neither b nor a `target` to fit."""
+        return not self.keeps_weights and type(self).target is Model.target

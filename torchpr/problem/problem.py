@@ -147,6 +147,10 @@ class Problem(Residuals):
         """As much of the problem as is held in memory: all, unless it is a scan in batches."""
         return self
 
+    def sample_with_worst(self, x: Tensor) -> tuple["Problem", Tensor | None]:
+        """`sample` with the frames that x fits worst, and the numbers of its frames if not all."""
+        return self, None
+
     def take(self, keep: Tensor) -> "Problem":
         """The problem for the items at positions `keep`."""
         return replace(

@@ -21,6 +21,7 @@ DARK = 1e-4  # of the mean intensity: below it, a pixel has next to no light
 EASED_AMPLITUDE = Weighting(predicted=1.0, floor=DARK**0.5, roots=True)
 
 _STRIDE = 7919  # a prime, by which the pixels left out move on from one frame to the next
+_WORST = 16  # frames of a long scan that are looked at for faults, besides its sample
 _COPIES = 8  # of the field, for a method that works on all the frames
 
 
@@ -120,6 +121,13 @@ class ScanProblem(Problem):
             part = self._ordinary(self.central)
             self.sampled = replace(part, held_out=None, parameters=self._unknowns_of(part))
         return self.sampled
+
+    def sample_with_worst(self, x: Tensor) -> tuple[Problem, Tensor | None]:
+        if len(self.central) == len(self.used):
+            return self.sample(), self.central
+        worst = self.misfits(x).sums[:, 0].topk(min(_WORST, len(self.central))).indices
+        frames = torch.cat([self.central, worst.cpu()]).unique()
+        return replace(self._ordinary(frames), parameters=self.sample().parameters), frames
 
     def whole(self) -> Problem:
         """All the frames, as an ordinary problem."""

@@ -15,7 +15,7 @@ from torchpr.problem.problem import Problem
 from torchpr.solvers.krylov import conjugate_gradients
 from torchpr.solvers.loop.restarts import surplus
 from torchpr.solvers.loop.stopping import MINIMA
-from torchpr.solvers.loop.whiteness import DEVIATIONS, fine_variance, white_variance
+from torchpr.solvers.loop.whiteness import DEVIATIONS, fine_variance, upper_bound, white_variance
 from torchpr.tensors import divide, scramble
 
 SLACK = 1.4  # a residual this far above the floor has as much misfit in it as noise
@@ -26,6 +26,10 @@ _AMPLE = 0.9  # a surplus above which x takes out too little of the noise to mat
 _CHEAP = 2**18  # measurements below which the fit is made all the same
 _GAUSS_HERMITE = ((1.3556, 0.22208), (2.8570, 0.01126))  # nodes ±z and their weights, besides 0
 _SOME_ZEROS = 3  # more than a dead pixel or two
+_FEWEST_ZEROS = 16  # a camera's noise leaves at least one in so many of the zeros expected
+_DIM = 1.0, 8.0  # photons, between which √b is as noisy as in bright light, or a little more
+_DIMMINGS = 3  # each lower variance means dimmer pixels to look at
+_DIM_LUCK = 2.0  # for the skewed noise of those pixels
 _ROUNDING = 1e-5  # of the mean intensity: values closer than this are one
 _MISSED_ZEROS = 12  # so many are expected, and none seen, once in 10⁵ times
 
@@ -56,8 +60,7 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
         variance = white_variance(problem, misfit, white, a)
     zeros = problem.masked(problem.b <= 0).flatten(1).sum(1)
     if problem.structured and problem.noise.stray_light(problem) is None:
-        too_few = _too_few_zeros(problem, a, misfit, variance, zeros)
-        variance = torch.where(too_few, variance / 4, variance)
+        variance = _as_the_dark_allows(problem, a, misfit, white, variance, zeros)
     white_enough = (variance >= _LEAST_WHITE * if_white) | (spare <= 0)
     if (spare <= 0).any():
         # With no measurements to spare, x absorbs whatever noise its prior lets through. That is
@@ -80,7 +83,7 @@ def known_floor(problem: Problem, a: Tensor) -> Tensor | None:
     """The residual that noise leaves where b has the mean a, if the noise model can tell."""
     if (variance := problem.noise.variance(a, problem)) is None:
         return None
-    return problem.mean(_amplitude_variance(a, variance)).sqrt().flatten()
+    return problem.mean(amplitude_variance(a, variance)).sqrt().flatten()
 
 
 def _from_sample(noise: NoiseFloor, theirs: Tensor, residual: Tensor) -> NoiseFloor:
@@ -90,7 +93,7 @@ def _from_sample(noise: NoiseFloor, theirs: Tensor, residual: Tensor) -> NoiseFl
     return noise._replace(floor=floor, explains=explains)
 
 
-def _amplitude_variance(a: Tensor, variance: Tensor) -> Tensor:
+def amplitude_variance(a: Tensor, variance: Tensor) -> Tensor:
     """The mean of (√b − √a)² for a Gaussian b of mean a. It is variance/4a in bright light."""
     spread, amplitude, total = sqrt(variance), sqrt(a), torch.zeros_like(a)
     for node, weight in _GAUSS_HERMITE:
@@ -145,18 +148,39 @@ def _unexplained(problem: Problem, u: Tensor, shrink: Tensor, change: Tensor, st
     return change - amplitudes(p)
 
 
-def _too_few_zeros(
-    problem: Problem, a: Tensor, misfit: Tensor, variance: Tensor, zeros: Tensor
+def _as_the_dark_allows(
+    problem: Problem, a: Tensor, misfit: Tensor, white: Tensor, variance: Tensor, zeros: Tensor
 ) -> Tensor:
-    """Whether dim pixels miss by as much as the rest, and yet hardly any is 0 or below.
+    """The variance of the noise in √b, lowered where the dim pixels show that it is less.
 
-    Shot noise of variance σ² in √b leaves a pixel at 0 with probability exp(−a/4σ²), and read
-    noise more often.
+    Shot noise of variance σ² leaves a pixel at 0 with probability exp(−a/4σ²), and read noise more
+    often. So if dim pixels miss by as much as the rest, and yet hardly any is 0, that is no noise.
+    If there are such zeros, the noise is a camera's, which is no stronger in bright pixels than in
+    dim ones. Both findings set in gradually, so that like fits get like floors.
     """
     chance = (-divide(a, 4 * problem.like_b(variance))).exp()
     expected = (problem.mean(chance) * problem.count).flatten()
     in_the_dark = divide(problem.mean(chance * misfit.square()), problem.mean(chance)).flatten()
-    return (expected > _MISSED_ZEROS + 4 * zeros) & (in_the_dark > variance / 4)
+    missed = _onset(expected / (_MISSED_ZEROS + 4 * zeros)) * _onset(
+        divide(4 * in_the_dark, variance)
+    )
+    by_missed_zeros = variance * 4**-missed
+
+    of_camera = _onset(_FEWEST_ZEROS * zeros / (expected + _FEWEST_ZEROS * _MISSED_ZEROS))
+    if not of_camera.any():
+        return by_missed_zeros
+    least = variance
+    for _ in range(_DIMMINGS):
+        photons = divide(a, 4 * problem.like_b(least))
+        dim = (photons > _DIM[0]) & (photons < _DIM[1])
+        power, degrees = ((dim * t.square()).flatten(1).sum(1) for t in (misfit, white))
+        least = least.minimum(upper_bound(power, degrees, _DIM_LUCK))
+    return by_missed_zeros.minimum(variance * divide(least, variance) ** of_camera)
+
+
+def _onset(ratio: Tensor) -> Tensor:
+    """0 up to a ratio of 1, rising to 1 at a ratio of 2."""
+    return (ratio - 1).clamp(0, 1)
 
 
 def _are_counts(problem: Problem, variance: Tensor) -> Tensor:

@@ -1,5 +1,9 @@
 """A whole solve: descend, restart what stalled, and judge the fit against its noise."""
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -28,7 +32,8 @@ def solve(
             outcome = accept_noise(problem, outcome)
             outcome = restart(method, problem, outcome, escapes, rule, reporter)
         outcome = try_again(method, problem, outcome, rule, reporter)
-    status, floor = map(problem.unflatten, judge(problem, outcome, rule.tol))
+    verdict = judge(problem, outcome, rule.tol)
+    status = problem.unflatten(verdict.status)
     held_out = problem.validation_residual(outcome.x)
     return Result(
         x=problem.export(outcome.x),
@@ -37,6 +42,16 @@ def solve(
         converged=status == CONVERGED,
         status=status_names(status.tolist()),
         history=reporter.history(),
-        noise_floor=floor,
+        noise_floor=problem.unflatten(verdict.floor),
         validation_residual=None if held_out is None else problem.unflatten(held_out),
+        explained=problem.unflatten(verdict.explained),
+        causes=_nested(verdict.causes, problem.batch_shape),
     )
+
+
+def _nested(items: list[Any], shape: Sequence[int]) -> Any:
+    """A flat list as nested lists of this shape."""
+    if not shape:
+        return items[0]
+    size = math.prod(shape[1:])
+    return [_nested(items[k * size : (k + 1) * size], shape[1:]) for k in range(shape[0])]

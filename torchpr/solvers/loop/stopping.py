@@ -46,13 +46,14 @@ class Progress(NamedTuple):
     rate: Tensor  # at which its moves shrank, a step, up to the last review
     record: Tensor  # the last residual of the pixels left out that was a gain
     record_at: Tensor  # and its step
+    weighted_at_review: Tensor  # the misfit as the likelihood weighs it
 
     @classmethod
     def begin(cls, problem: Problem, x: Tensor) -> "Progress":
         dark = (problem.scale == 0).flatten()
         unknown = torch.full_like(problem.scale, torch.inf).flatten()
         due = torch.where(dark, 0, unknown)
-        return cls(x, unknown, unknown, due, torch.zeros_like(dark), *[unknown] * 6)
+        return cls(x, unknown, unknown, due, torch.zeros_like(dark), *[unknown] * 7)
 
     def check(self, problem: Problem, x: Tensor, count: int, stride: int, tol: float) -> "Progress":
         """Judge by how far x has moved in the last `stride` steps. It needs no application of A."""
@@ -96,6 +97,12 @@ class Progress(NamedTuple):
         level = (gain.abs() < _LEVEL) | (
             (gain < 0.01) & (residual < 30 * torch.finfo(gain.dtype).eps)
         )
+        weighted = self.weighted_at_review
+        if problem.noise.is_followed_exactly:  # it can be falling while the residual is level
+            weighted = _weighted_misfit(problem.sample(), self.x)
+            level &= ((1 - weighted / self.weighted_at_review).abs() < _LEVEL) | (
+                residual < EXACT_FIT
+            )
         creeping = torch.zeros_like(level)
         if rule.impatient:
             creeping = (gain < _CREEPING) & (residual > stall_threshold(problem))
@@ -113,9 +120,15 @@ class Progress(NamedTuple):
             diverged=self.diverged | ~(residual < _BLOWN_UP),
             moved_at_review=self.moved,
             residual_at_review=residual,
+            weighted_at_review=weighted,
             lowest=torch.minimum(self.lowest, before),
             rate=torch.where(first, self.ratio ** (1 / stride), shrunk ** (1 / REVIEW)),
         )
+
+
+def _weighted_misfit(problem: Problem, x: Tensor) -> Tensor:
+    a = problem.predict(x)
+    return problem.mean((problem.slope(a) * (a - problem.b)).abs()).flatten().sqrt()
 
 
 def status_at_end(problem: Problem, residual: Tensor, at_rest: Tensor, diverged: Tensor) -> Tensor:

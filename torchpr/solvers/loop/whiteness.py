@@ -41,7 +41,7 @@ def fine_variance(problem: Problem, misfit: Tensor, white: Tensor) -> Tensor:
     """The same, from the finest detail alone; infinite for frames too small to have any."""
     power, reference, radius = _spectra(problem, misfit, white)
     found, degrees = ((t * (radius >= _FINE)).sum((1, 2)) for t in (power, reference))
-    return _upper_bound(found, degrees, 1)
+    return upper_bound(found, degrees, 1)
 
 
 def _spectra(problem: Problem, misfit: Tensor, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,10 +64,10 @@ def _quietest_band(power: Tensor, reference: Tensor, radius: Tensor, luck: Tenso
     """The highest variance of white noise that no octave of the frames rules out."""
     bands = torch.bucketize(radius, radius.new_tensor(_OCTAVES))
     sums = [_binned(t.sum(1), bands, len(_OCTAVES) + 1) for t in (power, reference)]
-    return _upper_bound(sums[0], sums[1], luck).amin(1)
+    return upper_bound(sums[0], sums[1], luck).amin(1)
 
 
-def _upper_bound(power: Tensor, degrees: Tensor, luck: Tensor | float) -> Tensor:
+def upper_bound(power: Tensor, degrees: Tensor, luck: Tensor | float) -> Tensor:
     """The variance of white noise that could leave so little power in these degrees of freedom."""
     chance = (DEVIATIONS * (4 * luck / degrees).sqrt()).exp()
     return torch.where(degrees > _FEWEST, power / degrees * chance, torch.inf)

@@ -1,0 +1,1 @@
+"""What a finished fit says about its data: faulty frames, faults of the camera, and redundancy."""

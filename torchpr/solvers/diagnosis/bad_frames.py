@@ -1,0 +1,120 @@
+"""Frames that the fit cannot have come from: dark, repeated, swapped, or far off the others.
+
+A random operator whitens any misfit, so these pass for noise unless the frames are compared. Honest
+noise can also differ between frames, as with unequal exposures. So a frame is named only if its
+misfit is gross, is beyond chance, and comes without the zeros that such noise would leave.
+"""
+
+import torch
+from torch import Tensor
+
+from torchpr.solvers.diagnosis.frames import Frames, fingerprints, first_alike
+from torchpr.solvers.results import Cause
+from torchpr.tensors import divide
+
+_FEWEST_PIXELS = 16  # valid ones, for a frame to be judged
+_DEVIATIONS = 3.0  # standard errors that are taken off a frame's misfit first
+_WORSE = 2.5  # times the median frame's squared misfit; a fit's own leverage gives up to 1.5
+_GROSS = 0.1  # of a frame's variance: the squared misfit of 12 photons a pixel
+_NOISY = 0.4  # of the zeros of shot noise; clipped read noise leaves more than half as many
+_DARK = 0.1  # of the predicted light
+_MISSING = 200.0  # predicted light over the noise of a pixel: 50 photons, which never all fail
+_BETTER = 0.6  # 1 − correlation with another frame's prediction, over that with its own
+_WORST = 16  # frames that are held against all the predictions
+_BINS = 16  # octaves of brightness, in each of which the noise is taken to be the same
+
+
+def bad_frames(frames: Frames, noise: Tensor | None) -> list[list[Cause]]:
+    """The causes of each item. `noise` is the variance of each pixel's √b, if that is known."""
+    items, count, pixels = frames.measured.shape
+    causes: list[list[Cause]] = [[] for _ in range(items)]
+    if count < 2 or pixels < _FEWEST_PIXELS:
+        return causes
+    squares, size = frames.misfit.square(), frames.valid.sum(2)
+    judged, power = size >= _FEWEST_PIXELS, frames.mean(squares)
+    relative = divide(squares, _by_brightness(frames, squares) if noise is None else noise)
+    mean = frames.mean(relative)
+    error = (frames.mean((relative - mean[..., None]).square()) / size.clamp_min(1)).sqrt()
+    excess = divide(mean - _DEVIATIONS * error, _median(mean, judged)) * judged
+
+    light, measured = (t.square().sum(2) for t in (frames.predicted, frames.measured))
+    dark = judged & (measured < _DARK * light) & (light > _MISSING * _median(power, judged))
+    variance = sum(frames.mean(frames.centered(t).square()) for t in frames[:2]) / 2
+    gross = judged & (power > _GROSS * variance)
+    odd = gross & (excess > _WORSE)
+    if noise is None:
+        odd &= frames.zeros_over_shot_noise((2,)) < _NOISY
+    original = first_alike(fingerprints(frames.measured), 1e-6)
+    copied = original != torch.arange(count, device=original.device)
+    copied &= frames.measured.count_nonzero(2) >= _FEWEST_PIXELS
+    # With few frames the fit shares a fault out among all, and none stands out by its misfit.
+    suspect = gross & ((excess > 1) | (judged.sum(1, keepdim=True) <= _WORST))
+
+    shares = divide(squares.sum(2), squares.sum((1, 2))[:, None])
+    for item in (dark | odd | copied | suspect).any(1).nonzero().flatten().tolist():
+        one = frames.take(slice(item, item + 1))
+        found = [("dark", _listed(dark[item]))]
+        found += _copies(one, original[item], copied[item])
+        pairs = _misplaced(one, suspect[item] & ~dark[item], power[item])
+        found += [(name, pair) for name, pair in pairs if name == "swapped" or odd[item, pair[0]]]
+        found += [("bad_frames", _listed(odd[item]))]
+        named: set[int] = set()
+        for name, which in found:
+            new = tuple(k for k in which if k not in named)
+            if new and (name == "bad_frames" or new == which):
+                causes[item].append(Cause(name, float(shares[item, list(new)].sum()), new))
+                named |= set(new)
+    return causes
+
+
+def _by_brightness(frames: Frames, squares: Tensor) -> Tensor:
+    """For each pixel, the item's mean of `squares` over the pixels that are about as bright."""
+    octave = (2 * frames.predicted.clamp_min(1e-6).log2()).floor() + _BINS // 2
+    bins = octave.clamp(0, _BINS - 1).long().flatten(1)
+    sums, counts = (
+        squares.new_zeros(len(bins), _BINS).scatter_add(1, bins, t.flatten(1))
+        for t in (squares, frames.valid)
+    )
+    return divide(sums, counts).gather(1, bins).view_as(squares)
+
+
+def _median(t: Tensor, counted: Tensor) -> Tensor:
+    """The lower median over each item's counted frames."""
+    ordered = torch.where(counted, t, torch.inf).sort(1).values
+    return ordered.gather(1, (counted.sum(1, keepdim=True) - 1).clamp_min(0) // 2)
+
+
+def _listed(flags: Tensor) -> tuple[int, ...]:
+    return tuple(flags.nonzero().flatten().tolist())
+
+
+def _copies(one: Frames, original: Tensor, copied: Tensor) -> list[tuple[str, tuple[int, ...]]]:
+    """Groups of frames that hold the same numbers, although the operator tells them apart."""
+    predicted, misfit, found = one.predicted[0], one.misfit[0], []
+    for first in original[copied].unique().tolist():
+        group = (original == first).nonzero().flatten()
+        apart = (predicted[group] - predicted[first]).square().sum()
+        if apart > _GROSS * misfit[group].square().sum():
+            found.append(("repeated", tuple(group.tolist())))
+    return found
+
+
+def _misplaced(one: Frames, suspect: Tensor, power: Tensor) -> list[tuple[str, tuple[int, ...]]]:
+    """Pairs of which the first frame, or each, is much more like the other's prediction."""
+    rows = (power * suspect).topk(min(_WORST, int(suspect.sum()))).indices
+    if not len(rows):
+        return []
+    measured, predicted = (
+        torch.nn.functional.normalize(one.centered(t)[0], dim=1)
+        for t in (one.measured, one.predicted)
+    )
+    unlike = 1 - torch.stack([(predicted * measured[row]).sum(1) for row in rows.tolist()])
+    (least, best), own = unlike.min(1), unlike.gather(1, rows[:, None])[:, 0]
+    chance = (-2 * _DEVIATIONS * one.valid[0, rows].sum(1).rsqrt()).exp()
+    moved = least < _BETTER * chance * own
+    place = dict(zip(rows.tolist(), best.tolist(), strict=True))
+    pairs = [(frame, place[frame]) for frame in sorted(rows[moved].tolist())]
+    return [
+        ("swapped", tuple(sorted(pair))) if place.get(pair[1]) == pair[0] else ("misplaced", pair)
+        for pair in pairs
+    ]

@@ -1,0 +1,59 @@
+"""Frames that hold amplitudes in place of intensities, or that were squared once too often.
+
+Either bends b against the prediction, but so does a background. So a bend only prompts a trial: a
+short fit to the corrected frames, which must explain b far better than the same fit to b itself.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpr.kernels import AMPLITUDE
+from torchpr.noise.named import NAMED
+from torchpr.problem.problem import Problem
+from torchpr.solvers.diagnosis.frames import Frames
+from torchpr.solvers.results import Cause
+from torchpr.solvers.starts.choice import fitted
+from torchpr.tensors import divide
+
+_BENT = 0.03  # share of the squared misfit that a bend must explain to earn a trial
+_NOISY = 0.25  # of the zeros of shot noise: with that many, it is noise that bends b
+_STEPS, _MOMENTUM = 25, 0.6  # of a trial
+_BETTER = 0.5  # of the squared misfit; noise alone leaves more after the correction, not less
+
+
+def wrong_power(problem: Problem, x: Tensor, frames: Frames) -> list[list[Cause]]:
+    """The cause of each item, if there is one."""
+    causes: list[list[Cause]] = [[] for _ in x]
+    root, misfit = frames.predicted, frames.misfit
+    bend = root * root.clamp_min(1e-6).log()  # how √b changes with the exponent
+    bend = bend - root * divide(*((root * t).sum((1, 2), True) for t in (bend, root)))
+    overlap = (bend * misfit).sum((1, 2))
+    share = divide(overlap.square(), bend.square().sum((1, 2)) * misfit.square().sum((1, 2)))
+    bent = (share > _BENT) & (frames.zeros_over_shot_noise((1, 2)) < _NOISY)
+    bent &= problem.count.flatten() > problem.unknowns
+    for name, power, sign in (("amplitudes", 2.0, overlap < 0), ("squared", 0.5, overlap > 0)):
+        if not len(ids := (bent & sign).nonzero().flatten()):
+            continue
+        part = problem if len(ids) == len(x) else problem.take(ids)
+        corrected, now = _trial(part, x[ids], power), misfit[ids].square().sum((1, 2))
+        if (corrected < _BETTER * now).any():
+            left = divide(corrected, _trial(part, x[ids], 1.0).minimum(now))
+            for item, ratio in zip(ids.tolist(), left.tolist(), strict=True):
+                causes[item] += [Cause(name, 1 - ratio)] if ratio < _BETTER else []
+    return causes
+
+
+def _trial(problem: Problem, x: Tensor, power: float) -> Tensor:
+    """Σ(√a − √b)² after a short fit, if the intensities are b to this power."""
+    b = problem.b.clamp_min(0)
+    level = problem.like_b(problem.mean(b**power))
+    plain = {"noise": NAMED["general"], "robust": False, "background": None}
+    trial = replace(problem, b=divide(b**power, level), **plain)  # type: ignore[arg-type]
+    x = before = fitted(trial, x)
+    for _ in range(_STEPS):
+        ahead = x + _MOMENTUM * (x - before)
+        x, before = ahead - trial.precondition(trial.back_project(ahead, AMPLITUDE)), x
+    misfit = (level * trial.predict(x)) ** (0.5 / power) - b.sqrt()
+    return torch.nan_to_num(problem.masked(misfit).square().flatten(1).sum(1), torch.inf)
