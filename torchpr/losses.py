@@ -17,6 +17,7 @@ from torchpr.noise.differentiation import evaluate
 from torchpr.noise.named import Noise, as_model
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import as_mask, read
+from torchpr.solvers.base import Solver
 from torchpr.tensors import as_choice, as_tensor, cut_to, divide, readable
 
 __all__ = ["l1", "measurement", "mse", "relative_mse", "splitting"]
@@ -117,7 +118,8 @@ def splitting(
     so noise that is independent from pixel to pixel averages out, at any level.
 
     Args:
-        model: A solver, or a network that takes the same arguments.
+        model: A solver, or a network that takes the same arguments. A solver that holds no
+            operator is given `op`.
         op: The operator that measured b.
         b: Intensities, with their negative values.
         valid: True for the pixels to use at all.
@@ -144,7 +146,8 @@ def splitting(
         torch.ones_like(hidden) if valid is None else as_tensor(valid, "valid", b.device).bool()
     )
     shown = usable & ~hidden
-    x_hat = model(torch.where(shown, b, 0), valid=shown)
+    given = {"op": op} if isinstance(model, Solver) and model.op is None else {}
+    x_hat = model(torch.where(shown, b, 0), valid=shown, **given)
 
     a, scored = op(x_hat), usable & hidden
     b = b.to(a.dtype)

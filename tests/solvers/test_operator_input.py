@@ -7,10 +7,11 @@ import weakref
 import pytest
 import torch
 from cases import coded, randn, signals
-from torch._dynamo.testing import CompileCounterWithBackend
+from torch._dynamo.testing import CompileCounter
 from torch.testing import assert_close
 
 import torchpr as pr
+from torchpr import parts
 from torchpr.monitor import TensorBoard
 
 MODES = ["unrolled", "checkpoint", "implicit"]
@@ -19,6 +20,11 @@ MODES = ["unrolled", "checkpoint", "implicit"]
 def fresh(seed, items=2, dtype=torch.complex128):
     """Masks of its own for each item."""
     return pr.CodedDiffraction(randn(items, 8, 4, 4, seed=seed).sgn().to(dtype), ndim=2)
+
+
+def binned(seed, dtype):
+    masks = parts.Multiply(randn(16, 4, 4, seed=seed).to(dtype))
+    return pr.Chain((4, 4), masks, parts.Fourier(), detector=parts.Bin(2))
 
 
 @pytest.mark.parametrize("gradient", MODES)
@@ -93,13 +99,14 @@ def test_a_released_subclass_sees_the_calls_operator(held):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="its compiler cannot trace the layer")
-def test_fresh_operators_do_not_recompile():
+@pytest.mark.parametrize("make", [fresh, binned])
+def test_fresh_operators_do_not_recompile(make):
     layer = pr.AlternatingGradient(None, 2, learn=True)
-    counter = CompileCounterWithBackend("aot_eager")
+    counter = CompileCounter()
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, backend=counter)
     for seed in range(3):
-        op = fresh(seed, dtype=torch.complex64)
+        op = make(seed, dtype=torch.complex64)
         b = op(signals(op, 2, dtype=torch.complex64))
         assert_close(compiled(b, op=op), layer(b, op=op), atol=1e-4, rtol=1e-3)
     torch.compiler.reset()
@@ -132,3 +139,9 @@ def test_zernike_fit_takes_the_grid_of_the_calls_operator():
     for held in (None, other):
         found = pr.ZernikeFit(held, 4).coefficients(b, op=op)
         assert_close(found, pr.ZernikeFit(op, 4).coefficients(b))
+
+
+def test_the_splitting_loss_hands_its_operator_to_a_layer_without_one():
+    op, hidden = fresh(0), randn(8, 4, 4).real > 1
+    b, layers = op(signals(op, 2)), (pr.AlternatingGradient(held, 3) for held in (None, op))
+    assert_close(*(pr.losses.splitting(layer, op, b, held_out=hidden) for layer in layers))

@@ -158,3 +158,15 @@ def test_every_operator_takes_an_empty_batch(name):
     x = torch.ones(0, *op.signal_shape, dtype=torch.complex64)
     found = pr.AlternatingGradient(op, 1, start_steps=2, prior=pr.priors.MagnitudeBound())(op(x))
     assert found.shape == x.shape and pr.relative_error(found, x).shape == (0,)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its compiler cannot trace the layer")
+@pytest.mark.parametrize("options", [{}, {"learn": True, "prior": pr.priors.NonNegative()}])
+def test_a_compiled_layer_is_right_for_a_real_signal(options):
+    op = coded((8, 8), 4, torch.complex64)
+    b = op(signals(op, real=True, dtype=torch.complex64).abs())
+    layer = pr.AlternatingGradient(op, 4, real=True, start="flat", **options)
+    torch.compiler.reset()
+    found = torch.compile(layer, fullgraph=True, backend="eager")(b)
+    torch.compiler.reset()
+    assert_close(found, layer(b), atol=1e-4, rtol=1e-3)

@@ -40,23 +40,23 @@ class Residuals(Backend):
             return None
         return self._sweep(x, self.b, None, "misfit").sum(1).view_as(self.count) / self.count
 
-    @torch.no_grad()
     def residual(self, x: Tensor) -> Tensor:
         """‖|Ax| − √b‖/‖√b‖ over the valid pixels; from the median misfit under robust noise."""
-        if (squared := self.squared_residual(x)) is not None:
-            return squared.sqrt()
-        return self.residual_of_intensity(self.predict(x))
+        with torch.no_grad():  # not as a decorator, which torch.compile cannot trace on a method
+            if (squared := self.squared_residual(x)) is not None:
+                return squared.sqrt()
+            return self.residual_of_intensity(self.predict(x))
 
     @torch.no_grad()
     def residual_of(self, u: Tensor) -> Tensor:
         """The same, given the field u = Ax."""
         return self.residual_of_intensity(self.intensity(u))
 
-    @torch.no_grad()
     def residual_of_intensity(self, a: Tensor) -> Tensor:
         """The same, given the predicted intensities."""
-        a = self.noise.expected(a, self)
-        return self._typical((a.sqrt() - self.b.clamp_min(0).sqrt()).square()).sqrt()
+        with torch.no_grad():
+            a = self.noise.expected(a, self)
+            return self._typical((a.sqrt() - self.b.clamp_min(0).sqrt()).square()).sqrt()
 
     @torch.no_grad()
     def validation_residual(self, x: Tensor) -> Tensor | None:

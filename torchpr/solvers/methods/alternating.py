@@ -122,6 +122,8 @@ class AlternatingGradient(Solver):
         energy = problem.energy(y) if state.energy is None else state.energy
         data = flattened(problem, eps)
         update = _update if data is problem else _update_compiled_once
+        if data is not problem and x is y:  # traced as one input, they would be one in every step
+            x = x.clone()
         x, y, energy = update(data, x, y, energy, state.balance, length, coupling, eps)
         x = self.regularize(problem, x, index, length=length)
         return state._replace(x=x, y=y, length=length, energy=energy)
