@@ -96,11 +96,9 @@ def test_the_learned_prior_cleans_dim_holograms(run, tmp_path):
     assert errors[1] < 0.7 * errors[0]
 
 
-def test_a_poor_fit_names_the_usual_causes(run, holograms, capsys):
+def test_a_fit_that_is_cut_short_says_so(run, holograms, capsys):
     assert run("stack.tif", "--set", "solver.max_steps=9", instrument=HOLOGRAPHY) == 0
-    printed = capsys.readouterr().out
-    assert "NOT converged" in printed
-    assert "`saturation`" in printed
+    assert "NOT converged" in capsys.readouterr().out
 
 
 def test_a_cxi_scan_with_stage_positions_far_from_zero(run, tmp_path):

@@ -192,3 +192,33 @@ def test_frames_without_light_are_named_and_can_be_skipped(run, capsys):
     printed = capsys.readouterr()
     assert "frames 33x16x16" in printed.out and not printed.err
     assert run("beyond", "frames.skip=[36]") == 2
+
+
+def diagnosed(run, capsys, *settings):
+    assert run("out", "output.resolution=false", "--overwrite", *settings) == 0
+    return capsys.readouterr().out, json.loads(Path("out/report.json").read_text())
+
+
+def test_a_fault_of_the_frames_is_named_in_place_of_the_usual_ones(run, capsys):
+    printed, sound = diagnosed(run, capsys)
+    assert sound["causes"] == [] and sound["explained"] > 0.98  # the rest is shot noise
+    assert f"{sound['explained']:.1%} of the sample's contrast" in printed and "  - " not in printed
+
+    counts = np.load("b.npy")
+    counts[27] = counts[14]  # with free positions, the fit would move it to the place of frame 14
+    np.save("b.npy", counts)
+    printed, copied = diagnosed(run, capsys, "frames.skip=[0, 1]", "instrument.refine=[probe]")
+    assert copied["causes"][0]["frames"] == [27, 14]  # by their numbers in the file
+    assert "frames 27 and 14" in printed and "see frames.skip" in printed
+    assert "`axes`" not in printed and copied["explained"] < sound["explained"]
+
+
+def test_the_geometry_is_suspected_if_nothing_else_explains_the_misfit(run, capsys):
+    printed, report = diagnosed(run, capsys, "instrument.positions.axes=[column, row]")
+    assert report["explained"] < 0.8 and "`axes`" in printed
+
+
+def test_only_unknowns_that_the_instrument_has_and_does_not_fit_are_advised(run, capsys):
+    np.save("b.npy", np.load("b.npy") * np.random.default_rng(0).uniform(0.6, 1.4, (36, 1, 1)))
+    printed, report = diagnosed(run, capsys, "instrument.refine=[probe]")
+    assert report["causes"][0]["name"] == "gains" and "`gains` in instrument.refine" in printed

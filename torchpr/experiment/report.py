@@ -1,7 +1,7 @@
 """report.json, and the same in words."""
 
 import math
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 import numpy as np
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchpr.experiment.results import length_label
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solving import Reconstruction
 from torchpr.metrics.resolution import RingCorrelation
+from torchpr.running.config import Settings
 from torchpr.solvers.loop.noise_floor import SLACK
 
 _FEW = 4  # numbers, which fit on a line
@@ -19,17 +20,36 @@ _UNFINISHED = {
     "max_steps": "NOT converged: solver.max_steps reached",
     "diverged": "NOT converged: diverged",
 }
-_FAULTS_OF_FRAMES = (
-    "`frames.values` mixes up amplitudes and intensities",
-    "a background, hot pixels or saturation needs `frames.dark`, `bad_pixels` or `saturation`",
-)
+_SETTINGS = {  # that mend each `Cause`
+    "dark": "frames.skip",
+    "repeated": "frames.skip",
+    "swapped": "frames.skip",
+    "misplaced": "frames.skip",
+    "bad_frames": "frames.skip",
+    "amplitudes": "frames.values",
+    "squared": "frames.values",
+    "background": "frames.dark",
+    "saturation": "frames.saturation",
+    "bad_pixels": "frames.bad_pixels or solver.noise",
+    "fixed_pattern": "frames.flat",
+}
+_UNKNOWNS = {  # in `instrument.refine`, that can absorb each `Cause`
+    "gains": ("gains",),
+    "background": ("background",),
+    "fixed_pattern": ("probe",),
+    "blur": ("pupil",),
+    "shifts": ("positions", "leds"),
+}
 
 
 def make_report(
     reconstruction: Reconstruction, result: pr.Result, rings: RingCorrelation | None
 ) -> dict[str, Any]:
     floor, validation = cast(Tensor, result.noise_floor).item(), result.validation_residual
+    explained = cast(Tensor, result.explained).item()
     return {
+        "explained": explained if math.isfinite(explained) else None,
+        "causes": [_described(cause, reconstruction.numbers) for cause in result.causes],
         "residual": result.residual.item(),
         "noise_floor": floor if math.isfinite(floor) else None,
         "validation_residual": None if validation is None else validation.item(),
@@ -43,6 +63,17 @@ def make_report(
         "valid_fraction": reconstruction.valid_fraction,
         "pixel": reconstruction.pitch(),
         "fitted": _fitted_numbers(reconstruction.op),
+    }
+
+
+def _described(cause: pr.Cause, numbers: list[int] | None) -> dict[str, Any]:
+    """With the frames by their numbers in the file, as `frames.skip` takes them."""
+    frames = [k if numbers is None else numbers[k] for k in cause.frames]
+    return {
+        "name": cause.name,
+        "share": cause.share,
+        "frames": frames,
+        "text": cause.describe(numbers),
     }
 
 
@@ -75,16 +106,45 @@ def in_words(
         reason = "the pixels left out are predicted no better"
     lines["steps"] = f"{report['steps']} ({_UNFINISHED.get(status, f'finished: {reason}')})"
     lines["status"] = status
+    if report["explained"] is not None:
+        lines["explained"] = f"{report['explained']:.1%} of the sample's contrast in the frames"
     if (size := report["resolution"]) is not None:
         label = length_label(size) if report["pixel"] else f"{size:.3g} pixels"
         label += " or better" if report["resolution_is_bound"] else ""
         lines["resolution"] = f"{label} (half period, by ring correlation of two half sets)"
         if status in ("misfit", "stalled"):
             lines["caution"] = "the halves share the errors of a poor fit, so it may be far worse"
-    if not (verdict := _verdict(status, residual, floor)):
-        return lines, []
-    faults = (*config.instrument.usual_faults, *_FAULTS_OF_FRAMES)
-    return lines, [f"{verdict} The usual causes of a poor fit:", *(f"  - {f}" for f in faults)]
+    return lines, _advice(report, config)
+
+
+def _advice(report: dict[str, Any], config: ReconstructConfig) -> list[str]:
+    """The faults that the misfit points to. The geometry is suspected only if none explains it."""
+    status, causes = report["status"], report["causes"]
+    verdict = _verdict(status, report["residual"], report["noise_floor"])
+    if status == "max_steps" and not verdict:  # a fit that is under way misleads about the camera
+        causes = [cause for cause in causes if cause["frames"]]
+    advice = [verdict] if verdict else []
+    if named := [cause for cause in causes if cause["name"] != "model"]:
+        advice.append("The misfit points to:")
+    for cause in named:
+        settings = " or ".join(_remedies(cause["name"], config.instrument))
+        see = f"; see {settings}" * bool(settings)
+        advice.append(f"  - {cause['text']} ({cause['share']:.0%} of the misfit{see})")
+    if len(named) < len(causes) or (status in ("stalled", "diverged") and not causes):
+        what = "the rest" if named else "the misfit"
+        advice.append(f"No fault of the frames or the camera explains {what}. Check whether:")
+        advice += [f"  - {fault}" for fault in config.instrument.usual_faults]
+    return advice
+
+
+def _remedies(name: str, instrument: Settings) -> list[str]:
+    """This instrument's settings for a fault, without the unknowns that are fitted already."""
+    fields, remedies = type(instrument).model_fields, [_SETTINGS[name]] if name in _SETTINGS else []
+    if "refine" in fields:
+        (choices,), fitted = get_args(fields["refine"].annotation), dict(instrument)["refine"]
+        free = [each for each in _UNKNOWNS.get(name, ()) if each in get_args(choices)]
+        remedies += [f"`{each}` in instrument.refine" for each in free if each not in fitted]
+    return remedies + ["instrument.modes"] * (name == "blur" and "modes" in fields)
 
 
 def _verdict(status: str, residual: float, floor: float | None) -> str | None:

@@ -40,6 +40,7 @@ class Reconstruction:
 
     Attributes:
         solver: "MinibatchPIE", "refine" or "AlternatingGradient". A resumed run keeps its own.
+        numbers: The place in the file of each frame of b. None if it is the same.
         held_out: True for each frame that `solver.hold_out` keeps from the fit.
         checksum: Of the frames, by which a resumed run knows them again.
     """
@@ -63,6 +64,8 @@ class Reconstruction:
         self.solver = solver or ("MinibatchPIE" if suits and not reason else at_once)
         self.in_batches = self.solver == "MinibatchPIE"
         self.pixel = setup.pixel
+        own = config.instrument.kind == "python" or frames.shape != self.op.measurement_shape
+        self.numbers = None if own else frames.numbers.tolist()
         count = self.op.measurement_shape[:-2].numel()
         if asked and not self.in_batches:
             raise ValueError(
