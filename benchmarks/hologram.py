@@ -2,12 +2,13 @@
 
 Each peer runs for a fixed number of iterations at each of its settings, and its best PSNR counts,
 over the picture and at the best brightness. We then get the same share of the light in the picture,
-and the fewest steps that do as well.
+and the fewest steps that do as well. Above 120 dB only rounding is left, so that is the most asked.
 """
 
 import itertools
 import logging
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -25,14 +26,17 @@ CPU = torch.device("cpu")
 LIGHT = {"wavelength": 532e-9, "pixel": 8e-6}
 DISTANCE = 0.05
 SHARE = 0.6  # of the light, which the picture is to get
+EXACT = 120  # dB, beyond which single precision decides
 LEAST_SHARE = 0.5  # below which a peer's result has not done the job
 
 Run = Callable[[int], Tensor]  # from a number of iterations to the phases
 
 
 class Job:
-    def __init__(self, picture: Tensor, chain: Callable[[torch.Size], pr.Operator]) -> None:
-        margin = [len(picture) // 4] * 4
+    def __init__(
+        self, picture: Tensor, size: int, chain: Callable[[torch.Size], pr.Operator]
+    ) -> None:
+        margin = [(size - len(picture)) // 2] * 4
         self.target = torch.nn.functional.pad(picture, margin)
         self.valid = torch.nn.functional.pad(torch.ones_like(picture), margin) > 0
         self.op = chain(self.target.shape)
@@ -91,14 +95,24 @@ def ours(job: Job, share: float, steps: int) -> Tensor:
         return layer(job.b(share), valid=job.valid).angle()
 
 
+def _soonest(job: Job, run: Run, psnr: float, most: int) -> int:
+    """The fewest iterations that reach `psnr`, to within 3% of `most`, by bisection."""
+    least = 0
+    while most - least > max(1, 0.03 * most):
+        middle = (least + most) // 2
+        least, most = (least, middle) if job.score(run(middle))[0] >= psnr else (middle, most)
+    return most
+
+
 def compare(job: Job, settings: Iterator[tuple[str, Run]], iterations: int) -> list[Any]:
     tried = [(*job.score(run(iterations)), name, run) for name, run in settings]
-    best, share, name, run = max((t for t in tried if t[1] >= LEAST_SHARE), key=lambda t: t[0])
-    # The peer may have been there earlier: it is timed to within 0.1 dB of its best.
-    counts = sorted({math.ceil(iterations * k / 10) for k in range(1, 11)})
-    iterations = next(n for n in counts if job.score(run(n))[0] >= best - 0.1)
+    tried = [each for each in tried if each[1] >= LEAST_SHARE]
+    best = min(max(each[0] for each in tried), EXACT)
+    # A peer may have been there earlier: its soonest setting is timed to within 0.1 dB of its best.
+    arrivals = [(_soonest(job, t[3], best - 0.1, iterations), t) for t in tried if t[0] >= best]
+    iterations, (_, share, name, run) = min(arrivals, key=lambda arrival: arrival[0])
     ladder = (math.ceil(1.1**k) for k in range(15, 75))
-    steps = next((n for n in ladder if job.score(ours(job, share, n))[0] >= best), None)
+    steps = next((n for n in ladder if job.score(ours(job, share, n))[0] >= best - 0.1), None)
     if steps is None:
         return [name, f"{best:.1f}", f"{share:.0%}", iterations, "not reached", "", "", ""]
     jobs = {"theirs": partial(run, iterations), "ours": partial(ours, job, share, steps)}
@@ -110,19 +124,27 @@ def compare(job: Job, settings: Iterator[tuple[str, Run]], iterations: int) -> l
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--iterations", type=int, default=500, help="that each peer is given")
-    parser.add_argument("--every", type=int, default=1, help="take every nth pixel of the picture")
+    parser.add_argument("--size", type=int, default=256, help="of the modulator, up to 256")
     args = parser.parse_args()
-    every, iterations = (16, 10) if args.quick else (args.every, args.iterations)
-    picture = read_image(SAMPLE, grey=True)[0, ::every, ::every]
-    far = Job(picture, lambda shape: pr.Chain(shape, parts.Fourier(centered=True)))
-    near = Job(picture, lambda shape: pr.Chain(shape, parts.Propagate(DISTANCE, **LIGHT)))
-    races = {
-        "Far field, slmsuite": (far, slmsuite(far)),
-        "Far field, Adam": (far, adam(far, far.op.freeze().field)),
-        "Near field, Adam": (near, adam(near, near.op.freeze().field)),
-    }
-    print(f"{machine(CPU)}; a modulator of {tuple(far.target.shape)}\n")
-    header = ["Peer", "Its best setting", "PSNR, dB", "Light", "Its iterations", "Our steps"]
+    size, iterations = (16, 10) if args.quick else (args.size, args.iterations)
+    warnings.filterwarnings("ignore", module="slmsuite")
+    photograph, races = read_image(SAMPLE, grey=True)[None], {}
+    for region, side in (("wide", size * 5 // 8), ("narrow", size * 7 // 8)):
+        picture = torch.nn.functional.interpolate(photograph, side, mode="area")[0, 0]
+        far = Job(picture, size, lambda shape: pr.Chain(shape, parts.Fourier(centered=True)))
+        near = Job(picture, size, lambda shape: pr.Chain(shape, parts.Propagate(DISTANCE, **LIGHT)))
+        races[f"Far, {region}: slmsuite"] = far, slmsuite(far)
+        races[f"Far, {region}: Adam"] = far, adam(far, far.op.freeze().field)
+        races[f"Near, {region}: Adam"] = near, adam(near, near.op.freeze().field)
+    print(f"{machine(CPU)}; a modulator of {size}×{size}\n")
+    header = [
+        "Field, free region: peer",
+        "Its best setting",
+        "PSNR, dB",
+        "Light",
+        "Its iterations",
+        "Our steps",
+    ]
     rows = ([name, *compare(*case, iterations)] for name, case in races.items())
     table([*header, "Its ms", "Our ms", "Times sooner"], rows)
 

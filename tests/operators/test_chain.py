@@ -230,3 +230,22 @@ def test_an_operator_of_the_users_can_be_a_part():
     x = randn(6, 7)
     assert_close(op(x), inner(torch.nn.functional.pad(x, (1, 1, 1, 1))))
     assert pr.dot_test(op) < 1e-12
+
+
+def test_a_fresh_chain_for_each_batch_is_traced_once():
+    def fresh():
+        return pr.Chain(
+            (8, 8),
+            parts.Propagate(1e-4 * torch.rand(3), **LIGHT, per_item=True),
+            parts.Multiply(torch.randn(3, 12, 8, 8, dtype=torch.complex64), per_item=True),
+            parts.Fourier(),
+            detector=parts.Bin(2),
+        )
+
+    graphs, layer = [], pr.AlternatingGradient(None, 1)
+    torch.compiler.reset()
+    traced = torch.compile(layer, backend=lambda g, _: graphs.append(g) or g, fullgraph=True)
+    for op in (fresh(), fresh()):
+        b = op(signals(op, dtype=torch.complex64))
+        assert_close(traced(b, op=op), layer(b, op=op), atol=1e-4, rtol=1e-4)
+    assert len(graphs) == 1

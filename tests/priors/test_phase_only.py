@@ -26,7 +26,7 @@ def design(op, b, **options):
     return pr.AlternatingGradient(op, 60, prior=pr.priors.PhaseOnly(**options))(b, valid=VALID)
 
 
-@pytest.mark.parametrize("share", [0.2, 0.7])
+@pytest.mark.parametrize("share", [0.05, 0.7])
 @pytest.mark.parametrize("name", INSTRUMENTS)
 def test_a_hologram_shows_its_target(name, share):
     op = INSTRUMENTS[name]()
@@ -63,3 +63,11 @@ def test_the_gradient_is_finite_in_the_dark():
     x = torch.tensor([0, 1e-30, 3 + 4j], requires_grad=True)
     pr.priors.PhaseOnly()(x).real.sum().backward()
     assert_close(x.grad, torch.tensor([0, 0, 0.128 - 0.096j]))
+
+
+@pytest.mark.parametrize("name", ["far", "near"])
+def test_a_dim_target_with_little_free_room_does_not_oscillate(name):
+    op, valid = INSTRUMENTS[name](), torch.nn.functional.pad(torch.ones(42, 42), [3] * 4) > 0
+    b = 0.8 * uniform(*SHAPE).float() * valid
+    x = pr.AlternatingGradient(op, 100, prior=pr.priors.PhaseOnly())(b, valid=valid)
+    assert pr.psnr(op(x)[valid], b[valid], align=False) > 40

@@ -69,6 +69,8 @@ def after(field: Incoming, maps: Sequence[Linear]) -> Incoming:
 def broadcast(name: str, t: Tensor, per_item: int, shape: Shape) -> tuple[Tensor, Shape]:
     """A part's tensor, lined up with the field of this `shape`, and the shape of their product."""
     own = tuple(t.shape[per_item:])
+    if own[-len(shape) :] == shape:
+        return t, own
     rank = max(len(own), len(shape))
     sizes = list(zip(*((1,) * (rank - len(s)) + s for s in (own, shape)), strict=True))
     if any(m != n and m != 1 and n != 1 for m, n in sizes):

@@ -68,7 +68,8 @@ class Units(Data):
 
     def in_user_terms(self, function: Map, x: Tensor) -> Tensor:
         """Apply a function that expects x in the user's units and batch shape."""
-        return self.in_batch(function, x * self.scale) / torch.where(self.scale > 0, self.scale, 1)
+        y = self.in_batch(function, kernels.combine((self.scale, x)))
+        return kernels.combine((torch.where(self.scale > 0, self.scale, 1).reciprocal(), y))
 
 
 def _phase(z: Tensor) -> Tensor:

@@ -17,14 +17,18 @@ from torchpr.solvers.loop.gradients import no_fixed_point
 from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.methods.escapes import escapes
 from torchpr.solvers.methods.paper import PaperAlternatingGradient
-from torchpr.tensors import as_choice, choose
+from torchpr.tensors import as_choice, choose, divide
 
 # Each pair is the over-relaxation ω and the coupling 1 + λ.
 _REAL_MATRIX = 1.0, 2.0  # no phases are left to find, and this step is Gauss–Newton's
 _STRUCTURED = 1.5, 1.05  # the fastest that was stable on all of the optical models
-_PROJECTED = 1.4  # the most ω beside a prior that fixes |x|; near 1.7 the two undo each other
 _MOST_UNKNOWNS = 0.42  # cap on p = d/N; nearer ½, ω tends to 2 and the steps ring
 _NO_ENERGY = 1e-6  # keeps the balance of a dark item at 1
+
+# A hologram: |x| is fixed, and b has no more values than x has.
+_HOLOGRAM = 1.6, 1.15  # the fastest pair, over wide and narrow free regions
+_PER_EXCESS = 1.3  # more coupling for each share of the light that has to leave the picture
+_BLACK = 1e-7  # its ε: a target's black pixels are exact, and a larger ε would slow them down
 
 # Retuning in a long solve, from how far x moved in three steps over the gap between the factors.
 _OSCILLATING, _CREEPING = 1.3, 2.0  # steps that undo each other give 1, and ones that add up 3
@@ -107,12 +111,15 @@ class AlternatingGradient(Solver):
         p = (problem.unknowns / (2 * problem.count)).clamp_max(_MOST_UNKNOWNS)
         radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition(problem)
         omega, coupling = _best_omega(radius), torch.ones_like(p)
-        if fixed_magnitude(self.prior) is not None:
-            omega = omega.clamp_max(_PROJECTED)
         real = problem.op.is_real(problem.b)
         for applies, tuned in ((problem.is_structured(), _STRUCTURED), (real, _REAL_MATRIX)):
             omega, coupling = choose(applies, tuned[0], omega), choose(applies, tuned[1], coupling)
-        return Factors(x, x, 0.0, omega, coupling, problem.energy(x), choose(real, 0.0, 0.25))
+        energy = problem.energy(x)
+        if self._is_hologram(problem):  # a target dimmer than the beam makes the steps overshoot
+            excess = problem.count / problem.b[0].numel() - divide(problem.count, energy)
+            omega = torch.full_like(excess, _HOLOGRAM[0])
+            coupling = _HOLOGRAM[1] + _PER_EXCESS * excess.clamp_min(0)
+        return Factors(x, x, 0.0, omega, coupling, energy, choose(real, 0.0, 0.25))
 
     def step(self, problem: Problem, state: Factors, index: int) -> Factors:
         x, y = state.y, state.x  # the factors swap roles
@@ -157,9 +164,15 @@ class AlternatingGradient(Solver):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, noise={self.noise!r}, learn={self.learn}"
 
+    def _is_hologram(self, problem: Problem) -> bool:
+        if not problem.regularized or problem.b.shape[1:].numel() > problem.unknowns:
+            return False
+        return fixed_magnitude(self.prior) is not None
+
     def _constants(self, problem: Problem, state: Factors, index: int) -> tuple[Any, Any, Any]:
         """The step length, the coupling and the weights' ε of step `index`."""
-        omega, coupling, eps = state.omega if index else 1.0, state.coupling, EPSILON
+        omega, coupling = state.omega if index else 1.0, state.coupling
+        eps = _BLACK if self._is_hologram(problem) else EPSILON
         if self.learn and index < self.steps:
             odds = omega / (2 - omega) * (_LOG_ODDS_RANGE * self.length[index].tanh()).exp()
             omega = 2 * odds / (1 + odds)  # in (0, 2)

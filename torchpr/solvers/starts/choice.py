@@ -116,7 +116,8 @@ def _best_start(problem: Problem, steps: int | None) -> Tensor:
     """
     x, structured = _flat(problem), problem.is_structured()
     residual = problem.residual(x)
-    if _is_needed(wanted := ~(structured & (residual < _NEAR)), steps):
+    enough = problem.b[0].numel() > problem.unknowns  # for the spectral start to mean anything
+    if enough and _is_needed(wanted := ~(structured & (residual < _NEAR)), steps):
         other = _spectral(problem, steps)
         theirs = problem.residual(other)
         better = wanted & (theirs < residual)
