@@ -21,6 +21,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - chain.md
   - Solving:
       - method.md
       - solvers.md

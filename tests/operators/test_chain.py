@@ -232,6 +232,7 @@ def test_an_operator_of_the_users_can_be_a_part():
     assert pr.dot_test(op) < 1e-12
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its compiler cannot trace the layer")
 def test_a_fresh_chain_for_each_batch_is_traced_once():
     def fresh():
         return pr.Chain(
