@@ -108,6 +108,7 @@ def test_the_dark_border_of_an_aperture_is_padding_only_if_the_frames_say_so(
             None,
         ),
         ("noll,first,second (nm)\n4,0.5,-600\n6,0.25,0\n5,0,60", None),
+        ('"Z4" "Z5" "Z6"\n"1" 0.5 0 0.25\n"2" -1 0.1 0', None),
         ("Z4,0.5,-1\nZ5,0,0.1\nZ6,0.25,0", None),
         ("1,0,0,0,0.5,0,0.25\n2,0,0,0,-1,0.1,0", "first column"),
         ("piston,tip,tilt,focus,astig,astig2\n0,0,0,0.5,0,0.25\n0,0,0,-1,0.1,0", "from Z1 on"),

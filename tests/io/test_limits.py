@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import torchpr as pr
+from torchpr.io.arrays import read_array
 from torchpr.io.frames import read_frames
 from torchpr.io.yaml_files import parse_yaml
 
@@ -51,6 +52,19 @@ def test_a_declared_size_is_refused_before_it_is_allocated(tmp_path, shapes, set
         assert tracemalloc.get_traced_memory()[1] < 2**25
     finally:
         tracemalloc.stop()
+
+
+def test_a_probe_of_another_size_is_named_and_not_read(tmp_path):
+    path = declaring(tmp_path / "a.cxi", {f"{DETECTOR}/probe": (3, 20000, 20000)}, "c8")
+    with pytest.warns(UserWarning, match=r"probe in .* is not used.*20000"):
+        assert lab.load(path)[0].instrument.probe is None
+
+
+def test_a_long_table_with_a_chunk_for_each_line(tmp_path):
+    table = np.arange(18000.0).reshape(-1, 2)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("scan", data=table, chunks=(1, 2))
+    assert np.array_equal(read_array(tmp_path / "a.h5").values, table)
 
 
 def test_a_region_of_a_huge_frame_can_be_read(tmp_path):

@@ -105,6 +105,8 @@ def _with_length(fits: ShortFits, instrument: Any, name: str, value: float) -> f
     try:
         return fits.residual(instrument.model_copy(update={name: value}))
     except ImplausibleScan:
+        if name == "defocus":  # which does not change the scan's scale
+            raise
         return fits.mean_frame_error()
 
 

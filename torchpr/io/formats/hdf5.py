@@ -15,7 +15,7 @@ import h5py
 import hdf5plugin  # noqa: F401 (registers bitshuffle, LZ4, Blosc, Zstandard and others)
 import numpy as np
 
-from torchpr.io.formats.hdf5_coverage import coverage, external_bytes
+from torchpr.io.formats.hdf5_coverage import coverage, external_bytes, read_box
 from torchpr.io.formats.hdf5_detector import (
     detector_of,
     detectors_in,
@@ -63,7 +63,7 @@ def stored_dataset(dataset: Any) -> Stored | None:
 
     def read(box: Box) -> np.ndarray:
         try:
-            values = np.asarray(dataset[box])
+            values = read_box(dataset, box)
         except OSError:
             _require_filters(dataset)
             raise

@@ -10,9 +10,11 @@ import h5py
 import numpy as np
 
 from torchpr.io.formats.sizes import require_room
-from torchpr.io.formats.stored import Refusal, Written
+from torchpr.io.formats.stored import Box, Refusal, Written
 
 Selection = list[np.ndarray]  # the indices along each axis
+
+_CHUNKS_AT_ONCE = 4096  # along the first axis
 
 
 class _Mapping(NamedTuple):
@@ -45,6 +47,18 @@ def coverage(dataset: Any) -> Written | None:
     else:
         return None
     return None if found.held.all() else found
+
+
+def read_box(dataset: Any, box: Box | None = None) -> np.ndarray:
+    """A part, or all. HDF5 takes kilobytes for each chunk of a read, so long reads are split."""
+    box = tuple(slice(0, n) for n in dataset.shape) if box is None else box
+    step = _CHUNKS_AT_ONCE * dataset.chunks[0] if dataset.chunks else None
+    if step is None or box[0].stop - box[0].start <= step:
+        return np.asarray(dataset[box])
+    starts = range(box[0].start, box[0].stop, step)
+    return np.concatenate(
+        [dataset[(slice(i, min(i + step, box[0].stop)), *box[1:])] for i in starts]
+    )
 
 
 def external_bytes(dataset: Any, offset: int, count: int) -> bytes:

@@ -21,9 +21,10 @@ _CELL_ERROR = r"#(?:N/[AD]|NV|[A-Z¡¿][A-Z/0]+[!?])(?!\w)"
 _COMMENT = re.compile(rf"(?!{_CELL_ERROR})(?:(?<![^\s,;])#|(?<=\d)#(?!\d))(.*)")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
 _SPOILED = re.compile(  # neither a number nor a name
-    rf"{_CELL_ERROR}|(?i:n/?a|null|none|total|sum|-|[-+(]?[\d.,][\d.,'’\s]*(?:e[-+]?\d+)?\)?\s*(?:[cmuµμnp]?m|px|%)?)"
+    rf"{_CELL_ERROR}|(?i:n/?a|null|none|total|sum|-|[-+(]?[\d.,][\d.,'’\s]*(?:e[-+]?\d+)?[-)]?\s*(?:[cmuµμnp]?m|px|%)?)"
 )
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # East Asian forms of ASCII
 
 
 class _Line(NamedTuple):
@@ -33,6 +34,7 @@ class _Line(NamedTuple):
     fields: list[str]
     numeric: tuple[bool, ...]
     comment: bool
+    cells: int  # with the empty ones at its end
 
     def spoiled(self) -> bool:
         cells = zip(self.fields, self.numeric, strict=True)
@@ -46,7 +48,7 @@ class _Line(NamedTuple):
 def open_table(path: Path) -> Iterator[Catalog]:
     """List the numbers in a file. Comments after #, titles and columns of text are left out."""
     try:
-        text = read_text(path, MAX_BYTES)
+        text = read_text(path, MAX_BYTES).translate(_FULL_WIDTH)
     except ValueError as error:
         raise Refusal(f"{error}.") from None
     lines = [_split(number, line) for number, line in enumerate(text.splitlines(), start=1)]
@@ -92,12 +94,13 @@ def _split(number: int, text: str) -> _Line:
     while fields and not fields[-1]:  # spreadsheets end lines with separators
         fields.pop()
     numeric = tuple(bool(_NUMBER.fullmatch(field)) for field in fields)
-    return _Line(number, text, separator, fields, numeric, only_comment)
+    return _Line(number, text, separator, fields, numeric, only_comment, len(cells))
 
 
 def _heading(above: list[_Line], first: _Line) -> tuple[tuple[str, ...], list[_Line]]:
     """The columns' names, and the lines above the table that could be damaged rows of it."""
     width = len(first.fields)
+    above = [_as_header_of(first, line) if line.worded() else line for line in above]
     headers = [i for i, line in enumerate(above) if line.worded() and len(line.fields) == width]
     plain = [i for i in headers if not above[i].comment and above[i].separator == first.separator]
     place = (plain or headers or [-1])[-1]
@@ -117,6 +120,16 @@ def _heading(above: list[_Line], first: _Line) -> tuple[tuple[str, ...], list[_L
         pairs = zip(above[place - 1].fields, above[place].fields, strict=True)  # a row of units
         return tuple(f"{name} ({unit.strip('()[]')})" for name, unit in pairs), doubtful
     return (tuple(above[place].fields) if headers else ()), doubtful
+
+
+def _as_header_of(first: _Line, line: _Line) -> _Line:
+    """Without the names of empty columns at the end, and with the one that R leaves out."""
+    width = len(first.fields)
+    if line.separator == first.separator and width < len(line.fields) <= first.cells:
+        return line._replace(fields=line.fields[:width], numeric=line.numeric[:width])
+    if len(line.fields) == width - 1 and line.text.startswith('"') and first.text.startswith('"1"'):
+        return line._replace(fields=["", *line.fields], numeric=(False, *line.numeric))
+    return line
 
 
 def _numbers(path: Path, rows: list[_Line]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The geometry that CXI, NeXus and PtyLab files keep beside their frames."""
 
 import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,6 +40,12 @@ def read_geometry(path: Path, key: str | None = None) -> Geometry | None:
             return None
         probe = catalog.get(geometry.probe or "")
         usable = probe and "complex" in probe.kind and probe.shape[-2:] == frames.shape[-2:]
+        if probe and not usable and len(probe.shape) > 1:
+            warnings.warn(
+                f"{geometry.probe} in {path} is not used: it holds {probe.kind} of shape "
+                f"{probe.shape}, and a probe is complex, of shape {frames.shape[-2:]}.",
+                stacklevel=1,
+            )
         return replace(
             geometry,
             probe=geometry.probe if usable else None,

@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from torchpr.io.formats.hdf5_coverage import read_box
 from torchpr.io.formats.hdf5_detector import groups_of_class, unit_of
 from torchpr.io.formats.sizes import MAX_FRAMES, require_room, require_size
 from torchpr.io.units import METRES, length_unit, plain_unit
@@ -89,7 +90,7 @@ def numbers_in(dataset: Any) -> np.ndarray:
     what, advice = f"{dataset.name} in {dataset.file.filename}", "Split the scan."
     require_size(dataset.shape, 6 * MAX_FRAMES, what, advice)
     require_room(32 * dataset.size, what, advice)
-    values = np.asarray(dataset[()], float)
+    values = read_box(dataset).astype(float)
     return np.where(np.isfinite(values), values, np.nan)
 
 
