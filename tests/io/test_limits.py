@@ -64,7 +64,10 @@ def test_a_long_table_with_a_chunk_for_each_line(tmp_path):
     table = np.arange(18000.0).reshape(-1, 2)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("scan", data=table, chunks=(1, 2))
-    assert np.array_equal(read_array(tmp_path / "a.h5").values, table)
+        file.create_dataset("cut", (20000, 2), "f8", chunks=(1, 2))[4000:4200] = table[:200]
+    assert np.array_equal(read_array(tmp_path / "a.h5", "scan").values, table)
+    cut = read_array(tmp_path / "a.h5", "cut")
+    assert np.array_equal(cut.values[cut.written], table[:200].ravel())
 
 
 def test_a_region_of_a_huge_frame_can_be_read(tmp_path):

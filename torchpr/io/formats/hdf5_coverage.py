@@ -55,10 +55,17 @@ def read_box(dataset: Any, box: Box | None = None) -> np.ndarray:
     step = _CHUNKS_AT_ONCE * dataset.chunks[0] if dataset.chunks else None
     if step is None or box[0].stop - box[0].start <= step:
         return np.asarray(dataset[box])
-    starts = range(box[0].start, box[0].stop, step)
-    return np.concatenate(
-        [dataset[(slice(i, min(i + step, box[0].stop)), *box[1:])] for i in starts]
-    )
+    first, last = box[0].start, box[0].stop
+    slabs = set(range(first // step, -(-last // step)))
+    if dataset.id.get_num_chunks() < dataset.shape[0] // dataset.chunks[0]:  # some may be empty
+        written = set()
+        dataset.id.chunk_iter(lambda chunk: written.add(chunk.chunk_offset[0] // step))
+        slabs &= written
+    values = np.full([part.stop - part.start for part in box], dataset.fillvalue, dataset.dtype)
+    for slab in slabs:
+        start, stop = max(slab * step, first), min((slab + 1) * step, last)
+        values[start - first : stop - first] = dataset[(slice(start, stop), *box[1:])]
+    return values
 
 
 def external_bytes(dataset: Any, offset: int, count: int) -> bytes:
