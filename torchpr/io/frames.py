@@ -240,8 +240,8 @@ def _window(
 
 def _report_missing(counts: Counts, numbers: np.ndarray) -> np.ndarray:
     """Warn of the frames among `numbers` that were not written, and return the others."""
-    missing, partial = (np.intersect1d(each, numbers) for each in counts.missing())
-    present = np.setdiff1d(numbers, missing)
+    missing, partial = (each[np.isin(each, numbers)] for each in counts.missing())
+    present = np.sort(numbers[~np.isin(numbers, missing)])
     if not present.size:
         raise ValueError(f"{counts.path} lacks {listed(missing)}: none was ever written.")
     for lacking, what in ((missing, ""), (partial, "parts of ")):
