@@ -42,7 +42,7 @@ for name, result in found.items():
     pictures[f"{name}: error {error:.3f}"] = result.x.abs()
 pictures["Its phase"] = (result.x / result.x.mean()).angle()
 
-figure = Figure(figsize=(11, 3), layout="constrained")
+figure = Figure(figsize=(11, 3.2), layout="constrained")
 for axes, (title, shown) in zip(figure.subplots(1, 4), pictures.items(), strict=True):
     axes.imshow(shown.numpy(), cmap="gray")
     axes.set(title=title, xticks=[], yticks=[])

@@ -119,3 +119,10 @@ def test_five_learned_frames_beat_25_single_leds_at_the_same_dose(example):
     variables, _ = example("led_multiplexing", "--quick")
     assert variables["together"] > variables["alone"] + 1
     assert variables["patterns"]().sum().item() == pytest.approx(25)
+
+
+def test_the_lensless_microscope_finds_its_distance(example):
+    text = example("lensless", "--quick")[1]
+    wrong, calibrated = map(float, re.findall(r"relative error (\S+)", text))
+    assert float(re.search(r"Distance: (\S+)", text)[1]) == pytest.approx(300, abs=0.3)
+    assert calibrated < 0.02 < 0.4 < wrong

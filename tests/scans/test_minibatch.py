@@ -264,3 +264,13 @@ def test_what_it_cannot_do_is_refused():
         pr.MinibatchPIE(op).solve(b, validation=2)
     with pytest.raises(ValueError, match="single mode that is learned"):
         cases.far_field(None, modes=2)
+
+
+def test_a_pupil_in_batches_comes_to_the_fit_of_all_frames_at_once():
+    """Each frame has a shading that the model lacks, so the frames pull in different ways."""
+    true = cases.fourier_ptychography(None)
+    rows = torch.linspace(-1, 1, true.measurement_shape[1])[:, None]
+    b = true(smooth(true.signal_shape).sqrt()) * (1 + 0.3 * (torch.rand(25, 1, 1) - 0.5) * rows)
+    ops = [cases.fourier_ptychography(None, learn="pupil") for _ in range(2)]
+    batched = pr.MinibatchPIE(ops[0], batch=3).solve(b, max_steps=60, validation=0)
+    assert batched.residual < 1.08 * pr.refine(ops[1], b, max_steps=80).residual

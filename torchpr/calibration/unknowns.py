@@ -88,4 +88,4 @@ def signs(like: Tensor, generator: torch.Generator | None, draws: int = 1) -> It
         flipped = first.clone()
         flipped[1::2] *= -1
         for each in (first, flipped)[: like.numel()]:
-            yield each.view(like.shape).to(like, non_blocking=True)
+            yield each.view(like.shape).to(like)

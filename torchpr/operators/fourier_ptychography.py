@@ -191,7 +191,7 @@ class FourierPtychography(Scanning):
         margin = Padding(shape, wide, tuple(n // 2 for n in frame))
         band = margin.apply(torch.fft.fftshift(self._band()))
         canvas = (Transform(shape, shape, 2, centered=True), margin, Product(wide, wide, band))
-        return Layout(canvas, band.shape, self._way_to_detector(), self._lens().abs(), band)
+        return Layout(canvas, band.shape, *self._way_to_detector(), self._lens().abs(), band)
 
     def set_scan(self, scan: Scan) -> None:
         lens = self._lens().detach() / self.upsampling

@@ -179,7 +179,7 @@ class Ptychography(Scanning):
         return self._scan(probe, self.positions() / self.signal_pixel())
 
     def layout(self) -> Layout:
-        return Layout((), self.signal_shape, self._way_to_detector())
+        return Layout((), self.signal_shape, *self._way_to_detector())
 
     def set_scan(self, scan: Scan) -> None:
         """Write these values into those that are learned. Modes are made orthogonal."""

@@ -2,13 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
+from torchpr.kernels import Optics
 from torchpr.operators.chain import Instrument
+from torchpr.operators.kernel_form import KernelForm, kernel_form
 from torchpr.parts.base import Incoming, Part, linear_maps
 from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.maps import Linear
@@ -34,6 +36,7 @@ class Layout(NamedTuple):
     canvas: tuple[Linear, ...]  # from the signal to the canvas; their adjoints lead back
     shape: torch.Size  # of the canvas
     to_detector: Sequence[Linear]  # D, for one frame: the maps of the operator's own last part
+    optics: Optics  # the same in the kernel's form
     aperture: Tensor | None = None  # the probe is a pupil, open this far
     band: Tensor | None = None  # the part of the canvas that is seen
 
@@ -79,9 +82,11 @@ class Scanning(Instrument):
         """The last part: the way from the lit window to the detector."""
 
     @torch.no_grad()
-    def _way_to_detector(self) -> list[Linear]:
+    def _way_to_detector(self) -> tuple[list[Linear], Optics]:
         frame = tuple(self.measurement_shape[1:])
-        return linear_maps([self._to_detector()], Incoming(frame, len(frame), self._zeros))
+        maps = linear_maps([self._to_detector()], Incoming(frame, len(frame), self._zeros))
+        like = torch.zeros((), device="cpu")  # only masks are made from it, which a batch replaces
+        return maps, cast(KernelForm, kernel_form(maps, (), 0, like)).optics
 
     def _add_background(self, given: Quantities) -> None:
         """A background that is learned has a value for each pixel."""
@@ -108,7 +113,7 @@ class Scanning(Instrument):
 
 def illumination(scan: Scan, shape: torch.Size, frames: Tensor | None = None) -> Tensor:
     """The light that these frames, or all, bring to each pixel of a canvas."""
-    rows = slice(None) if frames is None else frames.to(scan.gains.device, non_blocking=True)
+    rows = slice(None) if frames is None else frames.to(scan.gains.device)
     light = scan.gains.new_zeros(shape)
     corners = corners_of(scan.positions[rows], shape, scan.probe.shape[1:])
     add_light(light, scan.probe, corners, scan.gains[rows].square())

@@ -149,7 +149,7 @@ def _limits(problem: Problem) -> dict[Tensor, Tensor]:
     """How far each learned length may move at once."""
     lengths = (each for each in problem.op.modules() if isinstance(each, Stored))
     return {
-        each.values: _FARTHEST * each.step_limit.scale.to(each.values, non_blocking=True)
+        each.values: _FARTHEST * each.step_limit.scale.to(each.values)
         for each in lengths
         if each.step_limit is not None
     }

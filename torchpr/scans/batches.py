@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchpr import kernels
-from torchpr.operators.kernel_form import KernelForm, kernel_form
 from torchpr.operators.scanning import Layout, Scan, add_light, window_power
 from torchpr.operators.shifts import FourierShift, LinearShift, NoShift, shift_derivatives
 from torchpr.parts.optics import translation
@@ -20,12 +19,6 @@ from torchpr.scans.problem import DARK, EASED_AMPLITUDE, Misfits, ScanProblem
 from torchpr.tensors import full_precision
 
 Shift = FourierShift | LinearShift | NoShift
-
-
-def detector_optics(layout: Layout) -> kernels.Optics:
-    """The kernel's form of the way from a lit window to the detector."""
-    like = torch.zeros((), device="cpu")  # only its masks are made from this, and are replaced
-    return cast(KernelForm, kernel_form(layout.to_detector, (), 0, like)).optics
 
 
 class Batch:
@@ -53,7 +46,7 @@ class Batch:
     ) -> None:
         self.problem, self.canvas, self.scan, self.misfits = problem, canvas, scan, misfits
         self.unknowns, self.frame = set(unknowns), scan.background.shape
-        self.layout, self.way = layout, detector_optics(layout)
+        self.layout = layout
         self.microscope = layout.aperture is not None
         exact = not (self.microscope or rough)
         self.spectrum = torch.fft.fft2(scan.probe, norm="ortho") if exact else None
@@ -73,7 +66,7 @@ class Batch:
 
     def _add_chunk(self, frames: Tensor) -> None:
         height, width = self.frame
-        rows = frames.to(self.canvas.device, non_blocking=True)
+        rows = frames.to(self.canvas.device)
         positions, gains = self.scan.positions[rows], self.scan.gains[rows]
         corners = corners_of(positions, self.layout.shape, self.frame)
         offsets, strip = positions - corners, slice(0, None)
@@ -91,8 +84,8 @@ class Batch:
             shift = FourierShift(self.frame, offsets, gains)
             probes = shift.apply(self.spectrum)
         # In the near field the detector stays with the probe, so the probe's shift is undone.
-        near = self.way.filter
-        optics = self.way._replace(
+        near = self.layout.optics.filter
+        optics = self.layout.optics._replace(
             masks=probes[None],
             rows=corners[:, :1] - strip.start + torch.arange(height, device=corners.device),
             columns=corners[:, 1:] + torch.arange(width, device=corners.device),

@@ -118,7 +118,8 @@ class MinibatchPIE(Solver):
             source, (noise,) = FrameSource(op, b, valid, self.group), self._noise_model
             known = {"real": self.real, "regularized": self.has_prior()}
             problem, x = pose_scan(op, source, x0, noise, validation=validation, **known)
-            if wanted and coarse_search(problem.sample(), wanted, x, self.prior):
+            if wanted:
+                coarse_search(problem.sample(), wanted, x, self.prior)
                 problem.refresh()
             x = solver.initial(problem, x)
             if isinstance(problem, ProbeScan):
@@ -147,6 +148,7 @@ class MinibatchPIE(Solver):
         problem.refresh()
         return x / problem.scale
 
+    @torch.no_grad()
     def begin(self, problem: Problem, x: Tensor) -> Any:
         rough = problem.sample().residual(x).flatten()  # a whole pass would be wasted on the start
         return _passes(problem).begin(problem, x, Fit(rough, rough))
@@ -187,7 +189,8 @@ class MinibatchPIE(Solver):
             len(frames), generator=torch.Generator().manual_seed(index), device="cpu"
         )
         count = len(frames) // (self.batch or BATCH)
-        return frames[order].tensor_split(max(count if self.batch else min(count, most), 1))
+        shuffled = frames[order.to(frames.device)]
+        return shuffled.tensor_split(max(count if self.batch else min(count, most), 1))
 
 
 def _passes(problem: Problem) -> Any:

@@ -69,7 +69,7 @@ def pose_scan(
     problem = (ProbeScan if has_closed_form(op) else ScanProblem)(
         **whole,
         source=source,
-        used=used,
+        used=source.placed(used),
         central=central,
         mean_frame=divide(totals.frame, totals.seen),
         left_out=choose_pixels(size, validation, b.device) if validation else None,
@@ -91,16 +91,16 @@ def _add_up(source: FrameSource) -> _Totals:
     count, *frame = source.b.shape
     zeros = torch.zeros(frame, dtype=source.dtype, device=source.device)
     totals = _Totals(zeros, zeros.clone(), zeros.new_zeros(count))
-    for frames in source.chunks(source.used):
+    for frames in source.chunks(source.placed(source.used)):
         b, valid = source.read(frames)
         if not all_finite(b):
-            bad = frames[~b.isfinite().flatten(1).all(1).cpu()]
+            bad = frames.cpu()[~b.isfinite().flatten(1).all(1).cpu()]
             raise ValueError(
                 f"Frame {bad[0]} of b holds NaN or infinite values. Mark such pixels as bad with "
                 "valid=b.isfinite()."
             )
         totals.frame.add_(b.clamp_(min=0).div_(count).sum(0))
         totals.seen.add_(valid.sum(0), alpha=1 / count)
-        totals.counts[frames.to(b.device, non_blocking=True)] = valid.flatten(1).sum(1)
+        totals.counts[frames.to(b.device)] = valid.flatten(1).sum(1)
     source.add_up(*totals)
     return totals

@@ -89,15 +89,18 @@ def take_pass(problem: ProbeScan, state: Pass, x: Tensor, plan: steps.Plan) -> P
     damping = steps.damping(light / len(plan.batches), plan.length, plan.residual)
     if layout.band is not None:
         damping = torch.where(layout.band, damping, torch.inf)
-    boost = steps.boost(canvas, light) if layout.aperture is None else None
+    if "probe" in unknowns and layout.aperture is not None:
+        pupil_damping = steps.pupil_damping(layout, scan, canvas, plan)
+    elif "probe" in unknowns:
+        boost = steps.boost(canvas, light)
     for frames in plan.batches:
         batch = Batch(problem, layout, canvas, scan, misfits, unknowns, rough=rough).add(frames)
         steps.canvas(batch, damping)
         share = plan.length * min(len(frames) / steps.BATCH, 1)
-        if "probe" in unknowns and boost is not None:
-            steps.probe(batch, share, boost)
+        if "probe" in unknowns and layout.aperture is not None:
+            steps.pupil(batch, pupil_damping)
         elif "probe" in unknowns:
-            steps.pupil(batch, share, layout.aperture)
+            steps.probe(batch, share, boost)
         if "background" in unknowns:
             steps.background(batch, share)
 

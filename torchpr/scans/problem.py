@@ -58,7 +58,7 @@ class Misfits(NamedTuple):
         held_out = (0 * misfit,) * 2
         if part.held_out is not None:
             held_out = part.held_out.sums(expected, robust=bool(part.robust))
-        rows = frames.to(a.device, non_blocking=True)
+        rows = frames.to(a.device)
         self.sums[rows] = torch.stack([misfit, light, *held_out, total(a)], dim=1)
 
 
@@ -93,7 +93,7 @@ class ScanProblem(Problem):
             b.clamp_(min=0)
         held_out: HeldOut | None = None
         if self.left_out is not None:
-            pixels = self.left_out + _STRIDE * frames[:, None].to(b.device, non_blocking=True)
+            pixels = self.left_out + _STRIDE * frames[:, None].to(b.device)
             held_out = leave_out(b, valid, pixels % b[0].numel())
         shape = (*self.b.shape[: -b.ndim], *b.shape)
         count = valid.sum().clamp_min(1).view_as(self.count)
@@ -192,7 +192,9 @@ for _name in (
 def operator_of(op: Operator, frames: Tensor) -> Operator:
     """The operator of these frames: `op` itself, if they are all of them, in order."""
     count = op.measurement_shape[0]
-    everything = len(frames) == count and frames.equal(torch.arange(count, device="cpu"))
+    everything = (
+        frames.is_cpu and len(frames) == count and frames.equal(torch.arange(count, device="cpu"))
+    )
     return op if everything else op.subset(frames)
 
 

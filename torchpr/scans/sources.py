@@ -44,6 +44,7 @@ class FrameSource:
         self.valid, self.used = None, torch.arange(self.b.shape[0], device="cpu")
         if valid is not None:
             valid = as_tensor(valid, "valid")
+            valid = valid.to(self.b.device) if isinstance(self.b, Tensor) else valid
             self.valid = as_mask(valid, self.b.shape, valid.device)
             lit = valid.bool().reshape(valid.shape[: 1 - len(self.b.shape)].numel(), -1).any(1)
             self.used = self.used[lit.cpu().expand_as(self.used)]
@@ -54,12 +55,12 @@ class FrameSource:
     def read(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Fresh copies of these frames, 0 where they are not valid, and their flags as numbers."""
         if isinstance(self.b, Tensor):
-            b, valid = self.b[frames.to(self.b.device, non_blocking=True)], None
+            b, valid = self.b[frames.to(self.b.device)], None
         else:
             b, valid = self.b.read(frames)
-        b = b.to(self.device, self.dtype, non_blocking=self.device.type != "cpu")
+        b = b.to(self.device, self.dtype)
         if self.valid is not None:
-            ours = self.valid[frames.to(self.valid.device, non_blocking=True)].to(self.device)
+            ours = self.valid[frames.to(self.valid.device)].to(self.device)
             valid = ours if valid is None else ours & valid.to(self.device)
         if valid is None:
             return b, torch.ones_like(b)
@@ -68,9 +69,14 @@ class FrameSource:
             return b, torch.ones_like(b)
         return b.masked_fill_(valid.view(torch.bool).logical_not(), 0), valid.to(self.dtype)
 
+    def placed(self, frames: Tensor) -> Tensor:
+        """Frame numbers on the device of b, where no batch has to wait for a copy of them."""
+        is_held = isinstance(self.b, Tensor) and self.processes == 1
+        return frames.to(self.b.device) if is_held else frames  # type: ignore[union-attr]
+
     def chunks(self, frames: Tensor) -> Iterator[Tensor]:
         """This process's share of `frames`, in pieces. It always gets the same frames to read."""
-        ours = frames[frames % self.processes == self.rank]
+        ours = frames if self.processes == 1 else frames[frames % self.processes == self.rank]
         chunk = _CHUNK if self.device.type == "cpu" else _DEVICE_CHUNK
         pieces = -(-len(ours) * self.pixels // chunk)
         return iter(ours.tensor_split(min(pieces, len(ours))) if len(ours) else ())

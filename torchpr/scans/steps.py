@@ -1,13 +1,14 @@
 """The steps of `MinibatchPIE` in each unknown. All change the canvas or the scan in place."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.operators.scanning import Layout, Scan, widened
+from torchpr.operators.scanning import Layout, Scan, widened, window_power
 from torchpr.parts.maps import adjoint_of_all, apply_all
+from torchpr.parts.regions import corners_of
 from torchpr.scans.batches import Batch
 from torchpr.scans.problem import Misfits
 from torchpr.tensors import divide
@@ -19,8 +20,10 @@ _ROUGH = 0.2  # a residual beyond which a worse fit earns no more damping
 _LEAST = 1e-3  # and one below which a better fit earns no less: the curvature is only approximate
 _CANVAS, _PROBE, _GAINS, _BACKGROUND = 1.5, 0.7, 0.5, 0.3  # shares of the Gauss–Newton step
 _SPECTRUM = 1.0  # a microscope's canvas, whose peak mends the same errors as the gains do
+_WITH_PUPIL = 0.7  # the same if its pupil moves too: whole steps wind the phase in dark cells
 _DIM = 0.05  # of the probe's mean curvature or intensity, below which a pixel's step is held back
-_DIM_PUPIL = 2e-3  # the same for a pupil, whose mean curvature is all in a few bright pixels
+_NEIGHBOURS = 0.3  # of a peak's curvature, which a shift by half a pixel brings to the next pixel
+_DIM_PUPIL = 1e-4  # the same for a pupil, whose mean curvature is all in a few bright pixels
 _BOOST = 8.0  # the most by which the probe's step is lengthened where the detector hardly sees it
 _FARTHEST = 0.5  # pixels that a position may move in a pass: its slope holds no farther
 _STEADY, _TURNED = 1.2, 0.6  # of a position's step, if its slope keeps its sign and if it does not
@@ -54,7 +57,9 @@ def damping(light: Tensor, length: float, residual: float) -> Tensor:
 
 def canvas(batch: Batch, damping: Tensor) -> None:
     shares = batch.curvature["canvas"].add_(damping).reciprocal_()
-    batch.canvas.addcmul_(batch.slope["canvas"], shares, value=-share(spectral=batch.microscope))
+    with_pupil = batch.microscope and "probe" in batch.unknowns
+    step = _WITH_PUPIL if with_pupil else share(spectral=batch.microscope)
+    batch.canvas.addcmul_(batch.slope["canvas"], shares, value=-step)
 
 
 def share(*, spectral: bool) -> float:
@@ -81,12 +86,27 @@ def probe(batch: Batch, length: float, boost: Tensor) -> None:
     batch.scan.probe.sub_(step, alpha=_PROBE * length)
 
 
-def pupil(batch: Batch, length: float, aperture: Tensor) -> None:
-    # A spectrum's peak is one pixel wide, and a shift spreads it to the pixels next to it.
-    curvature = widened(batch.curvature["probe"])
-    typical = (curvature * aperture).sum() / aperture.sum()
-    step = batch.slope["probe"] * divide(aperture, curvature + _DIM_PUPIL * typical)
-    batch.scan.probe.sub_(step, alpha=_PROBE * length)
+def pupil_damping(layout: Layout, scan: Scan, canvas: Tensor, plan: Plan) -> Tensor:
+    """What is added to a batch's own curvature in the pupil: the mean one, as the steps shorten.
+
+    A batch with a bright-field frame is thousands of times brighter than one without. Divided by
+    its own curvature alone, each would have the same say, and the fit would stop short.
+    """
+    frame, frames = (
+        scan.background.shape,
+        torch.cat(plan.batches).to(canvas.device),
+    )
+    corners = corners_of(scan.positions[frames], layout.shape, frame)
+    power = window_power(canvas, frame, corners, scan.gains[frames].square())
+    mean, aperture = _spread(power) / len(plan.batches), cast(Tensor, layout.aperture)
+    return (1 / plan.length - 1) * mean + _DIM_PUPIL * (mean * aperture).sum() / aperture.sum()
+
+
+def pupil(batch: Batch, damping: Tensor) -> None:
+    shares = divide(
+        cast(Tensor, batch.layout.aperture), _spread(batch.curvature["probe"]) + damping
+    )
+    batch.scan.probe.addcmul_(batch.slope["probe"], shares, value=-_PROBE)
 
 
 def background(batch: Batch, length: float) -> None:
@@ -120,3 +140,8 @@ def _boosted(step: Tensor, probe: Tensor, layout: Layout, boost: Tensor) -> Tens
         boost, intensity + _DIM * intensity.mean()
     )
     return step + adjoint_of_all(layout.to_detector, hidden)
+
+
+def _spread(curvature: Tensor) -> Tensor:
+    """A spectrum's peak is one pixel wide, and a shift spreads it to the pixels next to it."""
+    return torch.lerp(curvature, widened(curvature), _NEIGHBOURS)
