@@ -9,7 +9,7 @@ from torchpr.metrics.resolution import fourier_ring_correlation
 from torchpr.metrics.twin import twin_align, twin_error
 from torchpr.networks.check import MisfitWarning
 from torchpr.networks.shipped import pretrained
-from torchpr.operators.base import Operator, dot_test
+from torchpr.operators.base import Operator
 from torchpr.operators.chain import Chain
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.operators.deepinv_physics import DeepinvPhysics
@@ -20,6 +20,7 @@ from torchpr.operators.oversampled import OversampledFourier
 from torchpr.operators.point_spread import PointSpread
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
+from torchpr.operators.verification import dot_test
 from torchpr.problem.problem import Problem
 from torchpr.scans.minibatch import MinibatchPIE
 from torchpr.solvers.base import Solver

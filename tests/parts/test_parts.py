@@ -198,6 +198,8 @@ MASKS = parts.Multiply(torch.ones(3, 8, 8))
         ([lambda x: x + 1], None, "not linear"),
         ([lambda x: x - x.mean()], None, "mixes the items"),
         ([lambda x: x[:, None] @ torch.ones(3, 3)], None, "fails on a batch"),
+        ([parts.Function(lambda x: 2j * x, lambda u: 2j * u)], None, "adjoint is wrong"),
+        ([parts.Pad((10**6, 10**6))], None, "Pad: .*GiB"),
         ([pr.GaussianMatrix(5, 64)], None, r"GaussianMatrix: .*\(64,\)"),
         ([], parts.Bin(3), "The detector, Bin: .*Crop"),
         ([MASKS], parts.Mix(torch.ones(2, 4)), r"Mix: .*Give \(frames, 3\)"),

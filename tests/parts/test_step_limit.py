@@ -73,3 +73,14 @@ def test_loading_or_setting_a_value_is_no_step_and_a_copy_is_guarded_too():
     other = copy.deepcopy(op)
     with pytest.warns(UserWarning, match="moved positions"):
         train(other, 1e-5, steps=2)
+
+
+def test_the_recipe_for_fine_tuning_keeps_the_positions():
+    op = far_field(torch.complex64, learn="positions")
+    net, x = pr.pretrained(op, real=False, check=False), signals(op, 1, dtype=torch.complex64)
+    before, b = op.positions().detach().clone(), pr.noise.Poisson(100)(op(x)).detach()
+    optimizer = torch.optim.Adam(net.parameters(), lr=1e-5)
+    pr.losses.mse(net(b), x).backward()
+    optimizer.step()
+    with pytest.warns(UserWarning, match="moved positions by 1e-05"):
+        assert ((op.positions() - before) / op.signal_pixel()).abs().max() < 0.1

@@ -1,5 +1,6 @@
 """Putting a chain together: what counts as a part, and whether the parts meet."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.parts import Function
-from torchpr.parts.adjoints import check_linear, check_non_negative, probe
+from torchpr.parts.adjoints import check_linear, check_non_negative, differ, probe
 from torchpr.parts.base import Incoming, Part, after
 from torchpr.parts.maps import Linear, Opaque, Padding, Product, Shape, apply_all
 from torchpr.tensors import readable
@@ -64,6 +65,7 @@ def check_parts(
     """Follow one signal through the parts. An error names the part at fault."""
     batch: Shape = ()
     signal_ndim, parts = field.ndim, as_parts(parts)
+    _require_room(field, field.zeros(()))
     for k, part in enumerate(parts):
         with _naming(f"Part {k} of the chain, {_name(part)}"):
             _check_place(part, last=k == len(parts) - 1)
@@ -124,11 +126,25 @@ def _through(part: Any, field: Incoming, batch: Shape) -> Incoming:
     if isinstance(part, Part):
         part.check(field)
     if isinstance(part, Function) and readable(like):
-        check_linear(part.function, probe((*batch, *field.shape), like), "It")
+        _check_function(part, probe((*batch, *field.shape), like))
     field = after(field, maps_of(part, field))
-    size = _COPIES * like.element_size() * torch.Size(field.shape).numel()
-    require_memory(size, f"A field of shape {field.shape}", "Use fewer frames.", like.device)
+    _require_room(field, like)
     return field
+
+
+def _require_room(field: Incoming, like: Tensor) -> None:
+    size = _COPIES * like.element_size() * math.prod(field.shape)
+    require_memory(size, f"A field of shape {field.shape}", "Make it smaller.", like.device)
+
+
+def _check_function(part: Function, x: Tensor) -> None:
+    u = check_linear(part.function, x, "It")
+    if part.adjoint is not None:
+        back = part.adjoint(u[None])[0]
+        if back.shape != x.shape or differ((x.conj() * back).sum(), (u.conj() * u).sum()):
+            raise ValueError(
+                "Its adjoint is wrong. Leave it out, and autograd gives the right one."
+            )
 
 
 def _check_detector(part: Part, light: Incoming, batch: Shape) -> None:

@@ -397,36 +397,3 @@ def operator_named(name: Tensor) -> Operator:
 def _is_written(method: Any) -> bool:
     default = method is None or method is Operator.adjoint
     return not (default or getattr(method, "__isabstractmethod__", False))
-
-
-def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float:
-    """How far `op.adjoint` is from the adjoint of `op.field`: about 1e-7 in single precision.
-
-    Returns |⟨Ax, u⟩ − ⟨x, Aᴴu⟩| over the typical size of those products, for random x and u. A
-    wrong adjoint gives a number near 1. The global random stream is not used.
-
-    Example:
-        >>> pr.dot_test(pr.GaussianMatrix(64, 16).double()) < 1e-13
-        True
-    """
-    dtype = complex_dtype(op._like().dtype)
-    generator = generator or torch.Generator().manual_seed(0)
-
-    def draw(shape: torch.Size) -> Tensor:
-        size = (2, 3, *op.batch_shape, *shape)
-        values = torch.randn(size, dtype=dtype, generator=generator, device=generator.device)
-        return values.to(op._device())
-
-    x, u = draw(op.signal_shape), draw(op.field_shape)
-    with torch.no_grad():
-        ax, au = op.field(x), op.adjoint(u)
-    for name, got, wanted in (("field", ax, u), ("adjoint", au, x)):
-        if got.shape != wanted.shape:
-            raise ValueError(
-                f"{name} returned shape {tuple(got.shape)} for a (2, 3) batch, not "
-                f"{tuple(wanted.shape)}. It must keep leading axes and work on the last ones."
-            )
-    left = (ax.conj() * u).cpu().flatten(2).sum(2, dtype=torch.complex128)
-    right = (x.conj() * au).cpu().flatten(2).sum(2, dtype=torch.complex128)
-    size = left.norm() + right.norm()
-    return float(2 * (left - right).norm() / size) if size else 0.0

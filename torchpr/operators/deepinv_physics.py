@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpr.operators.base import Operator, dot_test
+from torchpr.operators.base import Operator
+from torchpr.operators.verification import dot_test
 from torchpr.parts.optics import phasor
 from torchpr.tensors import as_shape, complex_dtype, real_dtype, scramble
 

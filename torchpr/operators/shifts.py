@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpr import kernels
-from torchpr.parts.base import without_autocast
 from torchpr.parts.optics import frequencies, phasor
+from torchpr.tensors import full_precision
 
 
 class FourierShift:
@@ -73,9 +73,9 @@ def shift_derivatives(spectrum: Tensor) -> Tensor:
     return torch.stack([spectrum * (-2j * math.pi * f) for f in pair])
 
 
+@full_precision
 def _mixed(shares: Tensor, pictures: Tensor, ndim: int | None = None) -> Tensor:
     """`shares` times a stack of pictures that have `ndim` axes; by default, all but one."""
     shape = pictures.shape[-ndim:] if ndim else pictures.shape[1:]
-    with without_autocast(pictures):
-        mixed = shares @ torch.view_as_real(pictures).flatten(-len(shape) - 1)
+    mixed = shares @ torch.view_as_real(pictures).flatten(-len(shape) - 1)
     return torch.view_as_complex(mixed.unflatten(-1, (*shape, 2)))

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpr.parts.maps import Linear, MatrixProduct, Shape, apply_all, simplified, with_axes
@@ -91,9 +90,3 @@ def leading(t: Tensor, per_item: int, least: int = 0) -> Shape:
             + (", after the batch axis that per_item=True asks for." if per_item else ".")
         )
     return tuple(t.shape[:per_item])
-
-
-def without_autocast(t: Tensor) -> torch.autocast:
-    """A context in which real products on t's device keep their precision."""
-    device = t.device.type if torch.amp.is_autocast_available(t.device.type) else "cpu"
-    return torch.autocast(device, enabled=False)

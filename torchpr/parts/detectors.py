@@ -8,10 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpr.parts.base import Incoming, Part, Value, leading, without_autocast
+from torchpr.parts.base import Incoming, Part, Value, leading
 from torchpr.parts.coefficients import held
 from torchpr.parts.maps import Linear, Opaque, Shape, with_axes
-from torchpr.tensors import as_shape, magnitude, readable
+from torchpr.tensors import as_shape, full_precision, magnitude, readable
 
 _FEW_TAPS = 121  # up to which a blur is summed directly, which keeps dark pixels exact
 
@@ -163,10 +163,10 @@ def _repeated(block: Shape, w: Tensor) -> Tensor:
     return w
 
 
+@full_precision
 def _mixed(matrix: Tensor, source: Shape, target: Shape, a: Tensor) -> Tensor:
     columns = a.reshape(*a.shape[: a.ndim - len(source)], matrix.shape[-1], -1)
-    with without_autocast(a):
-        mixed = matrix.to(a.dtype) @ columns
+    mixed = matrix.to(a.dtype) @ columns
     return mixed.reshape(*mixed.shape[:-2], *target)
 
 

@@ -246,9 +246,7 @@ def simplified(maps: Sequence[Linear]) -> list[Linear]:
     for k, each in enumerate(maps):
         steps = [each]
         if isinstance(each, Recentring):
-            last = maps[-1]
-            far_field = k == len(maps) - 2 and isinstance(last, Transform)
-            if far_field and last.ndim == each.ndim:  # type: ignore[attr-defined]
+            if _ends_in_far_field(maps[k + 1 :], each.ndim):
                 continue
             steps = filtering(each.source, each.target, each.ramps(), each.ndim, phase_only=True)
         for step in steps:
@@ -259,6 +257,12 @@ def simplified(maps: Sequence[Linear]) -> list[Linear]:
             else:
                 kept.append(step)
     return kept
+
+
+def _ends_in_far_field(maps: Sequence[Linear], ndim: int) -> bool:
+    """Whether these maps turn a shift of their input into no more than a phase."""
+    transformed = bool(maps) and isinstance(maps[0], Transform) and maps[0].ndim == ndim
+    return transformed and all(isinstance(each, Product | Padding) for each in maps[1:])
 
 
 def with_axes(t: Tensor, have: int, want: int) -> Tensor:

@@ -98,7 +98,7 @@ class Quantities:
             relative = _LARGE_SHARE * values.detach().abs().max()
             scale = scales[name].detach() if name in scales else relative
             scale = scale if name in _PLACES else torch.maximum(scale, relative)
-            self._made[name].step_limit = StepLimit(name, scale)
+            self._made[name].step_limit = StepLimit(name, scale, values)
 
     def _hold(self, name: str, tensor: Tensor, dtype: torch.dtype) -> Any:
         if self._of_part and isinstance(tensor, nn.Parameter):

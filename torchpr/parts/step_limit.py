@@ -21,11 +21,12 @@ _SAFE = 0.05  # of the scale: a step that still learns, and whose jitter does no
 class StepLimit:
     """Watches one parameter. `scale` is a change in it that the frames clearly show."""
 
-    def __init__(self, name: str, scale: Tensor) -> None:
+    def __init__(self, name: str, scale: Tensor, parameter: Tensor) -> None:
         self.name, self.scale = name, scale
         self.factor = 1.0  # by which steps are shortened
         self._watched = 0  # the id of the parameter that has our hook
         self._before: tuple[Tensor, int] | None = None  # its value and version at a backward pass
+        self.enforce(parameter)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_watched": 0, "_before": None}
