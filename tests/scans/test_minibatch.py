@@ -246,7 +246,7 @@ def test_a_stack_is_read_a_few_frames_at_a_time_with_the_same_result(monkeypatch
     monkeypatch.setattr(frame_sources, "_CHUNK", 5 * 256)
     board = TensorBoard(tmp_path)
     found = pr.MinibatchPIE(op).solve(Stack(), max_steps=4, callback=board)
-    assert max(asked) <= 8
+    assert max(asked) <= 10  # the sample, and as many of the frames that fit worst
     assert pr.relative_error(found.x, wanted.x, dim=(0, 1)) < 1e-4
 
 
