@@ -30,27 +30,25 @@ def bad_frames(frames: Frames, noise: Tensor | None) -> list[list[Cause]]:
     causes: list[list[Cause]] = [[] for _ in range(items)]
     if count < 2 or pixels < _FEWEST_PIXELS:
         return causes
-    squares, size = frames.misfit.square(), frames.valid.sum(2)
-    judged, power = size >= _FEWEST_PIXELS, frames.mean(squares)
-    relative = divide(squares, _by_brightness(frames, squares) if noise is None else noise)
-    mean = frames.mean(relative)
-    error = (frames.mean((relative - mean[..., None]).square()) / size.clamp_min(1)).sqrt()
-    excess = divide(mean - _DEVIATIONS * error, _median(mean, judged)) * judged
-
-    light, measured = (t.square().sum(2) for t in (frames.predicted, frames.measured))
+    size, (light, measured) = frames.valid.sum(2), (_squares(t) for t in frames[:2])
+    judged, misfit = size >= _FEWEST_PIXELS, _squares(frames.misfit)
+    power, size = misfit / size.clamp_min(1), size.clamp_min(1)
     dark = judged & (measured < _DARK * light) & (light > _MISSING * _median(power, judged))
-    variance = sum(frames.mean(frames.centered(t).square()) for t in frames[:2]) / 2
-    gross = judged & (power > _GROSS * variance)
-    odd = gross & (excess > _WORSE)
-    if noise is None:
-        odd &= frames.zeros_over_shot_noise((2,)) < _NOISY
+    means = frames.predicted.sum(2).square() + frames.measured.sum(2).square()
+    gross = judged & (misfit > _GROSS * (light + measured - means / size) / 2)
     original = first_alike(fingerprints(frames.measured), 1e-6)
     copied = original != torch.arange(count, device=original.device)
-    copied &= frames.measured.count_nonzero(2) >= _FEWEST_PIXELS
-    # With few frames the fit shares a fault out among all, and none stands out by its misfit.
-    suspect = gross & ((excess > 1) | (judged.sum(1, keepdim=True) <= _WORST))
+    if not (dark | gross | copied).any():
+        return causes
 
-    shares = divide(squares.sum(2), squares.sum((1, 2))[:, None])
+    copied &= frames.measured.count_nonzero(2) >= _FEWEST_PIXELS
+    excess = _excess(frames, noise, judged)
+    odd = gross & (excess > _WORSE)
+    if noise is None and odd.any():
+        odd &= frames.zeros_over_shot_noise((2,)) < _NOISY
+    suspect = gross & (excess > 1)
+
+    shares = divide(misfit, misfit.sum(1, keepdim=True))
     for item in (dark | odd | copied | suspect).any(1).nonzero().flatten().tolist():
         one = frames.take(slice(item, item + 1))
         found = [("dark", _listed(dark[item]))]
@@ -65,6 +63,19 @@ def bad_frames(frames: Frames, noise: Tensor | None) -> list[list[Cause]]:
                 causes[item].append(Cause(name, float(shares[item, list(new)].sum()), new))
                 named |= set(new)
     return causes
+
+
+def _squares(t: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(t, dim=2).square()
+
+
+def _excess(frames: Frames, noise: Tensor | None, judged: Tensor) -> Tensor:
+    """The least that each frame's squared misfit can be, over that of the median frame."""
+    squares = frames.misfit.square()
+    relative = divide(squares, _by_brightness(frames, squares) if noise is None else noise)
+    mean, size = frames.mean(relative), frames.valid.sum(2).clamp_min(1)
+    error = (frames.mean((relative - mean[..., None]).square()) / size).sqrt()
+    return divide(mean - _DEVIATIONS * error, _median(mean, judged)) * judged
 
 
 def _by_brightness(frames: Frames, squares: Tensor) -> Tensor:

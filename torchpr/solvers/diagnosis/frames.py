@@ -1,6 +1,5 @@
 """A fit laid out frame by frame, which is how the tests in this folder look at it."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -21,8 +20,10 @@ class Frames(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, a: Tensor) -> "Frames":
         """For the expected intensities a."""
-        shape, valid = frame_shape(problem), problem.masked(torch.ones_like(problem.b))
-        roots = (a.clamp_min(0).sqrt() * valid, problem.b.clamp_min(0).sqrt(), valid)
+        shape, valid = frame_shape(problem), problem.valid
+        valid = a.new_ones(()).expand_as(a) if valid is None else valid
+        b = problem.b.clamp_min(0) if problem.noise.signed else problem.b
+        roots = (problem.masked(a.sqrt()), b.sqrt(), valid)
         predicted, measured, valid = (t.reshape(len(a), -1, shape.numel()) for t in roots)
         return cls(predicted, measured, valid, shape)
 
@@ -72,10 +73,8 @@ def frame_shape(problem: Problem) -> torch.Size:
 
 def fingerprints(frames: Tensor, size: int = 16) -> Tensor:
     """A few weighted sums of each of (items, frames, pixels), which tell it from other frames."""
-    pixels = frames.shape[2]
-    weighted = frames * torch.linspace(1, 2, pixels, device=frames.device)
-    padded = torch.nn.functional.pad(weighted, (0, -pixels % size))
-    return padded.unflatten(2, (math.ceil(pixels / size), size)).sum(2)
+    padded = torch.nn.functional.pad(frames, (0, -frames.shape[2] % size)).unflatten(2, (-1, size))
+    return (padded * torch.linspace(1, 2, padded.shape[2], device=frames.device)[:, None]).sum(2)
 
 
 def first_alike(prints: Tensor, tolerance: float) -> Tensor:

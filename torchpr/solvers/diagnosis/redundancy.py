@@ -30,6 +30,8 @@ def independent_count(problem: Problem, *, noiseless: bool) -> Tensor:
         light = light - stray
     prints = fingerprints(light.reshape(shape))
     first = first_alike(divide(prints, prints.norm(dim=2, keepdim=True)), _SAME)
+    if (first == torch.arange(first.shape[1], device=first.device)).all():
+        return count
     valid = problem.masked(torch.ones_like(problem.b)).reshape(shape)
     seen = torch.zeros_like(valid).scatter_add(1, first[..., None].expand_as(valid), valid)
     return (seen > 0).sum((1, 2)).to(count.dtype)

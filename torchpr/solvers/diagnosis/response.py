@@ -26,23 +26,29 @@ _BETTER = 0.5  # of the squared misfit; noise alone leaves more after the correc
 def wrong_power(problem: Problem, x: Tensor, frames: Frames) -> list[list[Cause]]:
     """The cause of each item, if there is one."""
     causes: list[list[Cause]] = [[] for _ in x]
-    root, misfit = frames.predicted, frames.misfit
+    root, misfit = frames.predicted.flatten(1), frames.misfit.flatten(1)
     bend = root * root.clamp_min(1e-6).log()  # how √b changes with the exponent
-    bend = bend - root * divide(*((root * t).sum((1, 2), True) for t in (bend, root)))
-    overlap = (bend * misfit).sum((1, 2))
-    share = divide(overlap.square(), bend.square().sum((1, 2)) * misfit.square().sum((1, 2)))
-    bent = (share > _BENT) & (frames.zeros_over_shot_noise((1, 2)) < _NOISY)
+    bend = bend.addcmul_(root, divide(_dot(root, bend), _dot(root, root))[:, None], value=-1)
+    overlap, total = _dot(bend, misfit), _dot(misfit, misfit)
+    bent = overlap.square() > _BENT * _dot(bend, bend) * total
     bent &= problem.count.flatten() > problem.unknowns
+    if not bent.any():
+        return causes
+    bent &= frames.zeros_over_shot_noise((1, 2)) < _NOISY
     for name, power, sign in (("amplitudes", 2.0, overlap < 0), ("squared", 0.5, overlap > 0)):
         if not len(ids := (bent & sign).nonzero().flatten()):
             continue
         part = problem if len(ids) == len(x) else problem.take(ids)
-        corrected, now = _trial(part, x[ids], power), misfit[ids].square().sum((1, 2))
+        corrected, now = _trial(part, x[ids], power), total[ids]
         if (corrected < _BETTER * now).any():
             left = divide(corrected, _trial(part, x[ids], 1.0).minimum(now))
             for item, ratio in zip(ids.tolist(), left.tolist(), strict=True):
                 causes[item] += [Cause(name, 1 - ratio)] if ratio < _BETTER else []
     return causes
+
+
+def _dot(s: Tensor, t: Tensor) -> Tensor:
+    return (s * t).sum(1)
 
 
 def _trial(problem: Problem, x: Tensor, power: float) -> Tensor:

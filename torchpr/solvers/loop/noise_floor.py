@@ -133,9 +133,10 @@ def _beside_white_noise(
 
 def _unexplained(problem: Problem, u: Tensor, shrink: Tensor, change: Tensor, steps: int) -> Tensor:
     """The part of a change in the amplitudes that no small change in x brings about."""
+    conjugate = u.conj().resolve_conj()  # once, and not in each product
 
     def amplitudes(p: Tensor) -> Tensor:
-        return shrink * problem.detect((u.conj() * problem.field(p)).real)
+        return shrink * problem.detect((conjugate * problem.field(p)).real)
 
     def transpose(change: Tensor) -> Tensor:
         return problem.adjoint(problem.spread(shrink * change) * u)
