@@ -161,3 +161,9 @@ def test_the_noise_floor_moves_smoothly_with_the_misfit():
         for size in torch.linspace(0, 0.8, 17)
     ]
     assert torch.stack(floors).log().diff().abs().max() < 0.25
+
+
+def test_amplitudes_are_named_where_a_weaker_sample_nearly_explains_them():
+    op = pr.Propagation((24, 24), distance=[1e-5, 4e-5, 9e-5, 15e-5], **LIGHT)
+    x = smooth_sample(op)
+    assert named(solve(op(x).sqrt(), op, x).causes) == [("amplitudes", ())]

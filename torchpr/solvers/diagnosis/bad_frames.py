@@ -49,12 +49,15 @@ def bad_frames(frames: Frames, noise: Tensor | None) -> list[list[Cause]]:
     suspect = gross & (excess > 1)
 
     shares = divide(misfit, misfit.sum(1, keepdim=True))
+    stands_out = odd & (shares * judged.sum(1, keepdim=True) > 1)
     for item in (dark | odd | copied | suspect).any(1).nonzero().flatten().tolist():
         one = frames.take(slice(item, item + 1))
         found = [("dark", _listed(dark[item]))]
         found += _copies(one, original[item], copied[item])
         pairs = _misplaced(one, suspect[item] & ~dark[item], power[item])
-        found += [(name, pair) for name, pair in pairs if name == "swapped" or odd[item, pair[0]]]
+        found += [
+            (name, pair) for name, pair in pairs if name == "swapped" or stands_out[item, pair[0]]
+        ]
         found += [("bad_frames", _listed(odd[item]))]
         named: set[int] = set()
         for name, which in found:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpr.kernels import AMPLITUDE
 from torchpr.noise.named import NAMED
 from torchpr.problem.problem import Problem
-from torchpr.solvers.diagnosis.frames import Frames
+from torchpr.solvers.diagnosis.frames import Frames, frame_shape
 from torchpr.solvers.results import Cause
 from torchpr.solvers.starts.choice import fitted
 from torchpr.tensors import divide
@@ -20,26 +20,34 @@ from torchpr.tensors import divide
 _BENT = 0.03  # share of the squared misfit that a bend must explain to earn a trial
 _NOISY = 0.25  # of the zeros of shot noise: with that many, it is noise that bends b
 _STEPS, _MOMENTUM = 25, 0.6  # of a trial
-_BETTER = 0.5  # of the squared misfit; noise alone leaves more after the correction, not less
+_REGAIN = 3  # steps between new gains
+_EARLY = 6  # steps after which a trial is given up, if it is still worse than the fit itself
+_BETTER = 0.6  # of the squared misfit; noise alone leaves more after the correction, not less
 
 
-def wrong_power(problem: Problem, x: Tensor, frames: Frames) -> list[list[Cause]]:
-    """The cause of each item, if there is one."""
+def wrong_power(problem: Problem, x: Tensor, frames: Frames, poor: Tensor) -> list[list[Cause]]:
+    """The cause of each item, if there is one. `poor` is True for those known to be a misfit."""
     causes: list[list[Cause]] = [[] for _ in x]
     root, misfit = frames.predicted.flatten(1), frames.misfit.flatten(1)
     bend = root * root.clamp_min(1e-6).log()  # how √b changes with the exponent
     bend = bend.addcmul_(root, divide(_dot(root, bend), _dot(root, root))[:, None], value=-1)
     overlap, total = _dot(bend, misfit), _dot(misfit, misfit)
     bent = overlap.square() > _BENT * _dot(bend, bend) * total
-    bent &= problem.count.flatten() > problem.unknowns
+    # A sample of low contrast absorbs the bend: the roots of its frames suit a weaker sample.
+    poor = poor & bool(problem.structured)
+    bent = (bent | poor) & (problem.count.flatten() > problem.unknowns)
     if not bent.any():
         return causes
     bent &= frames.zeros_over_shot_noise((1, 2)) < _NOISY
-    for name, power, sign in (("amplitudes", 2.0, overlap < 0), ("squared", 0.5, overlap > 0)):
+    for name, power, sign in (
+        ("amplitudes", 2.0, (overlap < 0) | poor),
+        ("squared", 0.5, overlap > 0),
+    ):
         if not len(ids := (bent & sign).nonzero().flatten()):
             continue
         part = problem if len(ids) == len(x) else problem.take(ids)
-        corrected, now = _trial(part, x[ids], power), total[ids]
+        now = total[ids]
+        corrected = _trial(part, x[ids], power, to_beat=now)
         if (corrected < _BETTER * now).any():
             left = divide(corrected, _trial(part, x[ids], 1.0).minimum(now))
             for item, ratio in zip(ids.tolist(), left.tolist(), strict=True):
@@ -51,15 +59,33 @@ def _dot(s: Tensor, t: Tensor) -> Tensor:
     return (s * t).sum(1)
 
 
-def _trial(problem: Problem, x: Tensor, power: float) -> Tensor:
-    """Σ(√a − √b)² after a short fit, if the intensities are b to this power."""
+def _trial(problem: Problem, x: Tensor, power: float, to_beat: Tensor | None = None) -> Tensor:
+    """Σ(√a − √b)² after a short fit, if the intensities are b to this power.
+
+    Each frame has a gain of its own, since any that the operator has were fitted to the wrong b.
+    """
     b = problem.b.clamp_min(0)
-    level = problem.like_b(problem.mean(b**power))
-    plain = {"noise": NAMED["general"], "robust": False, "background": None}
-    trial = replace(problem, b=divide(b**power, level), **plain)  # type: ignore[arg-type]
-    x = before = fitted(trial, x)
-    for _ in range(_STEPS):
+    corrected, pixels = b**power, frame_shape(problem).numel()
+    plain = replace(problem, noise=NAMED["general"], robust=False, background=None)
+
+    def gains(a: Tensor) -> Tensor:
+        light, wanted = (t.reshape(len(b), -1, pixels) for t in (problem.masked(a), corrected))
+        return divide(wanted.sum(2, True), light.sum(2, True)).expand_as(light).reshape(b.shape)
+
+    def misfit(x: Tensor) -> Tensor:
+        a = plain.predict(x)
+        misses = problem.masked((gains(a) * a) ** (0.5 / power) - b.sqrt())
+        return torch.nan_to_num(misses.square().flatten(1).sum(1), torch.inf)
+
+    if power == 2 and problem.structured:  # twice the contrast may be the nearer start
+        stronger = fitted(plain, x * x)
+        x = torch.where((misfit(stronger) < misfit(x)).view_as(problem.scale), stronger, x)
+    before, hopeless = x, torch.zeros_like(problem.scale, dtype=torch.bool).flatten()
+    for step in range(_STEPS):
+        if step == _EARLY and to_beat is not None and (hopeless := misfit(x) > to_beat).all():
+            break
+        if step % _REGAIN == 0:
+            trial = replace(plain, b=divide(corrected, gains(plain.predict(x))))
         ahead = x + _MOMENTUM * (x - before)
         x, before = ahead - trial.precondition(trial.back_project(ahead, AMPLITUDE)), x
-    misfit = (level * trial.predict(x)) ** (0.5 / power) - b.sqrt()
-    return torch.nan_to_num(problem.masked(misfit).square().flatten(1).sum(1), torch.inf)
+    return misfit(x).masked_fill(hopeless, torch.inf)

@@ -43,8 +43,8 @@ def judge(problem: Problem, outcome: Outcome, tol: float) -> Verdict:
     """Each item's final status, with its noise floor, its grade and the causes of its misfit."""
     x, residual, _, status = outcome
     floor, status = torch.where(status == DIVERGED, torch.nan, residual), status.clone()
-    explained, causes = 1 + 0 * floor, [() for _ in range(len(x))]  # type: ignore[var-annotated]
-    verdict = Verdict(status, floor, explained, causes)  # type: ignore[arg-type]
+    explained = 1 + 0 * floor  # NaN where it diverged
+    verdict = Verdict(status, floor, explained, [()] * len(x))
     exact = max(EXACT_FIT, 2 * tol)  # an x within tol of a perfect fit can leave this much
     ids = ((residual > exact) & (status != DIVERGED)).nonzero().flatten()
     if len(ids):
@@ -82,7 +82,10 @@ def _judge_misfit(problem: Problem, x: Tensor, residual: Tensor, status: Tensor)
     frames, variance = Frames.of(sample, a), sample.noise.variance(a, sample)
     if variance is not None:
         variance = amplitude_variance(a, variance).reshape(frames.valid.shape)
-    of_frames, of_values = bad_frames(frames, variance), wrong_power(sample, x, frames)
+    of_frames, of_values = (
+        bad_frames(frames, variance),
+        wrong_power(sample, x, frames, status == MISFIT),
+    )
     # A robust model expects faulty frames, and has left them out of the fit.
     certain = [
         bool(v or (f and not problem.robust)) for f, v in zip(of_frames, of_values, strict=True)
