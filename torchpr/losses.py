@@ -146,7 +146,8 @@ def splitting(
         torch.ones_like(hidden) if valid is None else as_tensor(valid, "valid", b.device).bool()
     )
     shown = usable & ~hidden
-    given = {"op": op} if isinstance(model, Solver) and model.op is None else {}
+    holds_none = isinstance(model, Solver) and model.op is None
+    given = {"op": op} if holds_none else {}
     x_hat = model(torch.where(shown, b, 0), valid=shown, **given)
 
     a, scored = op(x_hat), usable & hidden

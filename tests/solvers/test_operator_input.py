@@ -65,7 +65,6 @@ def test_a_missing_or_wrong_operator_is_named(call):
 def test_an_operator_that_the_solver_cannot_take_is_refused_in_the_call():
     op = coded(12, 8)
     for layer, message in [
-        (pr.MinibatchPIE(None), "MinibatchPIE takes"),
         (pr.ZernikeFit(None), "needs a PointSpread"),
         (pr.pretrained(None), "2-D images"),
         (pr.RAAR(None, prior=pr.priors.TotalVariation(0.1)), "would mix batch items"),

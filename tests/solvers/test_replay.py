@@ -1,6 +1,8 @@
 """Whatever happens between the forward and the backward pass, a gradient is right or refused."""
 
 import copy
+import gc
+import weakref
 from functools import partial
 
 import pytest
@@ -128,3 +130,14 @@ def test_a_prior_may_update_its_own_tensors_over_two_calls(mode):
         return torch.autograd.grad(loss, prior.net.weight)[0]
 
     assert_close(gradient(2), 2 * gradient(1))
+
+
+def test_a_result_kept_on_the_layer_does_not_hold_on_to_earlier_ones(mode):
+    layer, losses = pr.AlternatingGradient(coded(8, 8), 6, gradient=mode), []
+    for _ in range(3):
+        layer.last_loss = forward(layer)[0]
+        layer.last_loss.backward(retain_graph=True)
+        layer.last_loss.backward()
+        losses.append(weakref.ref(layer.last_loss))
+    gc.collect()
+    assert [loss() is None for loss in losses] == [True, True, False]

@@ -83,8 +83,8 @@ class LayerCurves:
         writer, solver = self._to.writer(), cast(Solver, last.solver)
         self._dashboard = _DASHBOARDS.setdefault(writer, _Dashboard())
         curves = {label: torch.stack(values).tolist() for label, values in call.curves.items()}
-        for label, values in solver.learned_constants().items():
-            curves[f"learned_{label}"] = values.tolist()
+        for label, constants in solver.learned_constants().items():
+            curves[f"learned_{label}"] = constants.tolist()
         for layer in _shown(solver.steps):
             run = self._run(writer, layer)
             for label, values in curves.items():

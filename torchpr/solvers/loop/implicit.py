@@ -141,6 +141,8 @@ class _FixedPoint(torch.autograd.Function):
         z = ctx.saved_tensors[0].detach().requires_grad_()
         with torch.enable_grad(), torch.autocast(*ctx.autocast):
             stepped = ctx.step(z)
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            del ctx.step  # as autograd drops saved tensors: it holds all that the solver held
 
         def system(g: Tensor) -> Tensor:
             return g - torch.autograd.grad(stepped, z, g, retain_graph=True)[0]
