@@ -112,6 +112,7 @@ SCANS = {
     "microscope": lambda: _around(
         cases.fourier_ptychography(None), detector=parts.Blur([0.1, 0.8, 0.1])
     ),
+    "holograms": lambda: pr.Propagation((16, 16), distance=1e-4 * draw(24), **LIGHT),
     "masks": lambda: pr.CodedDiffraction(torch.exp(7j * draw(24, 8, 8))),
 }
 

@@ -1,5 +1,7 @@
 """`MinibatchPIE` on a user's scan, and the subsets of frames that it rests on."""
 
+import copy
+
 import optics_cases as cases
 import pytest
 import torch
@@ -11,6 +13,7 @@ from torch.testing import assert_close
 import torchpr as pr
 from torchpr import parts
 from torchpr.scans import posing, sources
+from torchpr.solvers.loop.reporting import Resumable
 
 
 def residual(op, x, b):
@@ -138,3 +141,31 @@ def test_a_scan_whose_frames_do_not_come_apart_is_refused_by_name():
     ]:
         with pytest.raises(ValueError, match=message):
             pr.MinibatchPIE(op)
+
+
+@pytest.mark.parametrize("solve", [pr.refine, lambda op, b, **k: pr.MinibatchPIE(op).solve(b, **k)])
+def test_a_resumed_fit_ends_where_an_unbroken_one_does(solve):
+    class Keeper(Resumable):
+        def __init__(self, op, kept=None):
+            self.op, self.kept = op, kept
+
+        def __call__(self, step):
+            pass
+
+        def keep(self, snapshot):
+            if snapshot.steps == 3:
+                self.kept = copy.deepcopy((snapshot, self.op.state_dict()))
+
+        def restore(self, fresh):
+            if self.kept is None:
+                return fresh
+            self.op.load_state_dict(self.kept[1])
+            return self.kept[0]
+
+    b, kept, ends = lensless()(sample(lensless())), None, []
+    for _ in range(2):
+        op = lensless(surface=(SURFACE + 1) / 2, learn=("surface", "offsets"))
+        keeper = Keeper(op, kept)
+        ends.append(solve(op, b, max_steps=7, callback=keeper).x)
+        kept = keeper.kept
+    assert_close(*ends, rtol=0, atol=0)

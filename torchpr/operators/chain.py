@@ -154,6 +154,8 @@ class Chain(Operator):
             part.parts = nn.ModuleList(cut())
         else:
             part.build = cut  # type: ignore[method-assign]
+            # A guess of its own was written for all the frames.
+            part.guess = lambda b: None  # type: ignore[method-assign]
         if detector := self._detector_parts():
             part.detector = nn.ModuleList(cut_parts(detector, frames, space, depth))
         return part

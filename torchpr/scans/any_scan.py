@@ -76,13 +76,14 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
                 means[k] += batch.curvatures[k] / count
             curvature = own[k] + (1 / plan.length - 1) * state.mean[k]
             step = _PARAMETERS * newton_step(batch.slopes[k], curvature)
-            p -= step.clamp(-limits[p], limits[p]) if p in limits else step
+            p.sub_(step.clamp(-limits[p], limits[p]) if p in limits else step)
 
     problem.source.add_up(*misfits)
     problem.refresh()
-    found = {"own": own, "mean": means} if looks and age else {}
-    found |= {"before": before, "light": light, "bound": bound}  # type: ignore[dict-item]
-    return state._replace(x=x, fit=misfits.fit(), age=age + 1, **found)  # type: ignore[arg-type]
+    if looks and age:
+        state = state._replace(own=own, mean=means)
+    fit = misfits.fit()
+    return state._replace(x=x, fit=fit, age=age + 1, light=light, bound=bound, before=before)
 
 
 class _Batch:
@@ -103,7 +104,8 @@ class _Batch:
         A look with no generator probes with ones, which finds the curvature of numbers that all
         act alike, such as the weights of a blur.
         """
-        drawn = {p: list(signs(p, generator)) for p in self.unknowns.parameters if looks}
+        probed: list[Tensor] = list(self.unknowns.parameters) if looks else []
+        drawn = {p: list(signs(p, generator)) for p in probed}
         for chunk in self.problem.source.chunks(frames.sort().values):
             with torch.set_grad_enabled(bool(self.unknowns.parameters)):
                 part = self.problem.part(chunk)

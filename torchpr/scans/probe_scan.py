@@ -111,5 +111,5 @@ def take_pass(problem: ProbeScan, state: Pass, x: Tensor, plan: steps.Plan) -> P
     if "positions" in unknowns:
         reach = steps.positions(scan, canvas, light, slopes, state.slopes, reach)
     problem.set_scan(scan)
-    found = {"x": problem.signal(canvas), "fit": misfits.fit(), "slopes": slopes, "reach": reach}
-    return state._replace(scan=scan, before=state.scan, **found)
+    x, fit = problem.signal(canvas), misfits.fit()
+    return state._replace(x=x, scan=scan, before=state.scan, fit=fit, slopes=slopes, reach=reach)
