@@ -10,6 +10,7 @@ from lab_scans import CORNERS, corners, load, save_cxi
 
 import torchpr as pr
 from torchpr.experiment.trials.beam import beam_centre
+from torchpr.experiment.trials.fits import ShortFits
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -60,24 +61,38 @@ def test_the_defocus_of_an_unknown_probe_is_found_unasked(tmp_path):
 
 
 def test_a_rotated_scan(tmp_path):
-    cos, sin = np.cos(np.radians(6)), np.sin(np.radians(6))
-    claimed = lab.PITCH * np.array([[sin, -cos, 0], [-cos, -sin, 0]])
-    path = cone_beam(tmp_path / "a.cxi", basis_vectors=claimed)
+    path = turned_cone_beam(tmp_path / "a.cxi", 6)
     _, experiment = load(
         path, "instrument.focus_distance=2 mm", "instrument.positions.rotation=auto"
     )
     np.testing.assert_allclose(corners(experiment), CORNERS, atol=0.25)
 
 
-@pytest.mark.parametrize(
-    ("degrees", "more"), [(-137, []), (52, ["instrument.positions.axes=auto"])]
-)
-def test_a_scan_at_any_angle(tmp_path, degrees, more):
+def turned_cone_beam(path, degrees):
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    claimed = lab.PITCH * np.array([[sin, -cos, 0], [-cos, -sin, 0]])
-    path = cone_beam(tmp_path / "a.cxi", basis_vectors=claimed)
-    given = ["instrument.focus_distance=2 mm", "instrument.positions.rotation=auto", *more]
-    np.testing.assert_allclose(corners(load(path, *given)[1]), CORNERS, atol=0.3)
+    return cone_beam(path, basis_vectors=lab.PITCH * np.array([[sin, -cos, 0], [-cos, -sin, 0]]))
+
+
+ANY_ANGLE = "instrument.focus_distance=2 mm", "instrument.positions.rotation=auto"
+
+
+def test_a_scan_at_any_angle(tmp_path):
+    _, setup = load(turned_cone_beam(tmp_path / "a.cxi", -137), *ANY_ANGLE)
+    np.testing.assert_allclose(corners(setup), CORNERS, atol=0.3)
+
+
+@pytest.mark.parametrize("degrees", [52, 179])
+def test_the_search_reaches_every_angle_of_mirrored_axes(tmp_path, monkeypatch, degrees):
+    def residual(fits, instrument, longer=False):
+        """A quick stand-in for a fit, which predicts nothing if the scan is a few degrees off."""
+        scan = instrument.scan((24, 24), fits.files, slice(None)).numpy()
+        error = np.abs(scan / instrument.signal_pixel((24, 24)) - CORNERS).max()
+        return fits.mean_frame_error() * min(0.3 + error / 3, 1)
+
+    monkeypatch.setattr(ShortFits, "residual", residual)
+    mirrored = "instrument.positions.axes=[row, column, skip]", "find=[axes]"
+    _, setup = load(turned_cone_beam(tmp_path / "a.cxi", degrees), *mirrored, *ANY_ANGLE)
+    np.testing.assert_allclose(corners(setup), CORNERS, atol=0.2)
 
 
 def test_a_search_goes_on_past_its_edge(tmp_path):
