@@ -18,42 +18,37 @@ plugins:
             merge_init_into_class: true
             members_order: source
             filters: ["!^_", "!^extra_repr$"]
+validation:
+  omitted_files: warn
+  anchors: warn
 nav:
   - index.md
-  - tutorial.md
-  - chain.md
-  - Solving:
-      - method.md
-      - solvers.md
-      - optics.md
-      - scans.md
-      - cameras.md
-      - own-likelihood.md
-      - transport.md
-      - wavefront.md
-      - monitoring.md
-      - commands.md
-  - Your own data:
-      - own-data.md
-      - frames.md
-      - instruments.md
-      - geometry.md
-      - trials.md
-      - reconstruct.md
-      - load.md
-      - measured.md
-  - Learning:
-      - training.md
-      - own-solver.md
-      - examples.md
-      - train-command.md
-      - own-instrument.md
-      - evaluate.md
-      - pretrained.md
-      - invented-detail.md
-  - Evidence:
-      - speed.md
-      - compare.md
-      - paper.md
-  - faq.md
-  - api.md
+  - Tutorial:
+      - tutorial/first-solve.md
+      - tutorial/own-instrument.md
+      - tutorial/unrolled-network.md
+  - gallery.md
+  - How to:
+      - how-to/own-data.md
+      - how-to/optics.md
+      - how-to/calibrate.md
+      - how-to/noise.md
+      - how-to/pretrained.md
+      - how-to/training.md
+      - how-to/train-command.md
+      - how-to/own-solver.md
+      - how-to/monitoring.md
+      - how-to/troubleshooting.md
+  - Benchmarks:
+      - benchmarks/speed.md
+      - benchmarks/accuracy.md
+      - benchmarks/measured.md
+      - benchmarks/paper.md
+  - Reference:
+      - reference/solvers.md
+      - reference/commands.md
+      - reference/frames.md
+      - reference/instruments.md
+      - reference/reconstruct.md
+      - reference/platforms.md
+      - api.md

@@ -1,6 +1,6 @@
 """Reconstruct the measured sets from their shipped configs, and tabulate the fits.
 
-docs/measured.md says where the files are published. The pictures are left in --out.
+docs/benchmarks/measured.md says where the files are published. The pictures are left in --out.
 """
 
 import argparse

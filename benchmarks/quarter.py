@@ -1,7 +1,7 @@
 """Reconstruct two measured sets from every fourth frame, and predict the other three.
 
 All the frames first calibrate the instrument, with no prior. Each method then starts afresh.
-docs/measured.md says where the files are published.
+docs/benchmarks/measured.md says where the files are published.
 """
 
 import argparse

@@ -1,7 +1,8 @@
 """Race torchpr against the ptychography packages: error against CPU time, on one thread.
 
 The error is the residual of frames that no method saw, or for the simulated scan the distance from
-the truth. Install the peers with the `bench` extra. docs/measured.md says where the files are.
+the truth. Install the peers with the `bench` extra.
+docs/benchmarks/measured.md says where the files are.
 """
 
 import argparse

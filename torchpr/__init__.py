@@ -38,7 +38,7 @@ from torchpr.solvers.methods.wirtinger_flow import WirtingerFlow
 from torchpr.solvers.results import Cause, ConvergenceWarning, Result, State, Step
 from torchpr.solvers.starts.transport import transport_of_intensity
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "RAAR",

@@ -1,4 +1,4 @@
-"""The config of `torchpr reconstruct`, which docs/own-data.md describes."""
+"""The config of `torchpr reconstruct`, which docs/reference/reconstruct.md describes."""
 
 from typing import Any, Literal
 

@@ -51,7 +51,7 @@ class Entry(Settings):
 
 
 class Comparison(Run):
-    """The settings that docs/compare.md describes."""
+    """The settings that docs/reference/commands.md describes."""
 
     solvers: list[Entry] = Field(
         default=[Entry(name=name) for name in ("AlternatingGradient", "WirtingerFlow", "RAAR")],
