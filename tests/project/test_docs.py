@@ -4,6 +4,7 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+import lab_scans
 import pytest
 
 import torchpr as pr
@@ -26,6 +27,7 @@ def name(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    lab_scans.save_cxi("scan.cxi", lab_scans.far_frames())  # the reader's own file
     namespace = {}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)

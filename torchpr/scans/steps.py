@@ -1,4 +1,13 @@
-"""The steps of `MinibatchPIE` in each unknown. All change the canvas or the scan in place."""
+"""The steps of `MinibatchPIE` in each unknown. All change the canvas or the scan in place.
+
+For a batch of frames j, let xⱼ be the canvas's windows, P the probe, and χⱼ the misfit of the
+amplitudes, carried back to the sample. With the shares s below and the pass's length ℓ:
+
+    x ← x − s Σ P̄ χⱼ / (Σ|P|² + damping)
+    P ← P − s ℓ Σ x̄ⱼ χⱼ / (Σ|xⱼ|² + damping)
+
+In Fourier ptychography, x is the sample's spectrum and P is the pupil.
+"""
 
 from typing import NamedTuple, cast
 

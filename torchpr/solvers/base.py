@@ -37,7 +37,8 @@ class Solver(Module, ABC):
             everywhere), "robust" (some pixels are outliers), or any `noise.Model`.
         real: The signal is real, and so is the tensor returned.
         start: "spectral", "paper" (the paper's Algorithm 1), "flat" or "random". "auto" is the
-            operator's own guess if it has one, and otherwise spectral.
+            operator's own guess if it has one, and spectral for a random operator. For any other
+            it is flat or spectral, whichever fits b better.
         start_steps: A fixed number of iterations for the spectral starts, with no device sync.
         prior: A module or function applied to x after each step, or a list with one (or None)
             for each step. It sees x in the units and batch shape of the result.

@@ -1,8 +1,9 @@
 """Expectation-consistent inference, after Shastri and Schniter's deepECpr (2024).
 
 Two estimators take turns: one knows b, and the other is a denoiser. Each is given a belief, which
-is a mean and a precision, and hands back only what it has added to it. So the denoiser is given x
-plus nearly white noise of a known strength, and nothing is left to tune.
+is a mean and a precision, and returns the extrinsic estimate: its posterior, with that belief
+divided out. So the denoiser is given x plus nearly white noise of a known strength, and nothing is
+left to tune.
 """
 
 from dataclasses import replace
