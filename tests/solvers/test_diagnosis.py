@@ -3,7 +3,7 @@
 import pytest
 import torch
 from cases import coded, seeded, signals
-from optics_cases import scan, speckle
+from optics_cases import scan, scanner, speckle
 
 import torchpr as pr
 from torchpr.noise import Gaussian, Poisson
@@ -167,3 +167,11 @@ def test_amplitudes_are_named_where_a_weaker_sample_nearly_explains_them():
     op = pr.Propagation((24, 24), distance=[1e-5, 4e-5, 9e-5, 15e-5], **LIGHT)
     x = smooth_sample(op)
     assert named(solve(op(x).sqrt(), op, x).causes) == [("amplitudes", ())]
+
+
+def test_swapped_frames_are_named_in_a_pattern_that_is_mostly_the_bare_beam():
+    op, x, _, _ = scanner()
+    b = torch.poisson(2000 * op(x), seeded())
+    b[[14, 27]] = b[[27, 14]]
+    result = pr.MinibatchPIE(op).solve(b, tol=1e-3, max_steps=40)
+    assert not result.converged and result.causes[0].frames == (14, 27)

@@ -15,7 +15,7 @@ from torchpr.tensors import divide
 _FEWEST_PIXELS = 16  # valid ones, for a frame to be judged
 _DEVIATIONS = 3.0  # standard errors that are taken off a frame's misfit first
 _WORSE = 2.5  # times the median frame's squared misfit; a fit's own leverage gives up to 1.5
-_GROSS = 0.1  # of a frame's variance: the squared misfit of 12 photons a pixel
+_GROSS = 0.1  # of a frame's contrast: in speckle, the squared misfit of 12 photons a pixel
 _NOISY = 0.4  # of the zeros of shot noise; clipped read noise leaves more than half as many
 _DARK = 0.1  # of the predicted light
 _MISSING = 200.0  # predicted light over the noise of a pixel: 50 photons, which never all fail
@@ -24,7 +24,7 @@ _WORST = 16  # frames that are held against all the predictions
 _BINS = 16  # octaves of brightness, in each of which the noise is taken to be the same
 
 
-def bad_frames(frames: Frames, noise: Tensor | None) -> list[list[Cause]]:
+def bad_frames(frames: Frames, contrast: Tensor, noise: Tensor | None) -> list[list[Cause]]:
     """The causes of each item. `noise` is the variance of each pixel's √b, if that is known."""
     items, count, pixels = frames.measured.shape
     causes: list[list[Cause]] = [[] for _ in range(items)]
@@ -34,8 +34,7 @@ def bad_frames(frames: Frames, noise: Tensor | None) -> list[list[Cause]]:
     judged, misfit = size >= _FEWEST_PIXELS, _squares(frames.misfit)
     power, size = misfit / size.clamp_min(1), size.clamp_min(1)
     dark = judged & (measured < _DARK * light) & (light > _MISSING * _median(power, judged))
-    means = frames.predicted.sum(2).square() + frames.measured.sum(2).square()
-    gross = judged & (misfit > _GROSS * (light + measured - means / size) / 2)
+    gross = judged & (misfit > _GROSS * contrast)
     original = first_alike(fingerprints(frames.measured), 1e-6)
     copied = original != torch.arange(count, device=original.device)
     if not (dark | gross | copied).any():

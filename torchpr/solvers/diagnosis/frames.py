@@ -52,7 +52,7 @@ class Frames(NamedTuple):
         return zeros / ((expected * self.valid).sum(axes) + 1)
 
     def contrast(self, amplitudes: Tensor) -> Tensor:
-        """Each item's mean square of what a blank sample would not show.
+        """Each frame's sum of squares of what a blank sample would not show.
 
         A blank sample gives every frame the same pattern, at a brightness of its own. With a single
         frame that pattern is taken to be flat.
@@ -60,8 +60,7 @@ class Frames(NamedTuple):
         count, level = amplitudes.shape[1], self.mean(amplitudes)[..., None] * self.valid
         if count > 1:
             level = level * divide(*((level * t).sum(1, True) for t in (amplitudes, level)))
-        mean_square = divide((amplitudes - level).square().sum((1, 2)), self.valid.sum((1, 2)))
-        return mean_square * count / max(count - 1, 1)
+        return (amplitudes - level).square().sum(2) * count / max(count - 1, 1)
 
 
 def frame_shape(problem: Problem) -> torch.Size:

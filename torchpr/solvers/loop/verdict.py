@@ -80,10 +80,11 @@ def _judge_misfit(problem: Problem, x: Tensor, residual: Tensor, status: Tensor)
     sample, numbers = problem.sample_with_worst(x)
     a = sample.noise.expected(sample.predict(x), sample)
     frames, variance = Frames.of(sample, a), sample.noise.variance(a, sample)
+    contrast = frames.contrast(frames.predicted if problem.robust else frames.measured)
     if variance is not None:
         variance = amplitude_variance(a, variance).reshape(frames.valid.shape)
     of_frames, of_values = (
-        bad_frames(frames, variance),
+        bad_frames(frames, contrast, variance),
         wrong_power(sample, x, frames, status == MISFIT),
     )
     # A robust model expects faulty frames, and has left them out of the fit.
@@ -100,10 +101,8 @@ def _judge_misfit(problem: Problem, x: Tensor, residual: Tensor, status: Tensor)
     if numbers is not None:
         causes = [tuple(_renumbered(cause, numbers) for cause in own) for own in causes]
 
-    if problem.robust:
-        contrast = frames.contrast(frames.predicted)
-    else:
-        contrast = divide(frames.contrast(frames.measured), sample.mean(sample.b.abs()).flatten())
+    level = sample.count if problem.robust else sample.count * sample.mean(sample.b.abs())
+    contrast = divide(contrast.sum(1), level.flatten())  # in the units of the squared residual
     explained = 1 - residual**2 / contrast.clamp_min(EXACT_FIT**2)
     return Verdict(status, noise.floor, explained.clamp_min(0), causes)
 
