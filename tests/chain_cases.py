@@ -65,7 +65,7 @@ class OwnDetector(FieldAlone):
 CHAINS = {
     "diffusers": diffusers,
     "scanner": partial(scanner, structured=True),
-    "field_alone": FieldAlone,
+    "own_field_alone": FieldAlone,
 }
 
 

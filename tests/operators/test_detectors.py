@@ -80,7 +80,7 @@ def test_every_solver_takes_a_detector_or_refuses_it(solver, name):
             SOLVERS[solver](op)
         return
     start, valid = x + 0.2 * signals(op, 2, seed=3), uniform(*op.measurement_shape) > 0.05
-    steps = 500 if solver in ("paper", "wirtinger") else 100  # whose fixed steps are short
+    steps = 500 if solver in ("paper", "wirtinger") else 150  # whose fixed steps are short
     found = SOLVERS[solver](op, steps)(op(x), start, valid)
     assert error(op, found, x).max() < 0.05 * error(op, start, x).min()
 

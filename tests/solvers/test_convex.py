@@ -57,7 +57,7 @@ def test_phase_lift_does_not_depend_on_its_start():
 def test_phase_lift_recovers_an_image_with_rank_applications_a_step():
     inner = coded((48, 48), 8, torch.complex64)
     op, x = Plain(inner), signals(inner, 1, dtype=torch.complex64)
-    op.gram = inner.gram
+    op.gram, op.structured = inner.gram, False
     assert error(op, pr.PhaseLift(op, 100, start_steps=20)(inner(x)), x) < 1e-4
     assert op.adjoints == 20 + 3 * 100
 

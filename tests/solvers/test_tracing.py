@@ -6,6 +6,7 @@ import io
 import pytest
 import torch
 from cases import OPERATORS, RANDOM, SOLVERS, coded, signals
+from chain_cases import CHAINS
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -25,9 +26,13 @@ def exported(layer, b):
 def test_export_gives_the_eager_result_for_other_data(name):
     op = OPERATORS[name](torch.complex64)
     # The adaptive spectral start is a large graph, and the same for all: one operator covers it.
-    options = {"start_steps": 2} if name in RANDOM and name != "octanary" else {}
+    options = {"start_steps": 2} if name in RANDOM | CHAINS and name != "octanary" else {}
     layer = pr.AlternatingGradient(op, 2, **options)
     b, other = (op(signals(op, 2, dtype=torch.complex64, seed=seed)) for seed in (1, 2))
+    if name == "own_field_alone":
+        with pytest.raises(ValueError, match="Write adjoint"):
+            exported(layer, b)
+        return
     program = exported(layer, b)
     assert_close(program(other), layer(other), atol=1e-4, rtol=1e-3)
     with pytest.raises(RuntimeError, match="b holds NaN"):
@@ -106,9 +111,12 @@ def test_a_compiled_layer_is_right_from_its_first_call(name):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="it needs a driver to index a fake tensor")
-@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("name", [name for name in OPERATORS if name != "own_field_alone"])
 def test_every_operator_runs_on_a_fake_gpu(name):
-    """A fake tensor has no values to read, and refuses to mix with one on the CPU."""
+    """A fake tensor has no values to read, and refuses to mix with one on the CPU.
+
+    Autograd cannot run on a fake GPU, so an adjoint from it is left to the tests on a device.
+    """
     op = OPERATORS[name](torch.complex64)
     with FakeTensorMode(), torch.no_grad():
         for module in op.modules():

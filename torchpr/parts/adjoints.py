@@ -29,6 +29,11 @@ class Transposed:
         self._recorded: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, u: Tensor) -> Tensor:
+        if torch.compiler.is_exporting():  # which would store the backward pass as a constant
+            raise ValueError(
+                "torch.export cannot record an adjoint that comes from autograd. Write adjoint, "
+                "or build the operator and its detector from torchpr.parts."
+            )
         shape = (*u.shape[: u.ndim - self.target_ndim], *self.source)
         if not is_eager() or _is_below_autograd():
             output, pull = torch.func.vjp(self.function, u.new_zeros(shape))[:2]

@@ -26,7 +26,6 @@ def fixed_magnitude(prior: nn.Module | None) -> FixedMagnitude | None:
     return parts[-1] if parts else None
 
 
-@torch.no_grad()
 def dimming(prior: nn.Module | None, problem: Problem) -> Tensor | None:
     """A factor for each item of b that asks for more light than the prior allows; or None.
 
@@ -39,6 +38,11 @@ def dimming(prior: nn.Module | None, problem: Problem) -> Tensor | None:
         or not readable(problem.b)
     ):
         return None
+    return _dimming(fixed, problem)
+
+
+@torch.no_grad()
+def _dimming(fixed: FixedMagnitude, problem: Problem) -> Tensor | None:
     if (available := _available(problem, fixed.amplitude)) is None:
         return None
     wanted = problem.mean(problem.b - problem.dark_frames()) * problem.count * problem.scale**2
