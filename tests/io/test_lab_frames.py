@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 
+import torchpr as pr
 from torchpr.io.frames import open_frames, read_frames
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -52,9 +53,9 @@ def test_a_mask_of_the_good_pixels(tmp_path, bad):
     path = save(tmp_path / "a.cxi", {f"{DETECTOR}/data": STACK, f"{DETECTOR}/mask": good})
     told, kind = (pytest.raises, ValueError) if bad == 1 else (pytest.warns, UserWarning)
     with told(kind, match=r"rejects nearly everything.*file_mask=invert"):
-        read_frames(path)
+        read_frames(path, sparse_mask=False)
     with told(kind, match=r"`bad_pixels` rejects nearly everything.*invert: true"):
-        read_frames(path, file_mask=False, bad_pixels=good)
+        read_frames(path, file_mask=False, bad_pixels=good, sparse_mask=False)
     assert np.array_equal(read_frames(path, file_mask="invert").valid[0], good)
 
 
@@ -141,3 +142,32 @@ def test_an_eiger_master_with_spare_links(tmp_path):
     planned = "entry/instrument/detector/detectorSpecific"
     save(master, links | {f"{planned}/nimages": 2, f"{planned}/ntrigger": 3})
     assert np.array_equal(read_frames(master).intensity, STACK)
+
+
+def test_a_mask_that_is_meant_to_keep_few_pixels(tmp_path):
+    bad = (np.arange(120) != 50).reshape(10, 12)
+    path = save(tmp_path / "a.cxi", {f"{DETECTOR}/data": STACK, f"{DETECTOR}/mask": bad})
+    with pytest.warns(UserWarning, match="sparse_mask"):
+        assert np.array_equal(read_frames(path).valid[0], ~bad)
+    optics = {"wavelength": 5e-7, "pixel": 2e-6, "distance": [1e-4] * 6, "background": 1}
+    config = {"instrument": {"kind": "holography", **optics}}
+    with pytest.raises(ValueError, match=r"frames\.sparse_mask=true"):
+        pr.load(path, config)
+    valid = pr.load(path, config | {"frames": {"sparse_mask": True}}).read().valid
+    assert np.array_equal(valid[0], ~bad)
+
+
+@pytest.mark.parametrize("shape", [(12, 10), (20, 24), (2, 10, 12)])
+def test_a_mask_of_another_shape_is_not_dropped_silently(tmp_path, shape):
+    path = save(tmp_path / "a.cxi", {f"{DETECTOR}/data": STACK, f"{DETECTOR}/mask": np.ones(shape)})
+    with pytest.warns(UserWarning, match=r"mask in .* is not used.*\(10, 12\)"):
+        assert read_frames(path).valid.all()
+    assert read_frames(path, file_mask=False).valid.all()
+
+
+def test_a_subset_as_a_config_writes_it(tmp_path):
+    np.save(tmp_path / "a.npy", STACK)
+    b, _ = read_frames(tmp_path / "a.npy", count=6, subset="1:-1:2")
+    assert np.array_equal(b, STACK[1:-1:2])
+    with pytest.raises(ValueError, match="start:stop:step"):
+        read_frames(tmp_path / "a.npy", count=6, subset="1-4")

@@ -117,6 +117,27 @@ def test_leds_in_the_wrong_unit(tmp_path, pitch):
         pr.load(tmp_path / "a.npy", {"instrument": instrument})
 
 
+@pytest.mark.parametrize("group", ["positions", "grid"])
+def test_an_odd_spacing_that_is_meant(tmp_path, group):
+    np.save(tmp_path / "a.npy", np.ones((4, 8, 8)))
+    np.save(tmp_path / "far_apart.npy", 100.0 * np.indices((2, 2)).reshape(2, 4).T)
+    if group == "grid":
+        instrument = {"kind": "fourier_ptychography", "wavelength": 5e-7, "pixel": 2e-6, "na": 0.1}
+        instrument["height"], places = 0.1, {"shape": [2, 2], "pitch": 4e-6, "order": "raster"}
+    else:
+        instrument = {
+            "kind": "ptychography",
+            "regime": "far",
+            "centered": True,
+            "refine": ["probe"],
+        }
+        places = {"file": str(tmp_path / "far_apart.npy"), "unit": "pixel"}
+    with pytest.raises(ValueError, match=f"instrument.{group}.check_unit to false"):
+        pr.load(tmp_path / "a.npy", {"instrument": instrument | {group: places}})
+    meant = instrument | {group: places | {"check_unit": False}}
+    assert pr.load(tmp_path / "a.npy", {"instrument": meant}).op.measurement_shape == (4, 8, 8)
+
+
 CAPPED = """
 import resource, sys
 from torchpr.cli import main

@@ -1,6 +1,5 @@
 """The `frames:` section of a config: how the camera's numbers become intensities."""
 
-import re
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from torchpr.experiment.instruments.values import Files, Level, Source
 from torchpr.io.colour import Bayer, Colour
 from torchpr.io.frames import FrameStack, open_frames
 from torchpr.io.masks import FileMask
+from torchpr.io.selection import RANGE
 from torchpr.running.config import Settings
 
 
@@ -31,6 +31,7 @@ class FrameSettings(Settings):
     keep_negative: bool = False
     bad_pixels: Mask | None = None
     file_mask: FileMask = True
+    sparse_mask: bool = False
     saturation: float | None = None
     region: tuple[int, int, int, int] | None = None
     binning: int = Field(default=1, ge=1)
@@ -43,7 +44,7 @@ class FrameSettings(Settings):
     @classmethod
     def _range_or_numbers(cls, subset: Any) -> Any:
         numbers = isinstance(subset, list) and all(type(each) is int for each in subset)
-        if subset is None or numbers or re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", str(subset)):
+        if subset is None or numbers or RANGE.fullmatch(str(subset)):
             return subset
         raise ValueError("write start:stop:step, as in 0:100 or ::4, or a list of frame numbers")
 
@@ -57,8 +58,6 @@ class FrameSettings(Settings):
         """The frames, without those that were never written."""
         assert files.frames is not None
         options = self.model_dump(exclude={"center", "keep_spoilt"})
-        if isinstance(self.subset, str):
-            options["subset"] = slice(*(int(n) if n else None for n in self.subset.split(":")))
         for name in ("dark", "flat"):
             if isinstance(source := getattr(self, name), Source):
                 options[name] = source.read(files, f"frames.{name}", channel=self.channel)

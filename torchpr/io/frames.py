@@ -26,7 +26,7 @@ from torchpr.io.formats.stored import Stored
 from torchpr.io.frame_stack import DIMMEST, Calibration, Frames, FrameStack
 from torchpr.io.marks import find_marks
 from torchpr.io.masks import FileMask, given_mask, stored_mask
-from torchpr.io.selection import Selection
+from torchpr.io.selection import Selection, as_subset
 from torchpr.tensors import as_choice, as_count
 
 __all__ = ["FrameStack", "Frames", "open_frames", "read_frames"]
@@ -49,10 +49,11 @@ def read_frames(
     keep_negative: bool = False,
     bad_pixels: ArrayLike | None = None,
     file_mask: FileMask = True,
+    sparse_mask: bool | None = None,
     saturation: float | None = None,
     region: tuple[int, int, int, int] | None = None,
     binning: int = 1,
-    subset: slice | Sequence[int] | None = None,
+    subset: slice | str | Sequence[int] | None = None,
     channel: Channel | None = None,
     bayer: Bayer | None = None,
     dtype: torch.dtype = torch.float32,
@@ -82,10 +83,12 @@ def read_frames(
         bad_pixels: A frame, or one for each frame, that is nonzero at the pixels to ignore.
         file_mask: Also ignore the pixels that the file itself masks, marks as gaps or declares
             saturated. With "invert", the file's masks are nonzero at the good pixels.
+        sparse_mask: Whether a mask is meant to reject most pixels. Unless this is true, one that
+            rejects over 75% gets a warning. If it is false, one that rejects over 99% is refused.
         saturation: Pixels at or above this level, in the units of the file, are ignored.
         region: The part of each frame to keep: top, left, height, width.
         binning: Sum squares of this many pixels a side. A sum is valid if all its pixels are.
-        subset: The frames to keep: a slice, or their numbers from 0.
+        subset: The frames to keep: a slice, its text such as "0:100", or their numbers from 0.
         channel: For a colour camera, "red", "green" or "blue". For an OME or ImageJ stack with
             channels, a channel's name, or its number from 0.
         bayer: For a raw mosaic, the colours of its top-left 2×2 pixels, such as "rggb". The
@@ -117,10 +120,11 @@ def open_frames(
     keep_negative: bool = False,
     bad_pixels: ArrayLike | None = None,
     file_mask: FileMask = True,
+    sparse_mask: bool | None = None,
     saturation: float | None = None,
     region: tuple[int, int, int, int] | None = None,
     binning: int = 1,
-    subset: slice | Sequence[int] | None = None,
+    subset: slice | str | Sequence[int] | None = None,
     channel: Channel | None = None,
     bayer: Bayer | None = None,
     dtype: torch.dtype = torch.float32,
@@ -136,7 +140,7 @@ def open_frames(
         raise ValueError(f"`dtype` must be torch.float32 or torch.float64, not {dtype}.")
     if isinstance(file_mask, str):
         as_choice(file_mask, "`file_mask`, if not true or false,", ("invert",))
-    binning, selection = as_count(binning, "`binning`"), Selection(subset, skip, count)
+    binning, selection = as_count(binning, "`binning`"), Selection(as_subset(subset), skip, count)
     with ExitStack() as on_error:
         resources = on_error.enter_context(ExitStack())
         stored = resources.enter_context(open_array(path, key))
@@ -155,7 +159,7 @@ def open_frames(
         if not stored.lacking:
             selection.warn_if_short(shape[0], path)
 
-        good = ~given_mask(bad_pixels, shape, window)
+        good = ~given_mask(bad_pixels, shape, window, sparse=sparse_mask)
         level = sensitivity = colour = None
         if dark is not None:
             level = _mean_frame(dark, "`dark`", shape[1:])[window]
@@ -173,7 +177,9 @@ def open_frames(
         marks: tuple[int, ...] = ()
         if file_mask:
             marks, marked = find_marks(sample, counting=stored.counting)
-            good = good & ~marked & ~stored_mask(stored, window, path, invert=file_mask == "invert")
+            invert = file_mask == "invert"
+            masked = stored_mask(stored, window, path, invert=invert, sparse=sparse_mask)
+            good = good & ~marked & ~masked
         calibration = Calibration(
             good=np.broadcast_to(good, (shape[0], *good.shape[-2:])),
             marks=marks,

@@ -1,5 +1,6 @@
 """Which frames of a file are kept, and which of the instrument's exposures each one is."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpr.io.formats.stored import Refusal
+
+RANGE = re.compile(r"(-?\d+)?:(-?\d+)?(?::([1-9]\d*))?")
+
+
+def as_subset(subset: slice | str | Sequence[int] | None) -> slice | Sequence[int] | None:
+    """With a text such as "0:100" turned into its slice."""
+    if not isinstance(subset, str):
+        return subset
+    if not (match := RANGE.fullmatch(subset)):
+        raise ValueError(f"`subset` must be start:stop:step, as in 0:100 or ::4, not {subset!r}.")
+    return slice(*(int(n) if n else None for n in match.groups()))
 
 
 @dataclass(frozen=True)

@@ -70,13 +70,17 @@ class FourierPtychographySettings(InstrumentSettings):
         return pr.FourierPtychography(shape, leds, **options, learn=self.refine, dtype=dtype)
 
     def _check_unit(self, leds: np.ndarray, shape: Shape) -> None:
+        group = "grid" if self.grid else "leds"
+        if not getattr(self, group).check_unit:
+            return
         if not np.isfinite(leds).all() or not (span := np.ptp(leds, axis=0).max()):
             return
         step, shift = typical_step(leds), span / self.height * self.pixel * max(shape)
         if step > _WIDEST_STEP * self.height or shift < _LEAST_SHIFT * self.wavelength:
             raise ValueError(
                 f"The LEDs are {format_length(step, 3)} apart, at a `height` of "
-                f"{format_length(self.height, 3)}. Check their `unit` or `pitch`, and `pixel`."
+                f"{format_length(self.height, 3)}. Check their `unit` or `pitch`, and `pixel`. "
+                f"If all are right, set instrument.{group}.check_unit to false."
             )
 
     def led_positions(self, files: Files) -> np.ndarray:

@@ -45,6 +45,7 @@ class Oriented(Settings):
 
     axes: Axes = Field(default_factory=lambda: list[Axis](["row", "column"]))
     rotation: float = Field(default=0.0, ge=-180, le=180)  # degrees, anticlockwise in the frame
+    check_unit: bool = True  # refuse a spacing that only a wrong unit is likely to give
 
     @field_validator("axes", mode="before")
     @classmethod

@@ -147,7 +147,7 @@ class PtychographySettings(InstrumentSettings):
     def _plausible(self, scan: Tensor, shape: Shape) -> Tensor:
         """Refuse a scan in the wrong unit, before a canvas is made for it."""
         pixel, metres = self.signal_pixel(shape), scan.numpy()
-        if not metres.any() or not pixel.all():
+        if not self.positions.check_unit or not metres.any() or not pixel.all():
             return scan
         step, width = typical_step(metres), (pixel * shape).max()
         if step > _WIDEST_STEP * width:
@@ -161,7 +161,7 @@ class PtychographySettings(InstrumentSettings):
         cone = ", or give a cone beam's `focus_distance`" * (self.regime == "near")
         raise ImplausibleScan(
             f"{_SETTING} {fault} of the sample. Check {_SETTING}.unit, then `wavelength`, "
-            f"`distance` and `pixel`{cone}."
+            f"`distance` and `pixel`{cone}. If all are right, set {_SETTING}.check_unit to false."
         )
 
     def _stage(self, op: pr.Ptychography, frames: FrameStack, files: Files) -> Stage:

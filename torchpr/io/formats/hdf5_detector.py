@@ -79,14 +79,22 @@ def with_detector(file: Any, name: str, frames: Stored) -> Stored:
     detector, image = detector_of(file, name), image_of(file, name)
     groups = [image, detector, detector and detector.get("detectorSpecific")]
     fitting = (frames.shape, frames.shape[-2:], (1, *frames.shape[-2:]))
-    masks = [
-        mask
+    masks = {
+        mask.name[1:]: mask
         for group in groups
         if isinstance(group, h5py.Group)
         for key in filter(_MASK.fullmatch, group)
-        if isinstance(mask := group.get(key), h5py.Dataset) and mask.shape in fitting
-    ]
-    frames = replace(frames, masks={mask.name[1:]: partial(_rejected, mask) for mask in masks})
+        if isinstance(mask := group.get(key), h5py.Dataset)
+    }
+    readers = {
+        key: partial(_rejected, mask) for key, mask in masks.items() if mask.shape in fitting
+    }
+    unfit = {  # a single number, or none, is a placeholder
+        key: mask.shape
+        for key, mask in masks.items()
+        if key not in readers and (mask.size or 0) > 1
+    }
+    frames = replace(frames, masks=readers, unfit_masks=unfit)
     if image is not None:  # its values are no longer the detector's counts
         return replace(frames, amplitudes="amplitude" in text_in(image, "data_type").lower())
     least, most = (_limit(detector, key) for key in ("underload_value", "saturation_value"))

@@ -75,6 +75,7 @@ class Stored:
         bayer: The colour filter's pattern, likewise.
         channels: The axis of a microscope's channels and their names, likewise.
         masks: By name, the readers of the file's own masks: a window in, true where rejected out.
+        unfit_masks: By name, the shapes of its masks that do not fit the frames.
         valid_range: The least and the greatest reading that the file says to trust.
         amplitudes: The file says that it holds square roots of intensities.
         counting: It comes from a detector that marks gaps with the largest number of its type.
@@ -95,6 +96,7 @@ class Stored:
     bayer: str | None = None
     channels: tuple[int, tuple[str, ...]] | None = None
     masks: dict[str, Callable[[Box], np.ndarray]] = field(default_factory=dict)
+    unfit_masks: dict[str, tuple[int, ...]] = field(default_factory=dict)
     valid_range: tuple[float | None, float | None] = (None, None)
     amplitudes: bool = False
     counting: bool = False
