@@ -70,6 +70,36 @@ def found_terms(folder):
     return np.loadtxt(folder / "out/zernike_noll.csv", delimiter=",", skiprows=1, usecols=5)
 
 
+@pytest.mark.parametrize(
+    "ray", [np.s_[3:4, 15:16, 21:22], np.s_[5:6, 4:7, 8:11], np.s_[:, 9:10, 9:10]]
+)
+def test_cosmic_rays_and_hot_pixels_are_named_and_left_out(tmp_path, capsys, ray):
+    _, frames = bead(center=(15.3, 20.6))
+    hit = np.zeros(frames.shape, bool)
+    frames[ray], hit[ray] = 1e8, True
+    report = run(tmp_path, frames, BEAD | {"refine": ["gains"]})
+    assert report["rays"] == np.argwhere(hit).tolist()
+    assert "frame {}, row {}, column {}".format(*report["rays"][0]) in capsys.readouterr().err
+    assert report["status"] == "converged"
+    assert found_terms(tmp_path) == pytest.approx(TRUTH.tolist(), abs=0.004)
+
+
+@pytest.mark.parametrize("pixel", [270e-9, 450e-9, 800e-9])
+def test_the_core_of_a_coarse_image_is_no_cosmic_ray(tmp_path, pixel):
+    planes = [400e-9 * k for k in range(-3, 4)]
+    op = pr.PointSpread((16, 16), **OPTICS | {"pixel": pixel}, defocus=planes)
+    frames = torch.poisson(1e5 * op(op.pupil(TRUTH)) + 5)
+    instrument = BEAD | {"pixel": pixel, "refine": ["gains"]}
+    assert run(tmp_path, frames, instrument, solver={"max_steps": 1})["rays"] == []
+
+
+def test_the_summary_names_what_the_misfit_points_to(tmp_path, capsys):
+    _, frames = bead(center=(15.3, 20.6))
+    report = run(tmp_path, frames.clamp(max=frames.max() / 5), BEAD | {"refine": ["gains"]})
+    assert report["causes"][0]["name"] == "saturation"
+    assert "see frames.saturation" in capsys.readouterr().out
+
+
 def test_large_frames_are_cropped_to_the_brightest_source(tmp_path):
     _, frames = bead(center=(15.3, 20.6))
     large = torch.poisson(torch.full((7, 150, 200), 5.0)) + 100

@@ -37,7 +37,7 @@ _UNKNOWNS = {  # in `instrument.refine`, that can absorb each `Cause`
     "gains": ("gains",),
     "background": ("background",),
     "fixed_pattern": ("probe",),
-    "blur": ("pupil",),
+    "blur": ("pupil", "blur"),
     "shifts": ("positions", "leds"),
 }
 
@@ -49,7 +49,7 @@ def make_report(
     explained = cast(Tensor, result.explained).item()
     return {
         "explained": explained if math.isfinite(explained) else None,
-        "causes": [_described(cause, reconstruction.numbers) for cause in result.causes],
+        "causes": [described(cause, reconstruction.numbers) for cause in result.causes],
         "residual": result.residual.item(),
         "noise_floor": floor if math.isfinite(floor) else None,
         "validation_residual": None if validation is None else validation.item(),
@@ -66,7 +66,7 @@ def make_report(
     }
 
 
-def _described(cause: pr.Cause, numbers: list[int] | None) -> dict[str, Any]:
+def described(cause: pr.Cause, numbers: list[int] | None) -> dict[str, Any]:
     """With the frames by their numbers in the file, as `frames.skip` takes them."""
     frames = [k if numbers is None else numbers[k] for k in cause.frames]
     return {
@@ -118,19 +118,24 @@ def in_words(
 
 
 def _advice(report: dict[str, Any], config: ReconstructConfig) -> list[str]:
-    """The faults that the misfit points to. The geometry is suspected only if none explains it."""
+    """What is wrong with the fit, and the faults that its misfit points to."""
     status, causes = report["status"], report["causes"]
     verdict = _verdict(status, report["residual"], report["noise_floor"])
     if status == "max_steps" and not verdict:  # a fit that is under way misleads about the camera
         causes = [cause for cause in causes if cause["frames"]]
-    advice = [verdict] if verdict else []
+    return ([verdict] if verdict else []) + suspects(causes, status, config)
+
+
+def suspects(causes: list[dict[str, Any]], status: str, config: ReconstructConfig) -> list[str]:
+    """The causes with their settings, and the geometry only if none explains the misfit."""
+    advice = []
     if named := [cause for cause in causes if cause["name"] != "model"]:
         advice.append("The misfit points to:")
     for cause in named:
         settings = " or ".join(_remedies(cause["name"], config.instrument))
         see = f"; see {settings}" * bool(settings)
         advice.append(f"  - {cause['text']} ({cause['share']:.0%} of the misfit{see})")
-    if len(named) < len(causes) or (status in ("stalled", "diverged") and not causes):
+    if len(named) < len(causes) or (status in ("misfit", "stalled", "diverged") and not causes):
         what = "the rest" if named else "the misfit"
         advice.append(f"No fault of the frames or the camera explains {what}. Check whether:")
         advice += [f"  - {fault}" for fault in config.instrument.usual_faults]

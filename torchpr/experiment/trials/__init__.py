@@ -46,6 +46,7 @@ def find_unknowns(config: ReconstructConfig, frames: FrameStack, files: Files) -
         else:
             found = find_scan(config.instrument, centred, files, unknowns)
         config = config.model_copy(update={"instrument": found})
-        if kind == "ptychography" and "defocus" in unknowns and "axes" not in unknowns:
+        oriented = unknowns & {"axes", "rotation"}  # whose own lines name the twin
+        if kind == "ptychography" and "defocus" in unknowns and not oriented:
             report("", "or its negative", _TWIN)
     return config.model_copy(update={"find": []})

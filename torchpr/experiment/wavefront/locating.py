@@ -20,7 +20,7 @@ def locate(op: pr.PointSpread, b: Tensor, valid: Tensor, *, gains: bool) -> tupl
     Returns the camera's offset, which is to be taken off b, and where the focus was.
     """
     level, spread = _background(b, valid)
-    light = _median_filtered(torch.where(valid, b - level, 0))
+    light = median_filtered(torch.where(valid, b - level, 0))
     spot = light.sum(0)
     if not spot.max() > _PEDESTAL * spread * len(b) ** 0.5 / 2:  # the filter halves the noise
         raise ValueError("No source stands out of the frames' background. Check frames.region.")
@@ -49,7 +49,7 @@ def _background(b: Tensor, valid: Tensor) -> tuple[float, float]:
     return darkest.mean().item(), darkest.std().item()
 
 
-def _median_filtered(frames: Tensor) -> Tensor:
+def median_filtered(frames: Tensor) -> Tensor:
     """Each pixel's median with its eight neighbours, which removes hot pixels and cosmic rays."""
     padded = torch.nn.functional.pad(frames, (1, 1, 1, 1))
     return padded.unfold(1, 3, 1).unfold(2, 3, 1).flatten(-2).median(-1).values

@@ -1,7 +1,9 @@
 """Sensing a wavefront: locate the source, fit its pupil, and report on it."""
 
+import copy
 import dataclasses
 import os
+import warnings
 from typing import Any
 
 import torch
@@ -10,11 +12,13 @@ from torch import Tensor
 import torchpr as pr
 from torchpr.experiment.instruments import Setup
 from torchpr.experiment.instruments.wavefront import WavefrontSettings
+from torchpr.experiment.report import described, suspects
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.wavefront import results
 from torchpr.experiment.wavefront.fitting import CalibratingFit
 from torchpr.experiment.wavefront.locating import locate
 from torchpr.experiment.wavefront.measures import Aberration, errors, prediction
+from torchpr.experiment.wavefront.rays import find_rays
 from torchpr.functional import abs2
 from torchpr.limits import require_memory
 from torchpr.parts.optics import phasor
@@ -23,6 +27,8 @@ from torchpr.solvers.loop.noise_floor import SLACK
 from torchpr.solvers.results import Callback
 
 _MAX_STEPS = 1000  # a fit takes under 200
+_TRIAL_STEPS = 15  # of the fit that tells a cosmic ray from the source
+_MOST_LISTED = 3
 _COPIES = 64  # of b, with the four modes of a blur
 _EXACT = 0.01  # an error that the pupil's sampling can leave in frames without noise
 _ENOUGH_LIGHT = 0.8  # the share of a frame's light below which the pupil's rim goes unseen
@@ -40,30 +46,60 @@ class WavefrontSensing:
         op, settings = setup.op, config.instrument
         assert isinstance(op, pr.PointSpread) and isinstance(settings, WavefrontSettings)
         self.config, self.op, self.settings = config, op, settings
-        self.corner = setup.frames.corner
+        self.corner, self.numbers = setup.frames.corner, setup.frames.numbers.tolist()
         _refuse_unused(config)
         needed = _COPIES * setup.frames.dtype.itemsize * setup.frames.shape.numel()
         require_memory(needed, "Fitting these frames", "Set frames.region.", config.device)
         b, self.valid = setup.read(config.device)
         self.held_out = _held_out(b, config.solver.hold_out)
-        self.used = self.valid & ~self.held_out
-        if not self.used.any():
+        if not (self.valid & ~self.held_out).any():
             raise ValueError("No pixel is valid. Check frames.bad_pixels and frames.saturation.")
+        self.rays = [] if config.frames.keep_spoilt else self._leave_out_rays(b)
+        self.used = self.valid & ~self.held_out
         self.offset, self.focus = locate(op, b, self.used, gains="gains" in settings.refine)
         self.b = b - self.offset
+
+    def _leave_out_rays(self, b: Tensor) -> list[list[int]]:
+        """Returns the frame, row and column of each pixel that is no longer valid."""
+        pitch = (self.op.pixel() * self.op.na() / self.op.wavelength()).max().item()
+        rays = find_rays(b, self.valid, pitch, self._trial)
+        self.valid = self.valid & ~rays
+        top, left = self.corner
+        places = [[self.numbers[k], top + i, left + j] for k, i, j in rays.nonzero().tolist()]
+        if places:
+            listed = ["frame {}, row {}, column {}".format(*at) for at in places[:_MOST_LISTED]]
+            listed += [f"and {len(places) - _MOST_LISTED} more"] * (len(places) > _MOST_LISTED)
+            warnings.warn(
+                "Left out pixels that are far too bright for the source, as from a cosmic ray or a "
+                f"hot pixel: {'; '.join(listed)}. To fit them, set frames.keep_spoilt to true.",
+                stacklevel=1,
+            )
+        return places
+
+    def _trial(self, b: Tensor, valid: Tensor) -> Tensor:
+        """The light of a short fit to the `valid` pixels, which leaves the operator as it is."""
+        op, seen = copy.deepcopy(self.op), self.valid & ~self.held_out
+        offset, _ = locate(op, b, seen, gains="gains" in self.settings.refine)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the fit that follows gives the same ones
+            x = self._fit(op).solve(b - offset, valid=valid & seen, max_steps=_TRIAL_STEPS).x
+        return prediction(op, x, b - offset, valid)[0]
+
+    def _fit(self, op: pr.PointSpread) -> CalibratingFit:
+        noise, settings = self.config.solver.noise, self.settings
+        return CalibratingFit(
+            op,
+            gains="gains" in settings.refine,
+            noise="shot" if noise == "general" else noise,
+            **settings.model_dump(include={"order", "amplitude_order"}),
+        )
 
     def describe(self) -> str:
         return f"{len(self.b)} planes, {self.op.signal_shape[0]} samples across the pupil"
 
     @torch.no_grad()
     def solve(self, callback: Callback | None = None, progress: bool = False) -> pr.Result:
-        solver, settings = self.config.solver, self.settings
-        fit = CalibratingFit(
-            self.op,
-            gains="gains" in settings.refine,
-            noise="shot" if solver.noise == "general" else solver.noise,
-            **settings.model_dump(include={"order", "amplitude_order"}),
-        )
+        solver, fit = self.config.solver, self._fit(self.op)
         steps = _MAX_STEPS if solver.max_steps is None else solver.max_steps
         result = fit.solve(
             self.b,
@@ -116,6 +152,8 @@ class WavefrontSensing:
             "steps": result.steps.item(),
             "converged": result.converged.item(),
             "status": result.status,
+            "causes": [described(cause, self.numbers) for cause in result.causes],
+            "rays": self.rays,
         }
 
     def in_words(self, report: dict[str, Any]) -> tuple[dict[str, object], list[str]]:
@@ -141,12 +179,11 @@ class WavefrontSensing:
                 f"No frame holds more than {report['light_in_frames']:.0%} of the light, so the "
                 "steep parts of the wavefront are a guess. Use larger frames."
             )
-        if not report["converged"]:
-            advice.append(
-                "The pupil does not explain the frames down to their noise. The usual causes:"
-            )
-            advice += [f"  - {fault}" for fault in self.settings.usual_faults]
-        return lines, advice
+        if report["status"] == "max_steps":
+            advice.append("The fit has not converged: solver.max_steps was reached.")
+        elif not report["converged"]:
+            advice.append("The pupil does not explain the frames down to their noise.")
+        return lines, advice + suspects(report["causes"], report["status"], self.config)
 
 
 def _refuse_unused(config: ReconstructConfig) -> None:
