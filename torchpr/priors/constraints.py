@@ -71,8 +71,8 @@ class PhaseOnly(FixedMagnitude):
         amplitude: A number, or the beam's profile as a tensor that broadcasts against x.
 
     Example:
-        >>> pr.priors.PhaseOnly()(torch.tensor([0.5j, 3 + 4j, 0]))
-        tensor([0.0000+1.0000j, 0.6000+0.8000j, 1.0000+0.0000j])
+        >>> pr.priors.PhaseOnly()(torch.tensor([-0.5, 3 + 4j, 0]))
+        tensor([-1.0000+0.0000j,  0.6000+0.8000j,  1.0000+0.0000j])
     """
 
     def __init__(self, amplitude: Tensor | float = 1.0) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 import torchpr as pr
 from torchpr.operators.base import LinearMap
 from torchpr.operators.gram import Gram, Map
+from torchpr.operators.verification import verify
 
 Tick = Callable[[float], None]
 
@@ -21,6 +22,8 @@ class Counted(pr.Operator):
         shapes = op.signal_shape, op.measurement_shape
         super().__init__(*shapes, batch_shape=op.batch_shape, modes=modes)
         self.op, self.tick, self.structured = op, tick, op.structured
+        verify(op, op._like())  # once, and on the operator itself, so that it is not counted
+        self._verified = True
         self._total = [0.0]  # in a list, since setting an attribute of a module is slow
 
     @property
