@@ -127,6 +127,7 @@ def test_the_shipped_instruments_are_chains_of_the_public_parts():
     for op in (propagation, far_field, fourier_ptychography, point_spread):
         assert all(type(part).__name__ in parts.__all__ for part in op(torch.complex64).build())
     op = near_field(torch.complex128)
+    assert_close(op.gram_of(op.build()).diagonal, op.gram().diagonal)
     free = parts.Propagate(7e-4, wavelength=1e-10, pixel=1e-7, method="fresnel")
     own = pr.Chain(op.signal_shape, parts.Probe(speckle((8, 7)), scan(4, 1)), free)
     assert_close(own.field(x := signals(op)), op.field(x))

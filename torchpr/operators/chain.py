@@ -237,6 +237,10 @@ class Instrument(Chain):
     def is_real(self, like: Tensor) -> bool:
         return False
 
+    def gram_of(self, parts: Sequence[Any]) -> Gram:
+        """AᴴA, given the parts that `build` made."""
+        return self._gram_of(linear_maps(parts, self._incoming(), maps_of), None)
+
 
 def _one_or_several(parts: Sequence[nn.Module]) -> nn.Module:
     return parts[0] if len(parts) == 1 else nn.ModuleList(parts)
