@@ -126,3 +126,10 @@ def test_coupled_coordinates_do_not_cancel_in_the_curvature():
     method = Refinement(op, 1)
     (curvature,) = method.step(problem, method.begin(problem, x), 0).curvatures
     assert curvature.min() > 0.5 * curvature.max()
+
+
+def test_inference_mode_is_named_as_the_obstacle():
+    op = cases.propagation(torch.complex64, learn="distance")
+    b = op(smooth(op.signal_shape)).detach()
+    with torch.inference_mode(), pytest.raises(ValueError, match=r"outside torch\.inference_mode"):
+        pr.refine(op, b)

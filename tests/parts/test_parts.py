@@ -181,6 +181,16 @@ def test_a_parameter_or_a_module_of_the_users_is_learned_as_it_is():
 MASKS = parts.Multiply(torch.ones(3, 8, 8))
 
 
+class Mirrored(parts.Multiply):
+    def forward(self, x):
+        return super().forward(x).flip(-1)
+
+
+class Glowing(pr.CodedDiffraction):
+    def forward(self, x):
+        return super().forward(x) + 1
+
+
 @pytest.mark.parametrize(
     ("chain", "detector", "message"),
     [
@@ -200,6 +210,8 @@ MASKS = parts.Multiply(torch.ones(3, 8, 8))
         ([lambda x: x[:, None] @ torch.ones(3, 3)], None, "fails on a batch"),
         ([parts.Function(lambda x: 2j * x, lambda u: 2j * u)], None, "adjoint is wrong"),
         ([parts.Pad((10**6, 10**6))], None, "Pad: .*GiB"),
+        ([Mirrored(torch.ones(8))], None, "Mirrored: It overrides forward"),
+        ([Glowing(torch.ones(1, 8, 8))], None, "Glowing.forward is not"),
         ([pr.GaussianMatrix(5, 64)], None, r"GaussianMatrix: .*\(64,\)"),
         ([], parts.Bin(3), "The detector, Bin: .*Crop"),
         ([MASKS], parts.Mix(torch.ones(2, 4)), r"Mix: .*Give \(frames, 3\)"),

@@ -71,3 +71,19 @@ def test_a_dim_target_with_little_free_room_does_not_oscillate(name):
     b = 0.8 * uniform(*SHAPE).float() * valid
     x = pr.AlternatingGradient(op, 100, prior=pr.priors.PhaseOnly())(b, valid=valid)
     assert pr.psnr(op(x)[valid], b[valid], align=False) > 40
+
+
+@pytest.mark.parametrize("name", ["far", "near"])
+def test_with_no_free_region_the_units_of_the_target_do_not_matter(name):
+    op, layer = INSTRUMENTS[name](), pr.AlternatingGradient(None, 5, prior=pr.priors.PhaseOnly())
+    picture = uniform(*SHAPE).float()
+    with pytest.warns(UserWarning, match=r"0\.5\d* times the light"):
+        dim, bright = layer(torch.stack([picture, 255 * picture]), op=op)
+    assert_close(op(dim), op(bright), atol=0.01, rtol=0)
+
+
+def test_light_that_an_instrument_loses_is_not_made_up_for():
+    op = pr.Chain(SHAPE, parts.Fourier(centered=True), parts.Crop((32, 32)))
+    b = op(torch.exp(7j * uniform(*SHAPE).float()))
+    x = pr.AlternatingGradient(op, 60, prior=pr.priors.PhaseOnly())(b)
+    assert_close(op(x), b, atol=0.01, rtol=0.01)

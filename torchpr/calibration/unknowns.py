@@ -20,6 +20,11 @@ class Unknowns:
         self.parameters: list[nn.Parameter] = [
             p for p in op.parameters() if p.requires_grad and p is not fixed
         ]
+        if self.parameters and torch.is_inference_mode_enabled():
+            raise ValueError(
+                "Fitting an instrument needs autograd, which inference mode switches off. Build "
+                "the operator and fit it outside torch.inference_mode(); torch.no_grad() is fine."
+            )
 
     def values(self) -> list[Tensor]:
         return [p.detach().clone() for p in self.parameters]

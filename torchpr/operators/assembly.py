@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
+from torchpr.operators.verification import verify
 from torchpr.parts import Function
 from torchpr.parts.adjoints import check_linear, check_non_negative, differ, probe
 from torchpr.parts.base import Incoming, Part, after
@@ -123,7 +124,14 @@ def _joint(batch: Shape, part: Any) -> Shape:
 
 def _through(part: Any, field: Incoming, batch: Shape) -> Incoming:
     like = field.zeros(())
-    if isinstance(part, Part):
+    if isinstance(part, Operator):
+        verify(part, like.real)
+    elif type(part).forward is not Part.forward:
+        raise ValueError(
+            "It overrides forward, which a chain never calls. List the part as it comes, and what "
+            "you add as a function before or after it."
+        )
+    else:
         part.check(field)
     if isinstance(part, Function) and readable(like):
         _check_function(part, probe((*batch, *field.shape), like))

@@ -273,6 +273,10 @@ class Operator(Module, ABC):
         return Transposed(self.field, tuple(self.signal_shape), len(self.field_shape))
 
     def _has_detector(self) -> bool:
+        return self._writes_detect()
+
+    def _writes_detect(self) -> bool:
+        """Whether `detect` is the user's own code."""
         return not self._inherits("detect", Operator)
 
     def _intensity_shape(self) -> torch.Size:

@@ -218,12 +218,15 @@ class Chain(Operator):
         return maps + linear_maps(parts, Incoming(shape, ndim, partial(self._zeros, real=True)))
 
     def _detector_maps(self) -> Sequence[Linear]:
-        return self._own_detector() if self._inherits("detect", Chain) else super()._detector_maps()
+        return super()._detector_maps() if self._writes_detect() else self._own_detector()
 
     def _has_detector(self) -> bool:
         inner = self._last_operator()
         theirs = inner is not None and inner._has_detector()
-        return theirs or "detector" in self._modules or not self._inherits("detect", Chain)
+        return theirs or "detector" in self._modules or self._writes_detect()
+
+    def _writes_detect(self) -> bool:
+        return not self._inherits("detect", Chain)
 
 
 class Instrument(Chain):

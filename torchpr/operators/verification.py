@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchpr.kernels.eager import is_eager
 from torchpr.operators.base import Operator
-from torchpr.operators.chain import Chain
 from torchpr.parts.adjoints import check_linear, check_non_negative, differ, probe
 from torchpr.tensors import complex_dtype, readable
 
@@ -51,7 +50,7 @@ def verify(op: Operator, like: Tensor) -> None:
     A `detect` whose weights are being learned is looked at every time.
     """
     own_field = op._inherits("adjoint", Operator)
-    own_detect = not (op._inherits("detect", Operator) or op._inherits("detect", Chain))
+    own_detect = op._writes_detect()
     own_forward = not op._inherits("forward", Operator)
     if not (own_field or own_detect or own_forward) or not (is_eager() and readable(like)):
         return

@@ -65,7 +65,8 @@ class PhaseOnly(FixedMagnitude):
     """|x| = `amplitude`, and only the phase is free: a spatial light modulator, or a clear sample.
 
     This fixes the total light, so the sum of b says what share of it the valid pixels get. A solver
-    with `check` scales down a b that asks for more than there is, and warns.
+    with `check` scales a b that cannot be met, and warns: one that asks for more light than there
+    is, or for less while no pixel is free to take the rest.
 
     Args:
         amplitude: A number, or the beam's profile as a tensor that broadcasts against x.

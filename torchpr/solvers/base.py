@@ -13,7 +13,7 @@ from torchpr.noise.named import Noise, as_model
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import for_validation, pose, read, warn_if_too_few
 from torchpr.problem.problem import Problem
-from torchpr.solvers.light import dimming, fixed_magnitude
+from torchpr.solvers.light import fixed_magnitude, rescaling
 from torchpr.solvers.loop import gradients
 from torchpr.solvers.loop.implicit import attach_implicit
 from torchpr.solvers.loop.method import Escape
@@ -192,9 +192,9 @@ class Solver(Module, ABC):
         data = read(op, b, x0, valid, noise=noise, check=self.check)
         data = for_validation(data, validation) if validation else data
         problem = pose(op, data, noise, real=self.real, regularized=solver.has_prior())
-        if self.check and (factor := dimming(self.prior, problem)) is not None:
-            dimmed = factor * as_tensor(b, "b", factor.device)
-            return Solver.prepare(solver, dimmed, x0, valid, validation=validation)
+        if self.check and (factor := rescaling(self.prior, problem)) is not None:
+            scaled = factor * as_tensor(b, "b", factor.device)
+            return Solver.prepare(solver, scaled, x0, valid, validation=validation)
         problem.parameters, fixed = solver.unknowns, fixed_magnitude(self.prior)
         if fixed is not None:  # only the phases are left to find
             problem.parameters = solver.unknowns or op.signal_shape.numel()
@@ -319,7 +319,7 @@ class Solver(Module, ABC):
         """
         if op is None and self.op is None:
             raise ValueError(
-                f"This {type(self).__name__} was built with op=None, so each call needs an "
+                "This layer was built with op=None, so each call needs an "
                 "operator. Pass it by name, as in layer(b, op=op) or layer.solve(b, op=op)."
             )
         if op is None or op is self.op:
