@@ -100,6 +100,13 @@ def test_the_summary_names_what_the_misfit_points_to(tmp_path, capsys):
     assert "see frames.saturation" in capsys.readouterr().out
 
 
+def test_planes_out_of_order_are_not_blamed_on_hot_pixels(tmp_path):
+    _, frames = bead(center=(15.3, 20.6))
+    report = run(tmp_path, frames[[0, 1, 4, 3, 2, 5, 6]], BEAD | {"refine": ["gains"]})
+    assert not report["converged"]
+    assert "bad_pixels" not in [cause["name"] for cause in report["causes"]]
+
+
 def test_large_frames_are_cropped_to_the_brightest_source(tmp_path):
     _, frames = bead(center=(15.3, 20.6))
     large = torch.poisson(torch.full((7, 150, 200), 5.0)) + 100

@@ -50,6 +50,16 @@ def test_each_item_has_its_own_fault_named(photons):
     assert result.explained[0, 0] > 0.99 > result.explained.flatten()[1:].max()
 
 
+@pytest.mark.parametrize("photons", [10, 300, 20000])
+def test_the_roots_of_counts_are_named_even_if_they_fit(photons):
+    op = pr.Propagation((24, 24), distance=[2e-5, 6e-5, 1.3e-4, 2.2e-4, 3.5e-4], **LIGHT)
+    counts = torch.poisson(photons * op(torch.exp(0.1j * torch.randn(24, 24))))
+    coarse = (counts + torch.rand_like(counts)).bfloat16().float()
+    result = solve(0.37 * torch.stack([counts.sqrt(), counts, coarse]), op)
+    assert [named(each) for each in result.causes] == [[("amplitudes", ())], [], []]
+    assert not result.converged[0] and result.converged[1]
+
+
 def test_a_sentence_names_the_frames_as_the_user_numbers_them():
     assert "frames 12 and 15 " in pr.Cause("swapped", 1, (2, 5)).describe(range(10, 20))
     assert "in frame 3." in str(pr.Cause("dark", 1, (3,)))

@@ -122,7 +122,7 @@ def _advice(report: dict[str, Any], config: ReconstructConfig) -> list[str]:
     status, causes = report["status"], report["causes"]
     verdict = _verdict(status, report["residual"], report["noise_floor"])
     if status == "max_steps" and not verdict:  # a fit that is under way misleads about the camera
-        causes = [cause for cause in causes if cause["frames"]]
+        causes = [cause for cause in causes if cause["frames"] or cause["name"] == "amplitudes"]
     return ([verdict] if verdict else []) + suspects(causes, status, config)
 
 
@@ -133,8 +133,9 @@ def suspects(causes: list[dict[str, Any]], status: str, config: ReconstructConfi
         advice.append("The misfit points to:")
     for cause in named:
         settings = " or ".join(_remedies(cause["name"], config.instrument))
-        see = f"; see {settings}" * bool(settings)
-        advice.append(f"  - {cause['text']} ({cause['share']:.0%} of the misfit{see})")
+        share = cause["share"] and f"{cause['share']:.0%} of the misfit"
+        notes = "; ".join(filter(None, [share, settings and f"see {settings}"]))
+        advice.append(f"  - {cause['text']}" + f" ({notes})" * bool(notes))
     if len(named) < len(causes) or (status in ("misfit", "stalled", "diverged") and not causes):
         what = "the rest" if named else "the misfit"
         advice.append(f"No fault of the frames or the camera explains {what}. Check whether:")

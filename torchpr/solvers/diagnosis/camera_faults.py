@@ -18,6 +18,7 @@ _NOTABLE = 0.15  # share of the squared misfit from which a fault is named
 _CHANCE = 3.0  # times the share that as many unknowns would take out of white noise
 _PILE = 10  # pixels at the highest value, beyond those that chance puts there
 _FAR_OUT = 50.0  # times the mean squared misfit: seven standard deviations
+_ABRUPT = 25.0  # times the squared misfit of the best neighbour
 _FEWEST_FRAMES = 8  # in which a pattern must recur
 
 
@@ -68,7 +69,12 @@ def _bad_pixels(frames: Frames) -> Tensor:
     squares = frames.misfit.square()
     mean = divide(squares.sum((1, 2), True), frames.valid.sum((1, 2), True))
     gross = 4 * squares > frames.predicted.maximum(frames.measured).square()
-    return (squares * (gross & (squares > _FAR_OUT * mean))).sum((1, 2))
+    # A wrong model also misses a bright spot by far, but then misses its neighbours too.
+    grid = squares.unflatten(2, frames.shape)
+    beside = [grid.roll(by, axis) for by in (1, -1) for axis in range(2, grid.ndim)]
+    abrupt = squares > _ABRUPT * torch.stack(beside).amin(0).flatten(2)
+    faulty = gross & (abrupt | (frames.measured == 0))
+    return (squares * (faulty & (squares > _FAR_OUT * mean))).sum((1, 2))
 
 
 def _fixed_pattern(frames: Frames) -> Tensor:

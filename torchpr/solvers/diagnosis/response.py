@@ -2,6 +2,7 @@
 
 Either bends b against the prediction, but so does a background. So a bend only prompts a trial: a
 short fit to the corrected frames, which must explain b far better than the same fit to b itself.
+The roots of whole counts need no trial to be known: their values crowd together as they grow.
 """
 
 from dataclasses import replace
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpr.kernels import AMPLITUDE
+from torchpr.noise.model import Model
 from torchpr.noise.named import NAMED
 from torchpr.problem.problem import Problem
 from torchpr.solvers.diagnosis.frames import Frames, frame_shape
@@ -23,10 +25,42 @@ _STEPS, _MOMENTUM = 25, 0.6  # of a trial
 _REGAIN = 3  # steps between new gains
 _EARLY = 6  # steps after which a trial is given up, if it is still worse than the fit itself
 _BETTER = 0.6  # of the squared misfit; noise alone leaves more after the correction, not less
+_GLANCE = 2048  # pixels whose values are sorted, to see how they are spaced
+_FEWEST_LEVELS = 12  # of neighbouring counts; by chance, that many are never spaced as roots are
+_EVENER = 0.2  # the scatter of the steps between values of b², over that between values of b
 
 
 def wrong_power(problem: Problem, x: Tensor, frames: Frames, poor: Tensor) -> list[list[Cause]]:
     """The cause of each item, if there is one. `poor` is True for those known to be a misfit."""
+    causes = _by_trial(problem, x, frames, poor)
+    # Where no trial has shown it, no share of the misfit is known to be due to it.
+    roots = holds_roots_of_counts(problem).tolist()
+    return [
+        [Cause("amplitudes", 0.0)] if certain and "amplitudes" not in (c.name for c in own) else own
+        for own, certain in zip(causes, roots, strict=True)
+    ]
+
+
+def holds_roots_of_counts(problem: Problem) -> Tensor:
+    """Whether each item's b² rises in equal steps, of any size, while b itself does not."""
+    b = problem.b.flatten(1)
+    values = b[:, :: max(b.shape[1] // _GLANCE, 1) | 1].clamp_min(0).sort(1).values
+    linear = type(problem.noise).expected is Model.expected  # or the detector may record roots
+    if values.shape[1] <= _FEWEST_LEVELS or not linear:
+        return torch.zeros(len(b), dtype=torch.bool, device=b.device)
+    steps = values.diff(dim=1)
+    of_squares = steps * (values[:, 1:] + values[:, :-1])
+    least = torch.where(of_squares > 0, of_squares, torch.inf).amin(1, keepdim=True)
+    single = (of_squares > 0) & (of_squares < 1.5 * least)  # from one count to the next
+
+    def scatter(t: Tensor) -> Tensor:
+        logs = torch.where(single, t, torch.nan).log()
+        return (logs - logs.nanmean(1, keepdim=True)).abs().nanmean(1)
+
+    return (single.sum(1) >= _FEWEST_LEVELS) & (scatter(of_squares) < _EVENER * scatter(steps))
+
+
+def _by_trial(problem: Problem, x: Tensor, frames: Frames, poor: Tensor) -> list[list[Cause]]:
     causes: list[list[Cause]] = [[] for _ in x]
     root, misfit = frames.predicted.flatten(1), frames.misfit.flatten(1)
     bend = root * root.clamp_min(1e-6).log()  # how √b changes with the exponent

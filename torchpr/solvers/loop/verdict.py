@@ -11,7 +11,7 @@ from torchpr.solvers.diagnosis.bad_frames import bad_frames
 from torchpr.solvers.diagnosis.camera_faults import camera_faults
 from torchpr.solvers.diagnosis.frames import Frames
 from torchpr.solvers.diagnosis.redundancy import independent_count
-from torchpr.solvers.diagnosis.response import wrong_power
+from torchpr.solvers.diagnosis.response import holds_roots_of_counts, wrong_power
 from torchpr.solvers.loop.driver import Outcome
 from torchpr.solvers.loop.noise_floor import amplitude_variance, known_floor, noise_floor
 from torchpr.solvers.loop.restarts import surplus
@@ -46,7 +46,10 @@ def judge(problem: Problem, outcome: Outcome, tol: float) -> Verdict:
     explained = 1 + 0 * floor  # NaN where it diverged
     verdict = Verdict(status, floor, explained, [()] * len(x))
     exact = max(EXACT_FIT, 2 * tol)  # an x within tol of a perfect fit can leave this much
-    ids = ((residual > exact) & (status != DIVERGED)).nonzero().flatten()
+    doubtful = residual > exact
+    if (close := (residual > EXACT_FIT) & ~doubtful).any():  # as the roots of bright frames fit
+        doubtful |= close & holds_roots_of_counts(problem.sample())
+    ids = (doubtful & (status != DIVERGED)).nonzero().flatten()
     if len(ids):
         part = problem if len(ids) == len(x) else problem.take(ids)
         found = _judge_misfit(part, x[ids], residual[ids], status[ids])
