@@ -8,6 +8,8 @@ from optics_cases import scan, scanner, speckle
 import torchpr as pr
 from torchpr.noise import Gaussian, Poisson
 from torchpr.scans import posing
+from torchpr.solvers.diagnosis.bad_frames import bad_frames
+from torchpr.solvers.diagnosis.frames import Frames
 
 LIGHT = {"wavelength": 500e-9, "pixel": 2e-6}
 OP = coded((24, 24), 8, torch.complex64)
@@ -58,6 +60,18 @@ def test_the_roots_of_counts_are_named_even_if_they_fit(photons):
     result = solve(0.37 * torch.stack([counts.sqrt(), counts, coarse]), op)
     assert [named(each) for each in result.causes] == [[("amplitudes", ())], [], []]
     assert not result.converged[0] and result.converged[1]
+
+
+def test_a_wrong_frame_is_named_although_its_dark_rim_has_zeros():
+    radius = torch.cartesian_prod(*[torch.arange(32) - 16.0] * 2).square().sum(1)
+    predicted = 12 * torch.exp(-radius / 70) * (1 + 0.2 * torch.randn(1, 20, 1024)).abs()
+    true = predicted.clone()
+    true[0, 8] *= 0.6 + 0.8 * (torch.rand(1024) < 0.5)
+    measured = torch.poisson(true.square()).sqrt()
+    frames = Frames(predicted, measured, torch.ones_like(true), torch.Size([32, 32]))
+    assert frames.zeros_over_shot_noise((2,))[0, 8] > 0.5
+    (causes,) = bad_frames(frames, frames.contrast(measured), None)
+    assert named(causes) == [("bad_frames", (8,))]
 
 
 def test_a_sentence_names_the_frames_as_the_user_numbers_them():

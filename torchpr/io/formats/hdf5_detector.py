@@ -86,7 +86,7 @@ def with_detector(file: Any, name: str, frames: Stored) -> Stored:
         for key in filter(_MASK.fullmatch, group)
         if isinstance(mask := group.get(key), h5py.Dataset)
     }
-    readers = {
+    readers: dict[str, Any] = {
         key: partial(_rejected, mask) for key, mask in masks.items() if mask.shape in fitting
     }
     unfit = {  # a single number, or none, is a placeholder

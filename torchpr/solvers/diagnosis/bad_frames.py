@@ -17,6 +17,7 @@ _DEVIATIONS = 3.0  # standard errors that are taken off a frame's misfit first
 _WORSE = 2.5  # times the median frame's squared misfit; a fit's own leverage gives up to 1.5
 _GROSS = 0.1  # of a frame's contrast: in speckle, the squared misfit of 12 photons a pixel
 _NOISY = 0.4  # of the zeros of shot noise; clipped read noise leaves more than half as many
+_LIT = 20.0  # predicted light over the noise of a usual pixel: 5 photons, which are rarely 0
 _DARK = 0.1  # of the predicted light
 _MISSING = 200.0  # predicted light over the noise of a pixel: 50 photons, which never all fail
 _BETTER = 0.6  # 1 − correlation with another frame's prediction, over that with its own
@@ -44,7 +45,13 @@ def bad_frames(frames: Frames, contrast: Tensor, noise: Tensor | None) -> list[l
     excess = _excess(frames, noise, judged)
     odd = gross & (excess > _WORSE)
     if noise is None and odd.any():
-        odd &= frames.zeros_over_shot_noise((2,)) < _NOISY
+        # The dark rim of a diffraction pattern has zeros whatever is wrong with its middle.
+        lit = frames.predicted.square() > _LIT * _median(power, judged)[..., None]
+        middle = Frames(
+            frames.predicted * lit, frames.measured * lit, frames.valid * lit, frames.shape
+        )
+        quiet = (middle.zeros_over_shot_noise((2,)) < _NOISY / 2) & (lit.sum(2) >= _FEWEST_PIXELS)
+        odd &= quiet | (frames.zeros_over_shot_noise((2,)) < _NOISY)
     suspect = gross & (excess > 1)
 
     shares = divide(misfit, misfit.sum(1, keepdim=True))
