@@ -159,3 +159,16 @@ def test_a_chain_with_a_function_is_solved():
     op = pr.Chain((6, 8), shear, parts.Multiply(phases(10, 6, 8)), parts.Propagate(9e-5, **LIGHT))
     x = signals(op)
     assert error(op, pr.AlternatingGradient(op).solve(op(x)).x, x).max() < 1e-5
+
+
+def test_an_adjoint_without_its_conjugate_is_reported():
+    op = variant(adjoint=lambda op, u: (op.masks * torch.fft.ifft2(u, norm="ortho")).sum(-3))
+    with pytest.warns(UserWarning, match="adjoint is not that of its field"):
+        pr.AlternatingGradient(op, 1)(torch.ones(10, 4, 6))
+
+
+def test_masks_for_each_item_need_a_batch_shape():
+    op = FieldAlone(torch.complex64)
+    op.masks = op.masks.expand(3, -1, -1, -1)
+    with pytest.raises(ValueError, match="batch_shape="):
+        pr.AlternatingGradient(op)(torch.ones(3, 10, 4, 6))

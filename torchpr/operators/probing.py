@@ -1,6 +1,7 @@
 """Finding out what an operator has not declared, by applying it to fixed probes."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -16,6 +17,7 @@ _MAX_ENTRIES = 2**25  # and 256 MB
 _POWER_STEPS, _POWER_MARGIN = 12, 1.1  # so few steps fall short of the top eigenvalue by this
 _FAINT = 50  # times the machine's ε and the peak: more than the rounding of a few FFTs
 _ACCURATE = 0.01  # the most imaginary part, as a share, of an entry that is more than rounding
+_SKEW = 0.05  # the most imaginary part of an energy; an approximate adjoint leaves far less
 _SPECKLE = (0.25, 0.75)  # mean(a)²/mean(a²) is ½ for speckle, 1 if even and near 0 for a spot
 _DARK, _MOST_DARK = 0.01, 0.15  # 1% of speckle is below 1% of its mean; far more of a dark field is
 
@@ -39,6 +41,7 @@ def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, lik
         )
 
     def in_general() -> Gram:
+        _warn_if_not_hermitian(ratio.detach().sum(axes))
         unknowns, values = shape.numel(), field(probe).numel()
         if unknowns <= _MAX_UNKNOWNS and unknowns * values <= _MAX_ENTRIES:
             basis = torch.eye(unknowns, dtype=complex_dtype(like.dtype), device=like.device)
@@ -49,7 +52,8 @@ def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, lik
             vector = adjoint(field(vector / norm(vector)))
         return DiagonalGram(_POWER_MARGIN * norm(vector))
 
-    return _if_real(adjoint(field(probe)) * probe.conj(), len(shape), DiagonalGram, in_frequency)
+    ratio = adjoint(field(probe)) * probe.conj()
+    return _if_real(ratio, len(shape), DiagonalGram, in_frequency)
 
 
 @torch.no_grad()
@@ -71,6 +75,18 @@ def looks_structured(field: Map, shape: torch.Size, batch: torch.Size, like: Ten
         (evenness > low) & (evenness < high) & ((of_flat < _DARK).float().mean(-1) < _MOST_DARK)
     )
     return ~(speckled & (1 / of_point.square().mean(-1) > low))
+
+
+def _warn_if_not_hermitian(energy: Tensor) -> None:
+    """⟨x, AᴴAx⟩ is real and positive, if the adjoint is right to within a factor."""
+    if torch.compiler.is_compiling() or not readable(energy):
+        return
+    if (energy.imag.abs() > _SKEW * energy.real).any():
+        warnings.warn(
+            "This operator's adjoint is not that of its field, so the result will be wrong. Look "
+            "for a missing conj() with pr.dot_test(op), or delete adjoint: autograd gives it.",
+            stacklevel=2,
+        )
 
 
 def _if_real(

@@ -80,6 +80,12 @@ def check_linear(function: Map, x: Tensor, name: str) -> Tensor:
     if not isinstance(each, Tensor) or each.is_complex() != x.is_complex():
         kind = "the complex field, not its intensity" if x.is_complex() else "real intensities"
         raise ValueError(f"{name} must return {kind}.")
+    if len(alone) != 1:
+        raise ValueError(
+            f"{name} turns one item into {len(alone)}. Put any new axis after the batch's. If its "
+            "tensors differ from item to item, say so: batch_shape= in Operator.__init__, or "
+            "per_item=True in a part."
+        )
     if each.shape != (3, *alone.shape[1:]) or differ(each[0], alone[0]):
         raise ValueError(
             f"{name} mixes the items of a batch. Count axes from the end, as in x.sum(-3), so "

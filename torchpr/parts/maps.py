@@ -212,8 +212,8 @@ class MatrixProduct(Linear):
             return matvec(matrix, x)
         dtype = torch.promote_types(x.dtype, matrix.dtype)
         matrix, x = matrix.to(dtype), x.to(dtype)
-        if self.axis == -2:
-            return matrix @ x
+        if self.axis >= -2:
+            return matrix @ x if self.axis == -2 else x @ matrix.mT
         return (x.movedim(self.axis, -1) @ matrix.mT).movedim(-1, self.axis)
 
 
@@ -277,7 +277,9 @@ def summed(t: Tensor, of: Linear, *, but: int | None = None) -> Tensor:
 
     t may itself only broadcast against the target.
     """
-    new = len(of.target) - len(of.source)
+    new, kept = len(of.target) - len(of.source), slice(but)
+    if not new and of.source[kept] == of.target[kept]:
+        return t
     for axis in range(-1, -len(of.target) - 1, -1):
         size = of.target[axis]
         if axis != but and size > 1 and (axis < -len(of.source) or of.source[axis] == 1):
