@@ -169,3 +169,11 @@ def test_a_resumed_fit_ends_where_an_unbroken_one_does(solve):
         ends.append(solve(op, b, max_steps=7, callback=keeper).x)
         kept = keeper.kept
     assert_close(*ends, rtol=0, atol=0)
+
+
+def test_random_masks_get_the_start_of_a_random_operator():
+    masks = pr.parts.Multiply(torch.randn(8, 5, 6, 7, dtype=torch.complex64))
+    op = pr.Chain((5, 6, 7), masks, pr.parts.Fourier())
+    x = torch.randn(op.signal_shape, dtype=torch.complex64)
+    result = pr.MinibatchPIE(op).solve(op(x), max_steps=100)
+    assert result.converged and pr.relative_error(result.x, x, dim=(0, 1, 2)) < 1e-5

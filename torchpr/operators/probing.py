@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -18,6 +18,7 @@ _POWER_STEPS, _POWER_MARGIN = 12, 1.1  # so few steps fall short of the top eige
 _FAINT = 50  # times the machine's ε and the peak: more than the rounding of a few FFTs
 _ACCURATE = 0.01  # the most imaginary part, as a share, of an entry that is more than rounding
 _SKEW = 0.05  # the most imaginary part of an energy; an approximate adjoint leaves far less
+_LOPSIDED = 0.3  # and the most by which two products that should be conjugates may differ
 _SPECKLE = (0.25, 0.75)  # mean(a)²/mean(a²) is ½ for speckle, 1 if even and near 0 for a spot
 _DARK, _MOST_DARK = 0.01, 0.15  # 1% of speckle is below 1% of its mean; far more of a dark field is
 
@@ -35,13 +36,14 @@ def discover(field: Map, adjoint: Map, shape: torch.Size, batch: torch.Size, lik
     norm = partial(torch.linalg.vector_norm, dim=axes, keepdim=True)
 
     def in_frequency() -> Gram:
-        image = adjoint(field(torch.fft.ifftn(probe, dim=axes)))
+        other = torch.fft.ifftn(probe, dim=axes)
+        image = adjoint(field(other))
+        _warn_unless_hermitian((probe, other), (ratio * probe, image), axes)
         return _if_real(
             torch.fft.fftn(image, dim=axes) * probe.conj(), len(shape), FourierGram, in_general
         )
 
     def in_general() -> Gram:
-        _warn_if_not_hermitian(ratio.detach().sum(axes))
         unknowns, values = shape.numel(), field(probe).numel()
         if unknowns <= _MAX_UNKNOWNS and unknowns * values <= _MAX_ENTRIES:
             basis = torch.eye(unknowns, dtype=complex_dtype(like.dtype), device=like.device)
@@ -77,11 +79,16 @@ def looks_structured(field: Map, shape: torch.Size, batch: torch.Size, like: Ten
     return ~(speckled & (1 / of_point.square().mean(-1) > low))
 
 
-def _warn_if_not_hermitian(energy: Tensor) -> None:
-    """⟨x, AᴴAx⟩ is real and positive, if the adjoint is right to within a factor."""
-    if torch.compiler.is_compiling() or not readable(energy):
+def _warn_unless_hermitian(
+    probes: Sequence[Tensor], images: Sequence[Tensor], axes: tuple[int, ...]
+) -> None:
+    """⟨p, AᴴAq⟩ is a positive Hermitian form, if the adjoint is right to within a factor."""
+    if torch.compiler.is_compiling() or not readable(images[0]):
         return
-    if (energy.imag.abs() > _SKEW * energy.real).any():
+    (pp, pq), (qp, qq) = ([(p.conj() * t.detach()).sum(axes) for t in images] for p in probes)
+    typical = (pp.abs() * qq.abs() / math.prod(probes[0].shape[axes[0] :])).sqrt()
+    lopsided = (pq - qp.conj()).abs() > _LOPSIDED * (typical + pq.abs() + qp.abs())
+    if (lopsided | (pp.imag.abs() > _SKEW * pp.real)).any():
         warnings.warn(
             "This operator's adjoint is not that of its field, so the result will be wrong. Look "
             "for a missing conj() with pr.dot_test(op), or delete adjoint: autograd gives it.",

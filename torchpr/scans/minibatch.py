@@ -25,7 +25,7 @@ from torchpr.scans.steps import BATCH, Plan
 from torchpr.solvers.base import Solver
 from torchpr.solvers.regularizing import Prior
 from torchpr.solvers.results import Result
-from torchpr.solvers.starts.choice import given_start
+from torchpr.solvers.starts.choice import choose_start, given_start
 from torchpr.tensors import as_count, full_precision
 
 VALIDATION = 0.02  # share of the pixels: enough to judge by, and too few to be missed
@@ -134,8 +134,10 @@ class MinibatchPIE(Solver):
             return given_start(sample, x0, rescale=False)
         if isinstance(op, Scanning) and not op._has_detector():
             guess = cast(Tensor, op.guess(problem.mean_frame[None]))[None]
-        else:
+        elif sample.structured:
             guess = plain_start(sample)
+        else:  # behind random masks a flat field can be as far off as any other
+            guess = choose_start(sample, "auto", None)
         x = (guess.real if self.real else guess) / guess.abs().max()
         light = sample.detect(abs2(sample.field(x)))
         level = (sample.mean(sample.b) / sample.mean(light)).sqrt().view(())

@@ -103,7 +103,7 @@ class Crops(Dataset[Tensor]):
                 self.cache[position] = image
         problem = f"smaller than the {crop}x{crop} crop: {image_sets.listing(small)}"
         if small and not usable:
-            fix = "use larger ones" if self.config.instrument else "lower data.crop"
+            fix = "set data.folder to larger ones" if self.config.instrument else "lower data.crop"
             raise ValueError(f"every image in {self.images.source} is {problem}; {fix}")
         if small:
             note(f"Skipping images {problem}")
