@@ -208,3 +208,12 @@ def test_inspect_leaves_blanks_that_are_asked_for(tmp_path):
     _, experiment = load(path, *settings, config=config)
     assert experiment.pixel is None
     np.testing.assert_allclose(corners(experiment), CORNERS, atol=1e-3)
+
+
+def test_a_white_image_is_named_with_the_setting_that_uses_it(tmp_path):
+    white = np.linspace(0.5, 1.5, 24) * np.ones((24, 1))
+    path = save_cxi(tmp_path / "a.cxi", FRAMES * white, data_white=white, probe=24 * lab.probe())
+    with pytest.warns(UserWarning, match=r"frames\.flat\.key=") as caught:
+        load(path)
+        setting = str(caught[0].message).rsplit("set ", 1)[1].rstrip(".")
+        assert_explains(load(path, setting)[1], lab.SAMPLE)

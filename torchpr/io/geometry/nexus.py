@@ -5,6 +5,7 @@ over the sample the other way.
 """
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +41,13 @@ def read_nexus(file: Any, name: str, catalog: Catalog) -> Geometry | None:
         keys = (f"{group.name[1:]}/{each}" for group in groups for each in names)
         return next((each for each in keys if each in catalog), None)
 
+    if image is None and (white := key(detectors, "data_white")):
+        # Writers differ on whether it holds the dark level, or a picture of the beam.
+        warnings.warn(
+            f"{file.filename} has a white image, which is used only if the config asks. If it is "
+            f"each pixel's sensitivity, set frames.flat.key={white}.",
+            stacklevel=1,
+        )
     geometry = Geometry(
         definition or ("NeXus" if nexus else "CXI"),
         wavelength=read_wavelength(beams, sources, nexus=nexus),
