@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchpr.functional import sqrt
 from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
+from torchpr.solvers.light import FixedMagnitude
 from torchpr.tensors import Module, divide
 
 Prior = Callable[[Tensor], Tensor]
@@ -90,6 +91,8 @@ def apply_prior(
         prior = prior[min(index, len(prior) - 1)]
     if prior is None or isinstance(prior, nn.Identity):
         return x
+    if isinstance(prior, FixedMagnitude):  # whose result does not depend on the scale of x
+        return problem.move((divide(1.0, problem.scale), problem.in_batch(prior, x)))
     if _takes_sigma(prior):  # such a prior has no units
         if problem.sample() is not problem:  # then the prior has to judge the noise by x
             return prior(x, None).to(x.dtype)

@@ -114,17 +114,18 @@ class AlternatingGradient(Solver):
         real = problem.op.is_real(problem.b)
         for applies, tuned in ((problem.is_structured(), _STRUCTURED), (real, _REAL_MATRIX)):
             omega, coupling = choose(applies, tuned[0], omega), choose(applies, tuned[1], coupling)
-        energy = problem.energy(x)
+        energy, balance = problem.energy(x), choose(real, 0.0, 0.25)
         if self._is_hologram(problem):  # a target dimmer than the beam makes the steps overshoot
             excess = problem.count / problem.b[0].numel() - divide(problem.count, energy)
             omega = torch.full_like(excess, _HOLOGRAM[0])
             coupling = _HOLOGRAM[1] + _PER_EXCESS * excess.clamp_min(0)
-        return Factors(x, x, 0.0, omega, coupling, energy, choose(real, 0.0, 0.25))
+            balance = 0.0  # the prior gives both factors the same energy
+        return Factors(x, x, 0.0, omega, coupling, energy, balance)
 
     def step(self, problem: Problem, state: Factors, index: int) -> Factors:
         x, y = state.y, state.x  # the factors swap roles
-        if problem.regularized and not problem.real:  # a prior can make the phase drift
-            x = problem.turn(x, y)
+        if problem.regularized and not (problem.real or self._is_hologram(problem)):
+            x = problem.turn(x, y)  # a prior can make the phase drift
         length, coupling, eps = self._constants(problem, state, index)
         energy = problem.energy(y) if state.energy is None else state.energy
         data = flattened(problem, eps)
@@ -193,13 +194,15 @@ def _update(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new x, and y with its energy once it is in balance with an x of this `energy`."""
     # (x/c, cy) fits b as well as (x, y) for any c. Take the one that gives them equal energy.
-    of_y = problem.energy(y)
-    c = ((energy + _NO_ENERGY) / (of_y + _NO_ENERGY)) ** balance
-    y = problem.move((c, y))
+    c: Any = 1.0
+    if isinstance(balance, Tensor) or balance or torch.compiler.is_compiling():
+        of_y = problem.energy(y)
+        c = ((energy + _NO_ENERGY) / (of_y + _NO_ENERGY)) ** balance
+        y, energy = problem.move((c, y)), of_y * c * c
     # x/c − length·((AᴴA)⁻¹gradient + coupling·(x/c − y))
     pull, gradient = length * coupling, problem.gradient(y, eps)
     x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
-    return x, y, of_y * c * c
+    return x, y, energy
 
 
 _update_compiled_once = torch.compiler.nested_compile_region(_update)
