@@ -45,12 +45,14 @@ class Residuals(Backend):
         with torch.no_grad():  # not as a decorator, which torch.compile cannot trace on a method
             if (squared := self.squared_residual(x)) is not None:
                 return squared.sqrt()
-            return self.residual_of_intensity(self.predict(x))
+            a = self.predict(x)
+        return self.residual_of_intensity(a)  # torch.export fails on one no_grad inside another
 
-    @torch.no_grad()
     def residual_of(self, u: Tensor) -> Tensor:
         """The same, given the field u = Ax."""
-        return self.residual_of_intensity(self.intensity(u))
+        with torch.no_grad():
+            a = self.intensity(u)
+        return self.residual_of_intensity(a)
 
     def residual_of_intensity(self, a: Tensor) -> Tensor:
         """The same, given the predicted intensities."""
