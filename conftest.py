@@ -42,6 +42,23 @@ def device(request):
     return second_device.register() if name == second_device.NAME else torch.device(name)
 
 
+@pytest.fixture
+def counted(device):
+    """`with counted() as work:` counts launches, bytes and waits, which only the stand-in can."""
+    import second_device
+
+    if device.type != second_device.NAME:
+        pytest.skip("only the stand-in counts its work")
+    return second_device.counted
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
     doctest_namespace.update(pr=torchpr, torch=torch)

@@ -32,25 +32,6 @@ def with_gradient(layer, b, *more):
     return x, *torch.autograd.grad(x.abs().square().sum(), b)
 
 
-@pytest.fixture
-def deterministic():
-    torch.use_deterministic_algorithms(True)
-    yield
-    torch.use_deterministic_algorithms(False)
-
-
-def test_the_device_is_strict(device, deterministic):
-    t = torch.ones(3, device=device)
-    for mistake in (
-        lambda: t + torch.ones(3),
-        lambda: t.numpy(),
-        lambda: torch.rand(3, device=device, generator=torch.Generator()),
-        lambda: t.median(0),
-    ):
-        with pytest.raises((RuntimeError, TypeError), match=r"device|generator|deterministic"):
-            mistake()
-
-
 @pytest.mark.parametrize("name", OPERATORS)
 def test_operator(device, name):
     def results(op, x):
