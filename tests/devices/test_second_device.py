@@ -46,7 +46,7 @@ def test_a_backward_pass_is_counted(device, counted):
         lambda t: t.new_tensor([1.0]),
         lambda t: t[t > 0],
         lambda t: t[torch.tensor([0])],
-        lambda t: t.index_put_([t > 0], t),
+        lambda t: t.index_put_([t > 0], 2 * t),
         lambda t: t.nonzero(),
     ],
 )
