@@ -1,9 +1,13 @@
 """Arguments for the fused pass, in each of its forms, and a comparison with its PyTorch twin."""
 
+from types import SimpleNamespace
+
 import torch
 
-from torchpr.kernels import AMPLITUDE, Optics, Weighting, native, plain
+from torchpr.kernels import AMPLITUDE, Optics, Weighting, native, plain, way
+from torchpr.kernels.job import Job
 
+TWIN = SimpleNamespace(sweep=plain.sweep, field=way.field, adjoint=way.adjoint)
 FORMS = ["masks", "own masks", "scan", "spectrum", "near field", "padded", "cropped"]
 WEIGHTINGS = {
     "given": None,
@@ -60,7 +64,7 @@ def everything(path, optics, x, b, valid, background, weighting):
     }
     found = {}
     for label, (tangent, names) in passes.items():
-        results = path.sweep(*common, tangent, names)
+        results = path.sweep(Job(*common, tangent, names))
         found |= {f"{label} {name}": getattr(results, name) for name in names}
     if optics.filter is None:
         found["field"] = u = path.field(optics, x, b.shape[1:])
@@ -70,7 +74,7 @@ def everything(path, optics, x, b, valid, background, weighting):
 
 def assert_like_twin(optics, x, b, valid, background, weighting, tolerance=1e-4):
     assert native.serves(optics, b.shape)
-    expected = everything(plain, optics, x, b, valid, background, weighting)
+    expected = everything(TWIN, optics, x, b, valid, background, weighting)
     for name, got in everything(native, optics, x, b, valid, background, weighting).items():
         assert got.shape == expected[name].shape, name
         assert (got - expected[name]).norm() <= tolerance * expected[name].norm(), name

@@ -6,12 +6,13 @@ import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
-from kernel_cases import FORMS, WEIGHTINGS, arguments, assert_like_twin, everything
+from kernel_cases import FORMS, TWIN, WEIGHTINGS, arguments, assert_like_twin, everything
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from torchpr import kernels
-from torchpr.kernels import AMPLITUDE, Weighting, axes, groups, library, native, plain, registered
+from torchpr.kernels import AMPLITUDE, Weighting, axes, dispatch, groups, library, native, way
+from torchpr.kernels.job import Job
 
 built = pytest.mark.skipif(library.library().code is None, reason=library.library().note)
 sizes = st.sampled_from([n for n in range(2, 65) if axes.is_smooth(n)])
@@ -53,8 +54,8 @@ def test_at_the_sizes_of_real_frames(shape):
 def test_the_twin_in_groups_equals_the_twin(form, frames_at_a_time, monkeypatch):
     monkeypatch.setattr(groups, "_PIXELS", frames_at_a_time * 24 * 20)
     case = (*arguments(form, (24, 20), items=3), Weighting(0.5, 0.5, torch.tensor([0.1, 0.2, 0.3])))
-    grouped = SimpleNamespace(sweep=groups.sweep, field=plain.field, adjoint=plain.adjoint)
-    assert_close(everything(grouped, *case), everything(plain, *case), rtol=1e-3, atol=1e-3)
+    grouped = SimpleNamespace(sweep=groups.sweep, field=way.field, adjoint=way.adjoint)
+    assert_close(everything(grouped, *case), everything(TWIN, *case), rtol=1e-3, atol=1e-3)
 
 
 def test_which_sizes_are_taken():
@@ -81,7 +82,7 @@ def test_zeros_stay_finite_and_nan_stays_in_its_item(name):
     optics, x, b, *_ = arguments("own masks", (12, 10), items=4)
     x[0], b[1], x[2, 3, 4] = 0, 0, torch.nan
     case = (optics, x, b, None, None, WEIGHTINGS[name])
-    expected = everything(plain, *case)
+    expected = everything(TWIN, *case)
     for label, got in everything(native, *case).items():
         assert got[[0, 1, 3]].isfinite().all(), label
         assert_close(got[:2], expected[label][:2], rtol=1e-3, atol=1e-3, msg=label)
@@ -182,10 +183,14 @@ def test_the_graph_keeps_no_field(switch, monkeypatch):
 
 def test_opcheck():
     optics, x, b, valid, background = arguments("near field", (4, 6))
-    smooth = (x, optics.masks, optics.filter, background, b, torch.tensor([[0.5, 0.5, 0.1]]))
-    flat = [t.requires_grad_() for t in smooth] + [valid, None, optics.rows, optics.columns]
-    flat += [(4, 6), (0, 0), False, -1.0, 1.0, False, False, "x intensity"]
-    assert set(torch.library.opcheck(registered.operator, flat).values()) == {"SUCCESS"}
+    floor = torch.tensor([0.1, 0.2])
+    for t in (x, optics.masks, optics.filter, background, b, floor):
+        t.requires_grad_()
+    weighting = Weighting(0.5, 0.5, floor, low=-1.0)
+    fields = Job(optics, x, b, weighting, valid, background, want=("x", "intensity")).fields()
+    tensors = {name: fields.pop(name) for name in list(fields) if torch.is_tensor(fields[name])}
+    flat = list(tensors.values()), dispatch.layout(tensors, fields), False
+    assert set(torch.library.opcheck(dispatch.operator, flat).values()) == {"SUCCESS"}
 
 
 def test_vmap_equals_a_loop():

@@ -1,57 +1,47 @@
-"""The backward pass of a sweep, on either path."""
+"""The backward pass of a sweep: another sweep, which works the field out again from x."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection
 
-import torch
 from torch import Tensor
-from torch._C import _functorch
 
-from torchpr.kernels import plain
-from torchpr.kernels.eager import is_bare
-from torchpr.kernels.paths import compute
-from torchpr.kernels.plain import Sweep
-from torchpr.kernels.weighting import AMPLITUDE
+from torchpr.kernels.job import Job, Sweep
+from torchpr.kernels.weighting import AMPLITUDE, CONSTANTS
 
 DIFFERENTIABLE = ("x", "intensity", "misfit")  # of the results
-INPUTS = ("x", "masks", "filter", "background", "b", "constants")  # that they have gradients for
+_IN_INTENSITY = ("x", "masks", "filter", "background")  # the inputs that it depends on
 
 
 def gradients(
-    arguments: Sequence[Any],
-    grads: Sequence[Tensor | None],
-    needed: Sequence[str],
-    dispatched: Callable[..., Sweep],
+    job: Job, grads: dict[str, Tensor], needed: Collection[str], run: Callable[[Job], Sweep]
 ) -> dict[str, Tensor]:
-    """The backward pass: another sweep, which works the field out again from x."""
-    optics, x, b, weighting, valid, background, _, want = arguments
-    incoming = dict(zip(want, grads, strict=True))
+    """The gradients of the `needed` among `job.fields()`, given those of the results."""
     total: dict[str, Tensor] = {}
-
-    def again(grad: Tensor, *arguments: Any) -> Sweep:
-        if torch.is_grad_enabled() or _functorch.is_legacy_batchedtensor(grad):
-            return plain.sweep(*arguments)  # which can be differentiated once more
-        bare = is_bare(grad, x, b, valid, background, *optics)
-        return (compute if bare else dispatched)(*arguments)
 
     def add(name: str, share: Tensor) -> None:
         total[name] = total[name] + share if name in total else share
 
-    if (grad := incoming.get("x")) is not None:
-        found = again(grad, optics, x, b, weighting, valid, background, grad, needed)
-        total = {name: getattr(found, name) for name in needed}
-    slopes: list[Any] = []  # by the intensity, as a sweep's b, weighting and valid
-    if (grad := incoming.get("intensity")) is not None:
-        slopes.append((grad, (grad, None, None)))
-    if (grad := incoming.get("misfit")) is not None:
-        share = grad[:, :, None, None] * (b.new_ones(b.shape[2:]) if valid is None else valid)
-        slopes.append((grad, (b, AMPLITUDE, share)))
+    through = tuple(name for name in _IN_INTENSITY if name in needed)
+    constants = {name: getattr(job.weighting, name) for name in CONSTANTS if name in needed}
+    if "x" in grads:
+        want = through + ("b",) * ("b" in needed)
+        found = run(job._replace(tangent=grads["x"], want=want + ("constants",) * bool(constants)))
+        total = {name: getattr(found, name) for name in want}
+        for name, c in constants.items():
+            each = found.constants[:, CONSTANTS.index(name)]
+            total[name] = (each if c.numel() == each.numel() else each.sum()).reshape(c.shape)
+
+    slopes = []  # passes whose weight is the slope by the intensity
+    if "intensity" in grads:
+        slopes.append(job._replace(b=grads["intensity"], weighting=None, valid=None))
+    if "misfit" in grads:
+        valid = job.b.new_ones(job.b.shape[2:]) if job.valid is None else job.valid
+        share = grads["misfit"][:, :, None, None] * valid
+        slopes.append(job._replace(weighting=AMPLITUDE, valid=share))
         if "b" in needed:
-            a = again(grad, optics, x, b, None, None, background, None, ["intensity"]).intensity
-            add("b", share * AMPLITUDE(b, a))
-    through = [name for name in needed if name in INPUTS[:4]]
-    for grad, slope in slopes if through else ():
-        found = again(grad, optics, x, *slope, background, None, through)
+            a = run(job._replace(weighting=None, valid=None, want=("intensity",))).intensity
+            add("b", share * AMPLITUDE(job.b, a))
+    for slope in slopes if through else ():
+        found = run(slope._replace(want=through))
         for name in through:
             add(name, getattr(found, name) * (1 if name == "background" else 2))
     return total

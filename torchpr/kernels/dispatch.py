@@ -1,18 +1,20 @@
-"""The ways into the fused pass: straight, through autograd, or through the dispatcher."""
+"""The one choice of back end for a fused pass, and its ways through autograd and the dispatcher."""
 
-from collections.abc import Collection, Sequence
+import ast
+import functools
+import re
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpr.kernels import native, plain
-from torchpr.kernels.backward import DIFFERENTIABLE, INPUTS, gradients
-from torchpr.kernels.eager import is_bare, operator_works
-from torchpr.kernels.optics import Optics, check
-from torchpr.kernels.paths import compute
-from torchpr.kernels.plain import Sweep
-from torchpr.kernels.registered import call_operator
+from torchpr.kernels import groups, native, plain
+from torchpr.kernels.backward import DIFFERENTIABLE, gradients
+from torchpr.kernels.eager import is_bare, is_batched, operator_works
+from torchpr.kernels.job import Job, Sweep
+from torchpr.kernels.optics import Optics
+from torchpr.kernels.pairs import is_fusing
 from torchpr.kernels.weighting import Weighting
 
 
@@ -26,83 +28,132 @@ def sweep(
     background: Tensor | None = None,
     want: Collection[str] = ("x",),
 ) -> Sweep:
-    """Take x to the detector, weigh the field there, and take it back: see `Sweep`.
+    """Take x to the detector, weigh the field there, and take it back: see `Job` and `Sweep`.
 
     `x`, `intensity` and `misfit` are differentiable. Their graph keeps the inputs and no field.
-
-    Args:
-        optics: The linear map A.
-        x: Complex, (items, rows, columns).
-        b: (items, frames, height, width).
-        weighting: The weight as a function of both intensities, or None if b is the weight.
-        valid: Ones and zeros, (items or 1, frames or 1, height, width).
-        background: Added to the intensity; shaped like `valid`.
-        want: The names of the results to compute.
     """
-    arguments = (optics, x, b, weighting, valid, background, None, want)
+    return run(Job(optics, x, b, weighting, valid, background, None, tuple(want)))
+
+
+def run(job: Job) -> Sweep:
+    """Do a job in the quickest way that whatever records or traces it can follow."""
     if not operator_works():
-        return plain.sweep(*arguments)
-    # The dispatcher costs as much as a frame, so it is left out where it has nothing to do.
-    constants = (0.0, 0.0, 0.0) if weighting is None else weighting[:3]
-    inputs = (x, optics.masks, optics.filter, background, b, *constants)
-    values = (*inputs, valid, optics.rows, optics.columns)
-    if is_bare(*values):
-        return compute(*arguments)
-    if not is_bare(*values, graph=True):
-        return call_operator(*arguments)
-    return Sweep(**dict(zip(want, _Direct.apply(arguments, *inputs), strict=True)))
+        return plain.sweep(job)
+    fields = job.fields()
+    tensors = {name: t for name, t in fields.items() if isinstance(t, Tensor)}
+    if is_bare(*tensors.values()):
+        return compute(job)
+    settings = {name: value for name, value in fields.items() if name not in tensors}
+    if is_bare(*tensors.values(), graph=True):  # the dispatcher would cost as much as a frame
+        results = _Recorded.apply(job, (tuple(tensors), settings), *tensors.values())
+    else:
+        results = operator(list(tensors.values()), layout(tensors, settings), is_fusing())
+    return Sweep(**dict(zip(job.want, results, strict=True)))
 
 
-def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
-    """Ax, as (items, frames, modes, height, width), for `frames` = (frames, height, width)."""
-    if not runs_alone(optics, x, frames):
-        return plain.field(optics, x, frames)
-    check(optics, x.shape, (len(x), *frames), x=x)
-    return native.field(optics, x, frames)
+def compute(job: Job, *, compiled: bool = False) -> Sweep:
+    """Do a job on plain memory: by the C kernel if it can, and otherwise by the twin."""
+    job.check()
+    single = job.x.dtype == torch.complex64 and job.b.dtype == torch.float32
+    if single and native.serves(job.optics, job.b.shape):
+        return native.sweep(job)
+    if compiled:  # detaching hides that a tensor is a view of reals, which the compiler mishandles
+        fields = {k: t.detach() if isinstance(t, Tensor) else t for k, t in job.fields().items()}
+        return _compiled_twin()(Job.of(fields))
+    return groups.sweep(job)
 
 
-def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
-    """Aᴴu, as (items, *image)."""
-    if not runs_alone(optics, u, u.shape):
-        return plain.adjoint(optics, u, image)
-    check(optics, (len(u), *image), (*u.shape[:2], *u.shape[3:]), field=u)
-    return native.adjoint(optics, u, image)
+@functools.cache
+def _compiled_twin() -> Callable[[Job], Sweep]:
+    """Compiled once for each direction, and shared by all the steps of a compiled layer."""
+    return torch.compile(plain.sweep)
 
 
-def runs_alone(optics: Optics, t: Tensor, frames: Sequence[int]) -> bool:
-    """Whether the kernel applies A or Aᴴ alone to t, as it does without a filter or a graph."""
-    alone = optics.filter is None and t.dtype == torch.complex64 and is_bare(t, *optics)
-    return alone and t.numel() > 0 and native.serves(optics, frames)
+Layout = tuple[tuple[str, ...], dict[str, Any]]  # the names of a job's tensors, and its settings
 
 
-class _Direct(torch.autograd.Function):
-    """The operator's forward and backward pass, without the dispatcher."""
+def _job(tensors: Sequence[Tensor], layout: Layout) -> Job:
+    return Job.of(dict(zip(layout[0], tensors, strict=True)) | layout[1])
+
+
+def _save(ctx: Any, tensors: Sequence[Tensor], layout: Layout, results: Sequence[Tensor]) -> None:
+    ctx.save_for_backward(*tensors)
+    ctx.layout = names, settings = layout
+    ctx.set_materialize_grads(False)
+    smooth = () if "tangent" in names else DIFFERENTIABLE
+    pairs = zip(settings["want"], results, strict=True)
+    ctx.mark_non_differentiable(*(t for name, t in pairs if name not in smooth))
+
+
+def _backward(ctx: Any, grads: Sequence[Any], needs: Sequence[bool]) -> list[Tensor | None]:
+    job, names = _job(ctx.saved_tensors, ctx.layout), ctx.layout[0]
+    given = {name: grad for name, grad in zip(job.want, grads, strict=True) if grad is not None}
+    needed = [name for name, need in zip(names, needs, strict=True) if need]
+    again = torch.is_grad_enabled() or is_batched(*given.values())  # only the twin allows these
+    total = gradients(job, given, needed, plain.sweep if again else run)
+    return [total.get(name) for name in names]
+
+
+class _Recorded(torch.autograd.Function):
+    """A pass in autograd's graph."""
 
     @staticmethod
-    def forward(ctx: Any, arguments: Any, *inputs: Any) -> tuple[Tensor, ...]:
-        optics, _, _, weighting, valid, _, _, want = arguments
-        results = compute(*arguments)
-        ctx.save_for_backward(valid, *(t if isinstance(t, Tensor) else None for t in inputs))
-        ctx.numbers = [None if isinstance(t, Tensor) else t for t in inputs]
-        ctx.settings = optics._replace(masks=None, filter=None), weighting and weighting[3:], want
-        ctx.set_materialize_grads(False)
-        outputs = {name: getattr(results, name) for name in want}
-        ctx.mark_non_differentiable(*(outputs[n] for n in want if n not in DIFFERENTIABLE))
-        return tuple(outputs.values())
+    def forward(ctx: Any, job: Job, layout: Layout, *tensors: Tensor) -> tuple[Tensor, ...]:
+        found = compute(job)
+        results = tuple([getattr(found, name) for name in job.want])
+        _save(ctx, tensors, layout, results)
+        return results
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> Any:
-        (valid, *saved), (optics, rest, want) = ctx.saved_tensors, ctx.settings
-        inputs = [n if t is None else t for t, n in zip(saved, ctx.numbers, strict=True)]
-        x, masks, filter, background, b, *constants = inputs
-        optics = optics._replace(masks=masks, filter=filter)
-        weighting, needs = rest and Weighting(*constants, *rest), ctx.needs_input_grad[1:]
-        wanted = zip(INPUTS, (*needs[:5], any(needs[5:])), strict=True)
-        arguments = (optics, x, b, weighting, valid, background, None, want)
-        total = gradients(arguments, grads, [name for name, need in wanted if need], call_operator)
-        found = [total.get(name) for name in INPUTS[:5]] + [None] * 3
-        for k, c in enumerate(constants):
-            if needs[5 + k] and "constants" in total:
-                each = total["constants"][:, k]
-                found[5 + k] = (each if c.numel() > 1 else each.sum()).reshape(c.shape)
-        return None, *found
+        return None, None, *_backward(ctx, grads, ctx.needs_input_grad[2:])
+
+
+def layout(tensors: Collection[str], settings: dict[str, Any]) -> str:
+    """A `Layout` as text, since an operator takes only tensors, numbers and strings."""
+    entries = ", ".join([f"{name!r}: {_literal(value)}" for name, value in settings.items()])
+    return f"{_literal(tuple(tensors))}, {{{entries}}}"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return "(" + "".join([_literal(each) + "," for each in value]) + ")"
+    if value is None or isinstance(value, str):
+        return repr(value)
+    from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow to import
+
+    return repr(guard_scalar(value))  # while compiling, a number may be a symbol
+
+
+@functools.lru_cache(maxsize=256)
+def _read(text: str) -> Layout:
+    return ast.literal_eval(re.sub(r"\binf\b", "1e999", text))
+
+
+@torch.library.custom_op("torchpr::sweep", mutates_args=())
+def operator(tensors: list[Tensor], layout: str, compiled: bool) -> list[Tensor]:
+    """A pass as one operator, for `torch.compile`, `vmap` and tensors that are not plain memory."""
+    job = _job(tensors, _read(layout))
+    found = compute(job, compiled=compiled)
+    return [getattr(found, name).contiguous() for name in job.want]
+
+
+@operator.register_fake
+def _(tensors: list[Tensor], layout: str, compiled: bool) -> list[Tensor]:
+    return list(_job(tensors, _read(layout)).blanks().values())
+
+
+@operator.register_vmap
+def _(info: Any, axes: Any, tensors: list[Tensor], *rest: Any) -> tuple[list[Tensor], list[int]]:
+    pairs = list(zip(tensors, axes[0], strict=True))
+    each = [
+        operator([t if axis is None else t.select(axis, k) for t, axis in pairs], *rest)
+        for k in range(info.batch_size)
+    ]
+    return [torch.stack(results) for results in zip(*each, strict=True)], [0] * len(each[0])
+
+
+operator.register_autograd(
+    lambda ctx, grads: (_backward(ctx, grads, ctx.needs_input_grad[0]), None, None),
+    setup_context=lambda ctx, inputs, output: _save(ctx, inputs[0], _read(inputs[1]), output),
+)

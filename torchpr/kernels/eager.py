@@ -31,6 +31,11 @@ def is_bare(*values: Any, graph: bool = False) -> bool:
     return True
 
 
+def is_batched(*grads: Tensor) -> bool:
+    """Whether autograd is taking several backward passes at once, as for `is_grads_batched`."""
+    return any(map(_functorch.is_legacy_batchedtensor, grads))
+
+
 def is_eager() -> bool:
     """Whether nothing but plain autograd is tracing or transforming the code that runs now."""
     if torch.compiler.is_compiling() or is_in_torch_dispatch_mode() or torch.jit.is_tracing():

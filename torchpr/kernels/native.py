@@ -2,16 +2,16 @@
 
 import ctypes
 import struct
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpr.kernels import axes
+from torchpr.kernels.job import Job, Sweep
 from torchpr.kernels.library import call, fresh, library
 from torchpr.kernels.optics import Optics
-from torchpr.kernels.plain import Sweep
 from torchpr.kernels.weighting import Weighting
 
 # The tensors of a `Job`, in their order
@@ -34,17 +34,9 @@ def serves(optics: Optics, frames: Sequence[int]) -> bool:
     return all(map(axes.is_smooth, optics.shape)) and library().code is not None
 
 
-def sweep(
-    optics: Optics,
-    x: Tensor,
-    b: Tensor,
-    weighting: Weighting | None,
-    valid: Tensor | None,
-    background: Tensor | None,
-    tangent: Tensor | None,
-    want: Collection[str],
-) -> Sweep:
-    """`plain.sweep`, for arguments whose shapes have been checked."""
+def sweep(job: Job) -> Sweep:
+    """`plain.sweep`, for a job that has been checked."""
+    optics, x, b, weighting, valid, background, tangent, want = job
     if valid is None and b.shape[2:] != optics.shape:
         valid = b.new_ones(1, 1, *b.shape[2:])  # marks off the field beyond the detector
     inputs = {"x": x, "tangent": tangent, "b": b, "valid": valid, "background": background}
@@ -75,14 +67,14 @@ def sweep(
 
 
 def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
-    """`plain.field`, without a filter."""
+    """`way.field`, without a filter."""
     u = fresh(x, (len(x), frames[0], optics.masks.shape[2], *frames[1:]))
     _run(optics, x.shape, (len(x), *frames), None, {"x": x}, {"field": u})
     return u
 
 
 def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
-    """`plain.adjoint`, without a filter."""
+    """`way.adjoint`, without a filter."""
     z = fresh(u, (len(u), *image))
     _run(optics, z.shape, (*u.shape[:2], *u.shape[3:]), None, {"x": z, "field": u}, {"x": z})
     return z

@@ -51,15 +51,8 @@ class Weighting(NamedTuple):
             by_a, by_b = divide(by_a, 2 * a), divide(by_b, 2 * b)
         return by_a, by_b, [by_c * a, by_c * b, by_c]
 
-    def constants(self, like: Tensor) -> Tensor:
-        """The first three constants as a table, with one row or one for each item."""
-        columns = [
-            c.to(like.dtype).reshape(-1) if isinstance(c, Tensor) else like.new_full((1,), c)
-            for c in self[:3]
-        ]
-        return torch.stack(torch.broadcast_tensors(*columns), dim=1)
 
-
+CONSTANTS = Weighting._fields[:3]  # those that may be tensors
 AMPLITUDE = Weighting(predicted=1.0, roots=True)  # 1 − √(b/a), the slope of (√a − √b)²
 
 
