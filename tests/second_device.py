@@ -175,7 +175,8 @@ def _copy(target, source, non_blocking=False):
     _on_host(target).copy_(_on_host(source))
     if _COUNTS:
         crosses = _is_ours(target) != _is_ours(source) and target.numel()
-        _note("copy_", [source, target], f"a copy to {target.device.type}" if crosses else None)
+        waits = crosses and not (non_blocking and _is_ours(target))
+        _note("copy_", [source, target], f"a copy to {target.device.type}" if waits else None)
     return target
 
 

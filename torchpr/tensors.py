@@ -178,6 +178,11 @@ def choose(flag: bool | Tensor, yes: Any, no: Any) -> Any:
     return torch.where(flag, yes, no) if isinstance(flag, Tensor) else yes if flag else no
 
 
+def sent(t: Tensor, device: torch.device) -> Tensor:
+    """t on a device. The host goes on while a copy to a GPU is under way, except on Apple's."""
+    return t.to(device, non_blocking=device.type not in ("cpu", "mps"))
+
+
 def for_linalg(t: Tensor) -> Tensor:
     """t on a device that has QR and eigensolvers: its own, or the CPU in place of MPS."""
     return t.cpu() if t.device.type == "mps" else t

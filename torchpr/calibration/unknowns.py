@@ -82,15 +82,19 @@ def newton_step(slope: Tensor, curvature: Tensor) -> Tensor:
 
 
 def signs(like: Tensor, generator: torch.Generator | None, draws: int = 1) -> Iterator[Tensor]:
-    """Random signs, or ones without a generator, each followed by itself with every second flipped.
-
-    A position's row and column can cancel in one of the two, which would fling it far away.
-    """
+    """Random signs, or ones without a generator, `with_flipped`."""
     for _ in range(draws):
         first = torch.ones(like.numel(), device="cpu")
         if generator is not None:
             first = torch.randn(like.numel(), generator=generator, device="cpu").sign()
-        flipped = first.clone()
-        flipped[1::2] *= -1
-        for each in (first, flipped)[: like.numel()]:
-            yield each.view(like.shape).to(like)
+        yield from with_flipped(first, like)
+
+
+def with_flipped(first: Tensor, like: Tensor) -> list[Tensor]:
+    """A row of signs, and the same with every second flipped, both in the form of `like`.
+
+    A position's row and column can cancel in one of the two, which would fling it far away.
+    """
+    flipped = first.clone()
+    flipped[1::2].neg_()
+    return [each.view(like.shape).to(like, copy=True) for each in (first, flipped)[: like.numel()]]

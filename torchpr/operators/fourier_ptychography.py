@@ -1,7 +1,8 @@
 """Fourier ptychography: a microscope whose sample is lit by one LED after another."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import ClassVar, Literal
 
 import torch
@@ -28,7 +29,7 @@ from torchpr.parts.waves import aperture
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
 _THIN = 0.01  # of the LEDs' height: a change in the slide's thickness that the frames show
-_FEW = 16  # frames whose apertures are laid out at once
+_AT_ONCE = 2**21  # pixels of the frames whose apertures are laid out at once
 
 
 class FourierPtychography(Scanning):
@@ -72,6 +73,7 @@ class FourierPtychography(Scanning):
     gains: Coefficients
     _whole: tuple["FourierPtychography", ...] = ()  # the microscope that this is a subset of
     _known_band: tuple[Tensor, Tensor] | None = None  # and the geometry that it belongs to
+    _held_band: Tensor | None = None
 
     def __init__(
         self,
@@ -241,16 +243,29 @@ class FourierPtychography(Scanning):
         waves = self.defocus()[..., None, None] / self.wavelength()
         return torch.fft.fftshift(disc * transfer_function(sines, waves, fresnel=False), (-2, -1))
 
+    @contextmanager
+    def _holding_band(self) -> Iterator[None]:
+        """Fix the band for a block, so that no batch waits to see if the LEDs have moved."""
+        whole = self._whole[0] if self._whole else self
+        whole._known_band = None
+        whole._held_band = whole._band()
+        try:
+            yield
+        finally:
+            whole._held_band = None
+
     @torch.no_grad()
     def _band(self) -> Tensor:
         """The synthetic aperture of all the LEDs, in little memory. Batches ask for it often."""
         if self._whole:
             return self._whole[0]._band()
+        if self._held_band is not None:
+            return self._held_band
         shifts, known = self.shifts(), self._known_band
         geometry = torch.cat([shifts, (self.na() * self._steps_per_sine())[None]])
         if known is None or known[0].device != shifts.device or not known[0].equal(geometry):
             band = torch.zeros(self.signal_shape, dtype=torch.bool, device=shifts.device)
-            for few in shifts.split(_FEW):
+            for few in shifts.split(max(_AT_ONCE // self.measurement_shape[1:].numel(), 1)):
                 band = band | self._synthetic_aperture(few.round(), few - few.round())
             known = self._known_band = geometry, band
         return known[1]

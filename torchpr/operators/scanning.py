@@ -16,7 +16,7 @@ from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.maps import Linear
 from torchpr.parts.quantities import Quantities
 from torchpr.parts.regions import corners_of, windows
-from torchpr.tensors import magnitude
+from torchpr.tensors import magnitude, sent
 
 _AT_ONCE = 2**23  # pixels of windows that a GPU adds in one launch
 
@@ -113,7 +113,7 @@ class Scanning(Instrument):
 
 def illumination(scan: Scan, shape: torch.Size, frames: Tensor | None = None) -> Tensor:
     """The light that these frames, or all, bring to each pixel of a canvas."""
-    rows = slice(None) if frames is None else frames.to(scan.gains.device)
+    rows = slice(None) if frames is None else sent(frames, scan.gains.device)
     light = scan.gains.new_zeros(shape)
     corners = corners_of(scan.positions[rows], shape, scan.probe.shape[1:])
     add_light(light, scan.probe, corners, scan.gains[rows].square())

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchpr.parts import Matrix, Probe, Windows
 from torchpr.parts.base import Part
-from torchpr.tensors import Module
+from torchpr.tensors import Module, sent
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -26,7 +26,7 @@ class Rows(Module):
 
     def forward(self) -> Tensor:
         values = self.whole()
-        return values.index_select(self.axis, self.frames.to(values.device))
+        return values.index_select(self.axis, sent(self.frames, values.device))
 
 
 def shallow_copy(module: M) -> M:
@@ -48,7 +48,7 @@ def cut_attribute(module: nn.Module, name: str, frames: Tensor, count: int) -> N
             f"holds the {count} frames."
         )
     delattr(module, name)
-    rows = Rows(value, frames) if callable(value) else tensor[frames.to(tensor.device)]
+    rows = Rows(value, frames) if callable(value) else tensor[sent(frames, tensor.device)]
     setattr(module, name, rows)
 
 

@@ -6,6 +6,7 @@ probe, which all batches share, takes shorter steps as ℓ falls, while a positi
 batch sees, keeps its whole step.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,18 +14,19 @@ from torch import Tensor
 from torch.autograd import grad
 
 from torchpr.calibration.light import form_of_light, light_of
-from torchpr.calibration.unknowns import Unknowns, newton_step, signs
+from torchpr.calibration.unknowns import Unknowns, newton_step, with_flipped
 from torchpr.operators.gram import DiagonalGram, FourierGram
-from torchpr.parts.coefficients import Stored
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans import steps
 from torchpr.scans.problem import EASED_AMPLITUDE, Misfits, ScanProblem
 from torchpr.solvers.loop.state import Shared
+from torchpr.tensors import scramble
 
 _PARAMETERS = 0.7  # share of the Gauss–Newton step: x mends some of the same errors
 _FARTHEST = 0.5  # pixels or depths of focus that a length may move at once: its slope holds so far
 _LOOK_EVERY = 16  # passes, once the looks at passes 1, 2, 4 and 8 are over: each costs several
+_SIGNS = 4093  # rows of random signs, after which they repeat
 _FORGETTING = 0.5  # of the old curvature at each new look, so that it can fall as x settles
 
 
@@ -57,12 +59,13 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
         unknowns.parameters = []
     kept = _FORGETTING if looks else 1.0
     own, means, bound = [kept * c for c in state.own], unknowns.zeros(), kept * state.bound
-    light, limits = torch.zeros_like(state.light), _limits(problem)
-    generator = torch.Generator().manual_seed(plan.number)
+    light = torch.zeros_like(state.light)
+    limits = {p: _FARTHEST * scale for p, scale in problem.length_scales.items()}
+    signs = _signs(unknowns, plan, state.bound) if looks else [None] * count
 
-    for number, frames in enumerate(plan.batches):
+    for frames, row in zip(plan.batches, signs, strict=True):
         batch = _Batch(problem, unknowns, x, misfits, state.form)
-        batch.add(frames, looks, generator if number else None)
+        batch.add(frames, row)
         if state.form == "bound":
             bound = bound.maximum(batch.light.max())
             batch.light = bound.expand_as(light)
@@ -98,14 +101,14 @@ class _Batch:
         self.slopes = [torch.zeros_like(p) for p in unknowns.parameters]
         self.curvatures = unknowns.zeros()
 
-    def add(self, frames: Tensor, looks: bool, generator: torch.Generator | None) -> None:
+    def add(self, frames: Tensor, signs: Tensor | None) -> None:
         """Take in these frames, and the other processes' shares of them.
 
-        A look with no generator probes with ones, which finds the curvature of numbers that all
-        act alike, such as the weights of a blur.
+        With `signs` to probe the parameters with, it also looks at their curvatures.
         """
-        probed: list[Tensor] = list(self.unknowns.parameters) if looks else []
-        drawn = {p: list(signs(p, generator)) for p in probed}
+        looks, drawn = signs is not None, dict[Tensor, list[Tensor]]()
+        if signs is not None:
+            drawn = {p: with_flipped(signs[: p.numel()], p) for p in self.unknowns.parameters}
         for chunk in self.problem.source.chunks(frames.sort().values):
             with torch.set_grad_enabled(bool(self.unknowns.parameters)):
                 part = self.problem.part(chunk)
@@ -141,17 +144,19 @@ class _Batch:
         return EASED_AMPLITUDE(a, part.b) if part.noise.fits_amplitudes else part.slope(a) / 2
 
 
+def _signs(unknowns: Unknowns, plan: steps.Plan, like: Tensor) -> Sequence[Tensor | None]:
+    """A row for each batch, made on the device: windows that slide along one random sequence.
+
+    The first is of ones, which finds the curvature of numbers that all act alike, such as the
+    weights of a blur.
+    """
+    size, count = max((p.numel() for p in unknowns.parameters), default=1), len(plan.batches)
+    start = plan.number * count % _SIGNS
+    sequence = scramble((start + count + size,), like.dtype, like.device).round() * 2 - 1
+    return [like.new_ones(size), *(sequence[start + k :][:size] for k in range(1, count))]
+
+
 def _step_in_x(problem: Problem, slope: Tensor, curvature: Tensor, form: str) -> Tensor:
     gram = FourierGram(curvature) if form == "frequency" else DiagonalGram(curvature)
     step = gram.prepare(problem.dtype, problem.ndim).solve(slope)
     return steps.share(spectral=form == "frequency") * step
-
-
-def _limits(problem: Problem) -> dict[Tensor, Tensor]:
-    """How far each learned length may move at once."""
-    lengths = (each for each in problem.op.modules() if isinstance(each, Stored))
-    return {
-        each.values: _FARTHEST * each.step_limit.scale.to(each.values)
-        for each in lengths
-        if each.step_limit is not None
-    }

@@ -16,7 +16,7 @@ from torchpr.operators.shifts import FourierShift, LinearShift, NoShift, shift_d
 from torchpr.parts.optics import translation
 from torchpr.parts.regions import corners_of
 from torchpr.scans.problem import DARK, EASED_AMPLITUDE, Misfits, ScanProblem
-from torchpr.tensors import full_precision
+from torchpr.tensors import full_precision, sent
 
 Shift = FourierShift | LinearShift | NoShift
 
@@ -66,7 +66,7 @@ class Batch:
 
     def _add_chunk(self, frames: Tensor) -> None:
         height, width = self.frame
-        rows = frames.to(self.canvas.device)
+        rows = sent(frames, self.canvas.device)
         positions, gains = self.scan.positions[rows], self.scan.gains[rows]
         corners = corners_of(positions, self.layout.shape, self.frame)
         offsets, strip = positions - corners, slice(0, None)

@@ -1,5 +1,6 @@
 """A scan, solved over shuffled batches of its frames."""
 
+from contextlib import ExitStack
 from typing import Any, cast
 
 import torch
@@ -153,18 +154,23 @@ class MinibatchPIE(Solver):
     @torch.no_grad()
     def begin(self, problem: Problem, x: Tensor) -> Any:
         rough = problem.sample().residual(x).flatten()  # a whole pass would be wasted on the start
+        cast(ScanProblem, problem).as_number(rough)  # so that the first pass need not wait for it
         return _passes(problem).begin(problem, x, Fit(rough, rough))
 
     @torch.no_grad()
     @full_precision
     def step(self, problem: Problem, state: Any, index: int) -> Any:
+        scan = cast(ScanProblem, problem)
         momentum = min(max(state.run - 1, 0) / (state.run + 2), _MOMENTUM)  # Nesterov's
-        residual, batches = state.fit.residual.item(), self._batches(problem, index)
+        residual, batches = scan.as_number(state.fit.residual), self._batches(scan, index)
         ahead = torch.lerp(state.y, state.x, 1 + momentum)
         plan = Plan(index, batches, momentum, state.length, residual)
-        after = _passes(problem).take_pass(problem, state, ahead, plan)
+        with ExitStack() as held:
+            for microscope in () if isinstance(problem, ProbeScan) else _microscopes(problem):
+                held.enter_context(microscope._holding_band())
+            after = _passes(problem).take_pass(problem, state, ahead, plan)
 
-        gain = 1 - after.fit.residual.item() / residual if residual else 0.0
+        gain = 1 - scan.as_number(after.fit.residual) / residual if residual else 0.0
         gain = gain if abs(gain) > _ROUNDING else 0.0
         unsteady = gain < 0 and not momentum  # a rise that momentum cannot be blamed for
         least = _SHORTEST if unsteady else _SHORT / (len(batches) + 1)
@@ -182,17 +188,15 @@ class MinibatchPIE(Solver):
         scan = cast(ScanProblem, problem)
         return with_border_reset(problem, x, lambda: scan.misfits(x).sums[scan.used, 0])
 
-    def _batches(self, problem: Problem, index: int) -> tuple[Tensor, ...]:
-        """An order of its own for each pass, the same in every process and after a resume."""
-        frames = cast(ScanProblem, problem).used
-        has_leds = any(isinstance(each, FourierPtychography) for each in problem.op.modules())
-        most = _MICROSCOPE_BATCHES if has_leds else _BATCHES
-        order = torch.randperm(
-            len(frames), generator=torch.Generator().manual_seed(index), device="cpu"
-        )
-        count = len(frames) // (self.batch or BATCH)
-        shuffled = frames[order.to(frames.device)]
-        return shuffled.tensor_split(max(count if self.batch else min(count, most), 1))
+    def _batches(self, problem: ScanProblem, index: int) -> tuple[Tensor, ...]:
+        most = _MICROSCOPE_BATCHES if _microscopes(problem) else _BATCHES
+        count = len(problem.used) // (self.batch or BATCH)
+        count = count if self.batch else min(count, most)
+        return problem.shuffled(index).tensor_split(max(count, 1))
+
+
+def _microscopes(problem: Problem) -> list[FourierPtychography]:
+    return [each for each in problem.op.modules() if isinstance(each, FourierPtychography)]
 
 
 def _passes(problem: Problem) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -11,10 +12,11 @@ from torchpr.kernels import Weighting
 from torchpr.limits import require_memory
 from torchpr.noise.probing import likeliest, without_gaps
 from torchpr.operators.base import Operator
+from torchpr.parts.coefficients import Stored
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit, HeldOut, leave_out
 from torchpr.scans.sources import FrameSource
-from torchpr.tensors import divide
+from torchpr.tensors import divide, sent
 
 DARK = 1e-4  # of the mean intensity: below it, a pixel has next to no light
 # 1 − √(b/a), eased where the field is so faint that its phase is only rounding
@@ -22,6 +24,7 @@ EASED_AMPLITUDE = Weighting(predicted=1.0, floor=DARK**0.5, roots=True)
 
 _STRIDE = 7919  # a prime, by which the pixels left out move on from one frame to the next
 _WORST = 16  # frames of a long scan that are looked at for faults, besides its sample
+_ORDERS = 32  # passes whose orders go to a GPU in one copy, since the host waits for each copy
 _COPIES = 8  # of the field, for a method that works on all the frames
 
 
@@ -58,7 +61,7 @@ class Misfits(NamedTuple):
         held_out = (0 * misfit,) * 2
         if part.held_out is not None:
             held_out = part.held_out.sums(expected, robust=bool(part.robust))
-        rows = frames.to(a.device)
+        rows = sent(frames, a.device)
         self.sums[rows] = torch.stack([misfit, light, *held_out, total(a)], dim=1)
 
 
@@ -76,10 +79,37 @@ class ScanProblem(Problem):
     mean_frame: Tensor
     last: tuple[Tensor, Misfits] | None = None  # the end of a solve asks for one x's three times
     sampled: Problem | None = None
+    orders: tuple[int, Tensor] | None = None  # a pass's number, and the orders from that one on
+    last_read: tuple[Tensor, float] | None = None
 
     @property
     def validates(self) -> bool:
         return self.left_out is not None
+
+    @cached_property
+    def length_scales(self) -> dict[Tensor, Tensor]:
+        """For each learned length, a change in it that the frames clearly show."""
+        lengths = (each for each in self.op.modules() if isinstance(each, Stored))
+        return {
+            each.values: sent(each.step_limit.scale.to(each.values.dtype), each.values.device)
+            for each in lengths
+            if each.step_limit is not None
+        }
+
+    def shuffled(self, index: int) -> Tensor:
+        """The frames in the order of this pass: the same in every process, and after a resume."""
+        count = 1 if self.used.is_cpu else _ORDERS
+        if self.orders is None or not 0 <= index - self.orders[0] < count:
+            seeds = (torch.Generator().manual_seed(index + k) for k in range(count))
+            orders = [torch.randperm(len(self.used), generator=g, device="cpu") for g in seeds]
+            self.orders = index, torch.stack(orders).to(self.used.device)
+        return self.used[self.orders[1][index - self.orders[0]]]
+
+    def as_number(self, residual: Tensor) -> float:
+        """A residual on the host, which waits for it only once though two passes need it."""
+        if self.last_read is None or self.last_read[0] is not residual:
+            self.last_read = residual, residual.item()
+        return self.last_read[1]
 
     def data(self, frames: Tensor) -> Problem:
         """The data of some frames, in this problem's units, for a noise model to weigh."""
@@ -93,7 +123,7 @@ class ScanProblem(Problem):
             b.clamp_(min=0)
         held_out: HeldOut | None = None
         if self.left_out is not None:
-            pixels = self.left_out + _STRIDE * frames[:, None].to(b.device)
+            pixels = self.left_out + _STRIDE * sent(frames, b.device)[:, None]
             held_out = leave_out(b, valid, pixels % b[0].numel())
         shape = (*self.b.shape[: -b.ndim], *b.shape)
         count = valid.sum().clamp_min(1).view_as(self.count)

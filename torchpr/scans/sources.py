@@ -8,7 +8,7 @@ from torch import Tensor, distributed
 
 from torchpr.operators.base import Operator
 from torchpr.problem.inputs import as_mask
-from torchpr.tensors import as_tensor, real_dtype
+from torchpr.tensors import as_tensor, real_dtype, sent
 
 _CHUNK = 2**19  # pixels of frames that are worked on at once: their fields stay in cache
 _DEVICE_CHUNK = 2**23  # and on a GPU, where each launch costs more than a small chunk's work
@@ -55,16 +55,16 @@ class FrameSource:
     def read(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Fresh copies of these frames, 0 where they are not valid, and their flags as numbers."""
         if isinstance(self.b, Tensor):
-            b, valid = self.b[frames.to(self.b.device)], None
+            b, valid = self.b[sent(frames, self.b.device)], None
         else:
             b, valid = self.b.read(frames)
-        b = b.to(self.device, self.dtype)
+        b = sent(b.to(self.dtype), self.device)
         if self.valid is not None:
-            ours = self.valid[frames.to(self.valid.device)].to(self.device)
-            valid = ours if valid is None else ours & valid.to(self.device)
+            ours = sent(self.valid[sent(frames, self.valid.device)], self.device)
+            valid = ours if valid is None else ours & sent(valid, self.device)
         if valid is None:
             return b, torch.ones_like(b)
-        valid = valid.to(self.device).contiguous().view(torch.uint8)  # whose loops are vectorised
+        valid = sent(valid, self.device).contiguous().view(torch.uint8)  # which is vectorised
         if valid.is_cpu and valid.min():  # elsewhere, looking would cost more than masking
             return b, torch.ones_like(b)
         return b.masked_fill_(valid.view(torch.bool).logical_not(), 0), valid.to(self.dtype)

@@ -20,7 +20,7 @@ from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.parts.regions import corners_of
 from torchpr.scans.batches import Batch
 from torchpr.scans.problem import Misfits
-from torchpr.tensors import divide
+from torchpr.tensors import divide, sent
 
 BATCH = 12  # frames, at the least: with fewer the probe's step is too noisy
 
@@ -101,10 +101,7 @@ def pupil_damping(layout: Layout, scan: Scan, canvas: Tensor, plan: Plan) -> Ten
     A batch with a bright-field frame is thousands of times brighter than one without. Divided by
     its own curvature alone, each would have the same say, and the fit would stop short.
     """
-    frame, frames = (
-        scan.background.shape,
-        torch.cat(plan.batches).to(canvas.device),
-    )
+    frame, frames = scan.background.shape, sent(torch.cat(plan.batches), canvas.device)
     corners = corners_of(scan.positions[frames], layout.shape, frame)
     power = window_power(canvas, frame, corners, scan.gains[frames].square())
     mean, aperture = _spread(power) / len(plan.batches), cast(Tensor, layout.aperture)
