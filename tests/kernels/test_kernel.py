@@ -6,12 +6,12 @@ import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
-from kernel_cases import FORMS, TWIN, WEIGHTINGS, arguments, assert_like_twin, everything
+from kernel_cases import FORMS, KERNEL, TWIN, WEIGHTINGS, arguments, assert_like_twin, everything
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from torchpr import kernels
-from torchpr.kernels import AMPLITUDE, Weighting, axes, dispatch, groups, library, native, way
+from torchpr.kernels import AMPLITUDE, Weighting, axes, dispatch, groups, library, native
 from torchpr.kernels.job import Job
 
 built = pytest.mark.skipif(library.library().code is None, reason=library.library().note)
@@ -44,7 +44,16 @@ def test_at_any_size(form, height, width, items, frames):
 
 
 @built
-@pytest.mark.parametrize("shape", [(100, 180), (320, 8), (4, 1280), (2048, 2), (3, 2048), (512, 9)])
+@pytest.mark.parametrize("shape", [(120,), (4096,), (7, 6, 22), (16, 12, 8)])
+@pytest.mark.parametrize("form", FORMS[:7])
+def test_in_one_and_three_dimensions(variant, form, shape):
+    for modes, frames in ((1, 2), (2, 3)):
+        case = arguments(form, shape, items=modes + 1, frames=frames, modes=modes)
+        assert_like_twin(*case, WEIGHTINGS["roots"])
+
+
+@built
+@pytest.mark.parametrize("shape", [(154, 130), (320, 8), (4, 1280), (2048, 2), (3, 2048), (512, 9)])
 def test_at_the_sizes_of_real_frames(shape):
     assert_like_twin(*arguments("masks", shape, items=1, frames=2), WEIGHTINGS["roots"])
 
@@ -54,14 +63,14 @@ def test_at_the_sizes_of_real_frames(shape):
 def test_the_twin_in_groups_equals_the_twin(form, frames_at_a_time, monkeypatch):
     monkeypatch.setattr(groups, "_PIXELS", frames_at_a_time * 24 * 20)
     case = (*arguments(form, (24, 20), items=3), Weighting(0.5, 0.5, torch.tensor([0.1, 0.2, 0.3])))
-    grouped = SimpleNamespace(sweep=groups.sweep, field=way.field, adjoint=way.adjoint)
+    grouped = SimpleNamespace(sweep=groups.sweep, linear=TWIN.linear)
     assert_close(everything(grouped, *case), everything(TWIN, *case), rtol=1e-3, atol=1e-3)
 
 
 def test_which_sizes_are_taken():
     taken = [n for n in range(33) if axes.is_smooth(n)]
-    assert taken == [2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 24, 25, 27, 30, 32]
-    optics, x, b, *_ = arguments("masks", (7, 22))
+    assert taken == [n for n in range(2, 33) if n not in (17, 19, 23, 29, 31)]
+    optics, x, b, *_ = arguments("masks", (7, 34))
     assert not native.serves(optics, b.shape)
     assert kernels.sweep(optics, x, b, AMPLITUDE).x.shape == x.shape
 
@@ -83,7 +92,7 @@ def test_zeros_stay_finite_and_nan_stays_in_its_item(name):
     x[0], b[1], x[2, 3, 4] = 0, 0, torch.nan
     case = (optics, x, b, None, None, WEIGHTINGS[name])
     expected = everything(TWIN, *case)
-    for label, got in everything(native, *case).items():
+    for label, got in everything(KERNEL, *case).items():
         assert got[[0, 1, 3]].isfinite().all(), label
         assert_close(got[:2], expected[label][:2], rtol=1e-3, atol=1e-3, msg=label)
         if label in ("alone x", "misfit misfit", "backward x"):
@@ -93,7 +102,14 @@ def test_zeros_stay_finite_and_nan_stays_in_its_item(name):
 @built
 @pytest.mark.parametrize(
     "form, shape, items, frames",
-    [("masks", (32, 48), 6, 2), ("scan", (40, 30), 1, 15), ("near field", (128, 128), 1, 1)],
+    [
+        ("masks", (32, 48), 6, 2),
+        ("scan", (40, 30), 1, 15),
+        ("near field", (128, 128), 1, 1),
+        ("stacked", (40, 30), 1, 15),
+        ("padded filter", (24, 28, 26), 1, 1),
+        ("cropped", (2**14,), 1, 1),
+    ],
 )
 def test_threads_do_not_change_a_bit(form, shape, items, frames, monkeypatch):
     """The cases share out items, halves of one, frames, and parts of a frame."""
@@ -102,7 +118,7 @@ def test_threads_do_not_change_a_bit(form, shape, items, frames, monkeypatch):
     case, runs = arguments(form, shape, items=items, frames=frames), []
     for count in (1, 2, 3):
         monkeypatch.setattr(library, "threads", lambda count=count: count)
-        runs.append(everything(native, *case, AMPLITUDE))
+        runs.append(everything(KERNEL, *case, AMPLITUDE))
     assert_close(runs[1:], runs[:1] * 2, rtol=0, atol=0)
 
 

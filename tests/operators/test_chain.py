@@ -101,16 +101,16 @@ def test_the_kernel_gives_what_field_and_adjoint_give(names, ending, modes):
 def test_a_chain_says_which_path_it_takes_and_why():
     masks, lens = parts.Multiply(phases(3, 8, 8).cfloat()), parts.Fourier()
     twice = pr.Chain((8, 8), masks, masks, lens)
-    fused = "the fused C kernel" if library().code else "the fused pass in PyTorch"
-    assert (
-        f"Path:     {fused}" in twice.explain()
-        and "diagonal in space, and exact" in twice.explain()
-    )
-    assert "after the first 3 of these steps" in diffusers(torch.complex64).explain()
+    assert "diagonal in space, and exact" in twice.explain()
+    if library().code:
+        assert "Path:     C kernel [multiply, FFT]\n" in twice.explain()
+        passes = "C kernel [FFT, multiply, inverse FFT] → C kernel [multiply, FFT, multiply, inv"
+        assert passes in diffusers(torch.complex64).explain()
+        assert "C kernel [FFT] → PyTorch [multiply]" in pr.Chain((8, 8), lens, masks).explain()
     assert "upper bound" in diffusers(torch.complex64).explain()
     assert "does not end in a Fourier transform" in pr.Chain((8, 8), lens, masks).explain()
     assert "single precision" in twice.double().explain()
-    assert "prime factor" in pr.Chain((7, 8), lens).explain()
+    assert "prime factor" in pr.Chain((17, 8), lens).explain()
     assert "diagonal in frequency" in fourier_ptychography(torch.complex64).explain()
 
 

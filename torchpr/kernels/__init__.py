@@ -3,7 +3,7 @@
 from torchpr.kernels.combining import combine, coverage, dot, energy, overlap
 from torchpr.kernels.dispatch import sweep
 from torchpr.kernels.job import Sweep
-from torchpr.kernels.linear import adjoint, field
+from torchpr.kernels.linear import adjoint, field, interrupted, pullback
 from torchpr.kernels.optics import Optics
 from torchpr.kernels.weighting import AMPLITUDE, Weighting
 
@@ -18,6 +18,8 @@ __all__ = [
     "dot",
     "energy",
     "field",
+    "interrupted",
     "overlap",
+    "pullback",
     "sweep",
 ]

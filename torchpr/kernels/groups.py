@@ -21,6 +21,7 @@ def sweep(job: Job) -> Sweep:
     items, frames = job.b.shape[:2]
     each = job.optics.masks.shape[2] * math.prod(job.optics.shape)
     count = max(_PIXELS, job.x.shape[1:].numel()) // each or 1  # each group adds to a whole image
+    count = max(count, job.optics.stacked[1])  # frames that are stacked in x stay together
     if not job.x.is_cpu or items * frames <= count:
         return plain.sweep(job)
 

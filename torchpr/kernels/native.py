@@ -2,7 +2,7 @@
 
 import ctypes
 import struct
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpr.kernels import axes
 from torchpr.kernels.job import Job, Sweep
 from torchpr.kernels.library import call, fresh, library
-from torchpr.kernels.optics import Optics
+from torchpr.kernels.optics import Optics, picture
 from torchpr.kernels.weighting import Weighting
 
 # The tensors of a `Job`, in their order
@@ -20,39 +20,41 @@ _OUTPUTS = ("x", "masks", "filter", "background", "pixels", "sums", "field")
 _COMPLEX = ("x", "tangent", "masks", "filter", "field")
 _ABSENT = (0, 0, 0, 0)
 _NUMBER = "3qd"
-_JOB = struct.Struct(f"14q{5 * _NUMBER}{4 * len(_INPUTS + _OUTPUTS)}q")
+_JOB = struct.Struct(f"15q{5 * _NUMBER}{4 * len(_INPUTS + _OUTPUTS)}q")
+
+
+def obstacle(optics: Optics, frames: Sequence[int]) -> str | None:
+    """Why the kernel does not take these optics, if it does not."""
+    masks, filtered = optics.masks, optics.filter is not None
+    if not masks.is_cpu:
+        return f"it runs on the CPU, and the chain is on {masks.device}"
+    if masks.dtype != torch.complex64:
+        return "it takes single precision only"
+    if not (masks.numel() and all(frames)):
+        return "there is nothing to transform"
+    code, note = library()
+    reason = axes.obstacle(optics.shape, optics.window(), optics.frame(frames), filtered)
+    return reason or (note if code is None else None)
 
 
 def serves(optics: Optics, frames: Sequence[int]) -> bool:
     """Whether the kernel is there and takes these optics: their device, precision and size."""
-    masks = optics.masks
-    if not (masks.is_cpu and masks.dtype == torch.complex64 and masks.numel()):
-        return False
-    whole = masks.shape[-2:] == tuple(frames[-2:]) == optics.shape and not any(optics.offset)
-    if (optics.filter is not None and not whole) or not all(frames):
-        return False
-    return all(map(axes.is_smooth, optics.shape)) and library().code is not None
+    return obstacle(optics, frames) is None
 
 
 def sweep(job: Job) -> Sweep:
     """`plain.sweep`, for a job that has been checked."""
     optics, x, b, weighting, valid, background, tangent, want = job
-    if valid is None and b.shape[2:] != optics.shape:
+    if valid is None and b.shape[2:] != picture(optics.shape):
         valid = b.new_ones(1, 1, *b.shape[2:])  # marks off the field beyond the detector
     inputs = {"x": x, "tangent": tangent, "b": b, "valid": valid, "background": background}
-    out = {}
-    if "x" in want:
-        out["x"] = fresh(x, x.shape)
-    if "masks" in want:
-        out["masks"] = x.new_zeros(optics.masks.shape)
-    if "filter" in want:
-        out["filter"] = fresh(x, b.shape)
+    out = _gradients(optics, x, b.shape[1], want)
     if "background" in want:
         out["background"] = fresh(b, b.shape)
     if "b" in want or "intensity" in want:
         out["pixels"] = out["b"] = out["intensity"] = fresh(b, b.shape)
-    if "misfit" in want or "constants" in want:
-        out["sums"] = b.new_empty(*b.shape[:2], 4, optics.shape[0])  # of each row
+    if "misfit" in want or "constants" in want:  # of each row
+        out["sums"] = b.new_empty(*b.shape[:2], 4, _plan(optics, b.shape).down.size)
 
     _run(optics, x.shape, b.shape, weighting, inputs, out)
 
@@ -66,18 +68,32 @@ def sweep(job: Job) -> Sweep:
     return Sweep(**{name: out[name] for name in want})
 
 
-def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
-    """`way.field`, without a filter."""
-    u = fresh(x, (len(x), frames[0], optics.masks.shape[2], *frames[1:]))
-    _run(optics, x.shape, (len(x), *frames), None, {"x": x}, {"field": u})
-    return u
+def field(
+    optics: Optics, x: Tensor, frames: Sequence[int], *, intensity: bool = False
+) -> list[Tensor]:
+    """`way.field`, and then Σ|Ax|² over the modes if that is asked for."""
+    out = {"field": fresh(x, (len(x), frames[0], optics.masks.shape[2], *frames[1:]))}
+    if intensity:
+        out["pixels"] = fresh(x, (len(x), *frames), torch.float32)
+    _run(optics, x.shape, (len(x), *frames), None, {"x": x}, out)
+    return list(out.values())
 
 
-def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
-    """`way.adjoint`, without a filter."""
+def adjoint(optics: Optics, u: Tensor, image: Sequence[int], w: Tensor | None = None) -> Tensor:
+    """`way.adjoint` of u, or of w·u for real weights in the shape of b."""
     z = fresh(u, (len(u), *image))
-    _run(optics, z.shape, (*u.shape[:2], *u.shape[3:]), None, {"x": z, "field": u}, {"x": z})
+    inputs = {"x": z, "field": u, "b": w}
+    _run(optics, z.shape, (*u.shape[:2], *u.shape[3:]), None, inputs, {"x": z})
     return z
+
+
+def pullback(optics: Optics, x: Tensor, u: Tensor, want: Collection[str]) -> dict[str, Tensor]:
+    """`way.pullback`."""
+    out = _gradients(optics, x, u.shape[1], want)
+    _run(optics, x.shape, (*u.shape[:2], *u.shape[3:]), None, {"x": x, "field": u}, out)
+    if optics.filter is not None and "filter" in want:
+        out["filter"] = out["filter"].sum_to_size(optics.filter.shape)
+    return out
 
 
 def combine(terms: Sequence[tuple[Any, Any, Any]]) -> Tensor:
@@ -124,6 +140,23 @@ def _run_terms(terms: Sequence[tuple[Any, Any, Any]], out: Tensor, found: list[A
     call("combine", struct.pack("5q" + f"{_NUMBER}5q" * len(terms), *job))
 
 
+def _gradients(optics: Optics, x: Tensor, frames: int, want: Collection[str]) -> dict[str, Tensor]:
+    """Room for what the way back gives. The filter's is for each item and frame."""
+    out = {}
+    if "x" in want:
+        out["x"] = fresh(x, x.shape)
+    if "masks" in want:
+        out["masks"] = x.new_zeros(optics.masks.shape)
+    if "filter" in want:
+        out["filter"] = fresh(x, (len(x), frames, *picture(optics.shape)))
+    return out
+
+
+def _plan(optics: Optics, frames: Sequence[int]) -> axes.Plan:
+    sizes = optics.shape, optics.window(), optics.frame(frames)
+    return axes.plan(*sizes, optics.offset, optics.inverse, optics.filter is not None)
+
+
 def _run(
     optics: Optics,
     image: Sequence[int],
@@ -135,21 +168,19 @@ def _run(
     """Pack the `Job` of job.h, and call the kernel."""
     alive: list[Tensor] = []
     inputs.update(masks=optics.masks, filter=optics.filter)
-    down = axes.plan(optics.shape[0], frames[2], optics.offset[0], optics.inverse)
-    across = axes.plan(optics.shape[1], frames[3], optics.offset[1], optics.inverse)
-    _, _, modes, *mask = optics.masks.shape
-    kind = 0 if weighting is None else 1 + weighting.roots
-    job: list[Any] = [ctypes.addressof(down), ctypes.addressof(across), frames[0], frames[1]]
-    job += (modes, kind, image[1], image[2], *mask, frames[2], frames[3])
+    plan, kind = _plan(optics, frames), 0 if weighting is None else 1 + weighting.roots
+    job: list[Any] = [0 if part is None else ctypes.addressof(part) for part in plan[:4]]
+    job += (frames[0], frames[1], optics.masks.shape[2], kind)
+    job += (*(plan.mask if optics.rows is None else image[1:]), *plan.mask, plan.width)
     for indices in (optics.rows, optics.columns):
         job.append(0 if indices is None else _address(indices, alive, torch.int64))
     for constant in (0,) * 5 if weighting is None else weighting[:5]:
         job += _number(constant, alive)
     for name in _INPUTS:
         t = inputs.get(name)
-        job += _ABSENT if t is None else _stack(_dense(t, name, alive), by_frame=name == "filter")
+        job += _ABSENT if t is None else _stack(_dense(t, name, alive), name, optics)
     for name in _OUTPUTS:
-        job += _stack(outputs[name]) if name in outputs else _ABSENT
+        job += _stack(outputs[name], name, optics) if name in outputs else _ABSENT
     call("sweep", _JOB.pack(*job))
 
 
@@ -181,10 +212,13 @@ def _dense(t: Tensor, name: str, alive: list[Tensor]) -> Tensor:
     return t
 
 
-def _stack(t: Tensor, by_frame: bool = False) -> Sequence[int]:
-    """The `Stack` of job.h. The leading axes are items, frames and modes, or only frames."""
+def _stack(t: Tensor, name: str, optics: Optics) -> Sequence[int]:
+    """The `Stack` of job.h, whose leading axes are items, frames and modes."""
+    if name in ("x", "tangent") and optics.stacked != (1, 1):
+        t = t.unflatten(1, (*optics.stacked, -1)).transpose(1, 2)
     stack, shape, strides = [t.data_ptr(), 0, 0, 0], t.shape, t.stride()
+    first = 2 if name == "filter" and len(shape) == 3 else 1  # which has no axis of items
     for k in range(len(shape) - 2):
         if shape[k] > 1:
-            stack[1 + by_frame + k] = strides[k] * t.itemsize // 4
+            stack[first + k] = strides[k] * t.itemsize // 4
     return stack

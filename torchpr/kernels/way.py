@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from torchpr.kernels.optics import Optics
+from torchpr.kernels.optics import Optics, Shape, picture
 from torchpr.kernels.pairs import conj_times, times
 
 
@@ -19,57 +19,98 @@ def adjoint(optics: Optics, u: Tensor, image: Sequence[int]) -> Tensor:
     return Way(optics, torch.Size((len(u), *image))).back(u, ["x"])["x"]
 
 
+def pullback(optics: Optics, x: Tensor, u: Tensor, want: Collection[str]) -> dict[str, Tensor]:
+    """The gradients of Re⟨u, Ax⟩ by those of "x", "masks" and "filter" that are wanted."""
+    way = Way(optics, x.shape)
+    way.cut(x)
+    if "filter" in want:
+        way.transform()
+    return way.back(u, want)
+
+
 class Way:
     """The way from an image to the detector. It keeps what the optics' gradients need of it."""
 
     def __init__(self, optics: Optics, image: torch.Size) -> None:
         self.optics, self.image, self.index = optics, image, None
+        self.axes = tuple(range(-len(optics.shape), 0))
         if optics.rows is not None and optics.columns is not None:
             index = (optics.rows * image[2])[:, :, None] + optics.columns[:, None, :]
             self.index = index.flatten().expand(image[0], -1)
 
     def there(self, x: Tensor, frames: Sequence[int]) -> Tensor:
         """Ax."""
-        optics, self.windows = self.optics, x[:, None, None]
-        if self.index is not None:
-            windows = x.reshape(len(x), -1).gather(1, self.index)
-            self.windows = windows.view(len(x), frames[0], 1, *optics.masks.shape[-2:])
-        transform = torch.fft.ifft2 if optics.inverse else torch.fft.fft2
-        v = transform(times(optics.masks, self.windows), s=optics.shape, norm="ortho")
+        optics = self.optics
+        self.cut(x)
+        v = self.transform()
         if optics.filter is not None:
-            self.spectrum = v
-            v = torch.fft.ifft2(times(optics.filter[:, None], v), norm="ortho")
-        if any(optics.offset):
-            v = v.roll([-offset for offset in optics.offset], (-2, -1))
-        return _corner(v, frames).expand(-1, frames[0], -1, -1, -1)
+            v = self._fft(times(optics.filter[:, None], v), optics.shape, inverse=True)
+        if any(optics.offset) or optics.frame(frames) != optics.shape:
+            v = _in_space(v, optics.shape)
+            if any(optics.offset):
+                v = v.roll([-offset for offset in optics.offset], self.axes)
+            v = _in_rows(_corner(v, optics.frame(frames)), optics.frame(frames))
+        return v.expand(-1, frames[0], -1, -1, -1)
+
+    def cut(self, x: Tensor) -> None:
+        """Find the windows, as (items, frames or 1, modes or 1, height, width)."""
+        size = self.optics.masks.shape[-2:]
+        if self.index is None:
+            self.windows = x.reshape(len(x), *self.optics.stacked, *size).transpose(1, 2)
+        else:
+            self.windows = x.reshape(len(x), -1).gather(1, self.index).view(len(x), -1, 1, *size)
+
+    def transform(self) -> Tensor:
+        """The spectrum of the masked windows."""
+        lit = times(self.optics.masks, self.windows)
+        self.spectrum = self._fft(lit, self.optics.window(), inverse=self.optics.inverse)
+        return self.spectrum
 
     def back(self, u: Tensor, want: Collection[str]) -> dict[str, Tensor]:
         """Aᴴu, and its like for the masks and the filter, of which Ax is a linear function too."""
         optics, out = self.optics, {}
-        if u.shape[-2:] != optics.shape:
-            extra = (0, optics.shape[1] - u.shape[-1], 0, optics.shape[0] - u.shape[-2])
-            u = torch.nn.functional.pad(u, extra)
+        frame, shape, window = optics.frame(u.shape), optics.shape, optics.window()
         if any(optics.offset):
-            u = u.roll(optics.offset, (-2, -1))
+            u = _in_rows(_padded(_in_space(u, frame), shape).roll(optics.offset, self.axes), shape)
+            frame = shape
         if optics.filter is not None:
-            u = torch.fft.fft2(u, norm="ortho")
+            u, frame = self._fft(u, frame, inverse=False), shape
             if "filter" in want:
                 out["filter"] = conj_times(self.spectrum, u, optics.filter[:, None].shape)[:, 0]
             u = conj_times(optics.filter[:, None], u, u.shape)
-        u = (torch.fft.fft2 if optics.inverse else torch.fft.ifft2)(u, norm="ortho")
-        u = _corner(u, optics.masks.shape)
+        u = self._fft(u, frame, inverse=not optics.inverse)
+        if window != shape:
+            u = _in_rows(_corner(_in_space(u, shape), window), window)
         if "masks" in want:
             out["masks"] = conj_times(self.windows, u, optics.masks.shape)
         if "x" in want:
-            windows = 1 if self.index is None else u.shape[1]
-            u = conj_times(optics.masks, u, (len(u), windows, 1, *u.shape[3:]))
+            modes, frames = optics.stacked if self.index is None else (1, u.shape[1])
+            u = conj_times(optics.masks, u, (len(u), frames, modes, *u.shape[3:]))
             if self.index is None:
-                out["x"] = u[:, 0, 0]
+                out["x"] = u.transpose(1, 2).reshape(self.image)
             else:
                 image = u.new_zeros(len(u), self.image[1:].numel())
                 out["x"] = image.scatter_add(1, self.index, u.reshape(len(u), -1)).view(self.image)
         return out
 
+    def _fft(self, t: Tensor, size: Shape, *, inverse: bool) -> Tensor:
+        """The transform of t, which has this `size` in space before it is padded."""
+        shape, transform = self.optics.shape, torch.fft.ifftn if inverse else torch.fft.fftn
+        return _in_rows(transform(_in_space(t, size), shape, self.axes, norm="ortho"), shape)
 
-def _corner(t: Tensor, shape: Sequence[int]) -> Tensor:
-    return t if t.shape[-2:] == tuple(shape[-2:]) else t[..., : shape[-2], : shape[-1]]
+
+def _in_space(t: Tensor, size: Shape) -> Tensor:
+    return t.unflatten(-2, size[:2]) if len(size) == 3 else t
+
+
+def _in_rows(t: Tensor, size: Shape) -> Tensor:
+    return t.reshape(*t.shape[:-3], *picture(size)) if len(size) == 3 else t
+
+
+def _corner(t: Tensor, size: Shape) -> Tensor:
+    return t if t.shape[-len(size) :] == size else t[(..., *map(slice, size))]
+
+
+def _padded(t: Tensor, size: Shape) -> Tensor:
+    extra = [n for axis in range(1, len(size) + 1) for n in (0, size[-axis] - t.shape[-axis])]
+    return torch.nn.functional.pad(t, extra) if any(extra) else t

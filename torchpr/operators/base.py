@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.operators.gram import Gram, Map, scaled
-from torchpr.operators.kernel_form import KernelForm
+from torchpr.operators.passes import KernelForm
 from torchpr.operators.probing import discover
 from torchpr.operators.subsets import cut_attribute, shallow_copy
 from torchpr.parts.adjoints import Transposed

@@ -12,7 +12,7 @@ from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.chain_gram import derive_gram
 from torchpr.operators.explanation import explanation
 from torchpr.operators.gram import Gram
-from torchpr.operators.kernel_form import kernel_form
+from torchpr.operators.passes import compiled
 from torchpr.operators.subsets import cut_parts
 from torchpr.parts.base import Incoming, linear_maps
 from torchpr.parts.maps import Linear, Transform, adjoint_of_all, apply_all
@@ -110,10 +110,11 @@ class Chain(Operator):
 
     def freeze(self) -> LinearMap:
         maps = self._maps()
-        form = kernel_form(maps, tuple(self.batch_shape), len(self._mode_axis), self._like())
+        steps, form = compiled(maps, tuple(self.batch_shape), len(self._mode_axis), self._like())
         gram = partial(self._gram_of, maps, None) if self._inherits("gram", Chain) else self.gram
         fused = None if isinstance(form, str) else form
-        return LinearMap(partial(apply_all, maps), partial(adjoint_of_all, maps), gram, maps, fused)
+        field, adjoint = partial(apply_all, steps), partial(adjoint_of_all, steps)
+        return LinearMap(field, adjoint, gram, maps, fused)
 
     def guess(self, b: Tensor) -> Tensor | None:
         inner = self._last_operator()
@@ -164,9 +165,10 @@ class Chain(Operator):
         """What a solver does with this chain: its steps, which path runs them and why, and AᴴA.
 
         Example:
-            >>> print(pr.Chain(16, pr.parts.Pad(32), pr.parts.Fourier()).explain())
-            Field:    (16,) → pad or crop (32,) → FFT
-            Path:     PyTorch, because its last transform is 1-D, and the kernel's are 2-D
+            >>> print(pr.Chain(16, pr.parts.Pad(34), pr.parts.Fourier()).explain())
+            Field:    (16,) → pad or crop (34,) → FFT
+            Path:     PyTorch [pad or crop, FFT]
+                      No C kernel, because a side of (34,) has a prime factor above 13
             AᴴA:      diagonal in space, and exact
             Start:    chosen at each call, by probing whether the chain makes speckle
         """

@@ -1,15 +1,13 @@
 """Saying in words what a solver will do with a chain."""
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
-import torch
-
-from torchpr.kernels.axes import is_smooth
-from torchpr.kernels.library import library
+from torchpr.kernels.native import obstacle
 from torchpr.operators.chain_gram import derive_gram
 from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram
-from torchpr.operators.kernel_form import KernelForm, kernel_form
+from torchpr.operators.passes import Pass, compiled, last_pass
 from torchpr.parts import maps as kinds
 from torchpr.parts.maps import Linear
 
@@ -51,30 +49,36 @@ def explanation(chain: Any) -> str:
 
 
 def _step(each: Linear) -> str:
+    return _name(each) + ("" if each.target == each.source else f" {each.target}")
+
+
+def _name(each: Linear) -> str:
     if isinstance(each, kinds.Transform):
         return "inverse FFT" if each.inverse else "FFT"
-    return _STEPS[type(each)] + ("" if each.target == each.source else f" {each.target}")
+    return _STEPS[type(each)]
 
 
 def _path(chain: Any, maps: Sequence[Linear]) -> str:
+    """Which steps run where; and on further lines, what keeps them from being one fused pass."""
     if not chain._comes_apart():
         return "PyTorch, because field or adjoint is overridden"
-    form = kernel_form(maps, tuple(chain.batch_shape), len(chain._mode_axis), chain._like())
+    batch, like = tuple(chain.batch_shape), chain._like()
+    steps, form = compiled(maps, batch, len(chain._mode_axis), like)
+    groups = []
+    for on_kernel, run in itertools.groupby(steps, lambda each: isinstance(each, Pass)):
+        if on_kernel:
+            groups += [f"C kernel [{_names(cast(Pass, each).maps)}]" for each in run]
+        elif names := _names(run):
+            groups.append(f"PyTorch [{names}]")
+    lines = [" → ".join(groups) or "PyTorch"]
     if isinstance(form, str):
-        return f"PyTorch, because {form}"
-    reason = _why_not_native(form)
-    path = "the fused C kernel" if reason is None else "the fused pass in PyTorch"
-    if before := [each for each in form.before if not isinstance(each, kinds.Reshape)]:
-        path += f", after the first {len(before)} of these steps in plain PyTorch"
-    return path if reason is None else f"{path}. The C kernel is not used, because {reason}"
+        lines.append(f"The field is compared with b in PyTorch, because {form}")
+    ends = [maps[: k + 1] for k, each in enumerate(maps) if isinstance(each, kinds.Transform)]
+    forms = [last_pass(end, batch, 0, like) for end in ends] + [form]
+    reasons = [obstacle(f.optics, f.frames) for f in forms if not isinstance(f, str)]
+    lines += [f"No C kernel, because {reason}" for reason in dict.fromkeys(reasons) if reason]
+    return f"\n{'':10}".join(lines)
 
 
-def _why_not_native(form: KernelForm) -> str | None:
-    masks = form.optics.masks
-    if not masks.is_cpu:
-        return f"it runs on the CPU, and the chain is on {masks.device}"
-    if masks.dtype != torch.complex64:
-        return "it takes single precision only"
-    if not all(map(is_smooth, form.optics.shape)):
-        return f"a side of {form.optics.shape} has a prime factor other than 2, 3 and 5"
-    return library().note if library().code is None else None
+def _names(maps: Iterable[Linear]) -> str:
+    return ", ".join(_name(each) for each in maps if not isinstance(each, kinds.Reshape))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpr.functional import abs2
 from torchpr.kernels import Optics
 from torchpr.operators.chain import Instrument
-from torchpr.operators.kernel_form import KernelForm, kernel_form
+from torchpr.operators.passes import KernelForm, last_pass
 from torchpr.parts.base import Incoming, Part, linear_maps
 from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.maps import Linear
@@ -86,7 +86,7 @@ class Scanning(Instrument):
         frame = tuple(self.measurement_shape[1:])
         maps = linear_maps([self._to_detector()], Incoming(frame, len(frame), self._zeros))
         like = torch.zeros((), device="cpu")  # only masks are made from it, which a batch replaces
-        return maps, cast(KernelForm, kernel_form(maps, (), 0, like)).optics
+        return maps, cast(KernelForm, last_pass(maps, (), 0, like)).optics
 
     def _add_background(self, given: Quantities) -> None:
         """A background that is learned has a value for each pixel."""

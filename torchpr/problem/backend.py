@@ -15,7 +15,7 @@ from torchpr.kernels.eager import is_bare
 from torchpr.noise.model import Model
 from torchpr.operators.base import LinearMap
 from torchpr.operators.gram import Map, Metric
-from torchpr.operators.kernel_form import KernelForm
+from torchpr.operators.passes import KernelForm
 from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.problem.units import Units
 from torchpr.tensors import complex_dtype, divide
@@ -58,11 +58,7 @@ class Backend(Units):
 
     def field(self, x: Tensor) -> Tensor:
         """Ax."""
-        x = x.to(complex_dtype(x.dtype))
-        if (form := self._form_for_half_sweep(x)) is None:
-            return self._per_operator(self.linear.field, x)
-        u = kernels.field(self._optics(form), self._image(form, x), form.frames)
-        return u.transpose(1, 2).reshape(len(x), *self.op.field_shape)
+        return self._per_operator(self.linear.field, x.to(complex_dtype(x.dtype)))
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Aᴴu, or its real part for a real signal.
@@ -108,11 +104,10 @@ class Backend(Units):
         """What the detector would record of x: `intensity(field(x))`, without keeping the field."""
         if self.linear.fused is None:
             return self.intensity(self.field(x))
-        if (detector := self.linear.detector) is None:
+        if self.linear.detector is None:
             return self._sweep(x, self.b, None, "intensity").reshape(self.b.shape)
-        shape = (*self.b.shape[: 1 + len(self.op._mode_axis)], *self.op._intensity_shape())
-        a = self._sweep(x, self.b.new_empty(shape), None, "intensity").reshape(shape)
-        return self._with_stray_light(self._on_frames(detector.apply, a))
+        blank = self.b.new_empty(self._intensity_shape())
+        return self._recorded_frames(self._sweep(x, blank, None, "intensity"))
 
     def weighted(self, x: Tensor, w: Tensor) -> Tensor:
         """Aᴴ(w·Ax) over the valid pixels, for real weights in the shape of b."""
@@ -120,6 +115,23 @@ class Backend(Units):
             return self._weighted_adjoint(w, self.field(x))
         w = w.expand_as(self.b) if self.linear.detector is None else self._on_field(w)
         return self._sweep(x, w, None, "x")
+
+    def weighted_by(self, x: Tensor, weights: Map) -> Tensor:
+        """`weighted`, for weights that are any function of the predicted frames."""
+        form = self.linear.fused
+        if form is None or not self.is_native:
+            u = self.field(x)
+            return self._weighted_adjoint(weights(self.intensity(u)), u)
+        if not is_bare(x, *form.optics):  # two sweeps, so that the graph keeps no field
+            return self.weighted(x, weights(self.predict(x)))
+
+        def weigh(a: Tensor) -> Tensor:
+            w = self._on_field(weights(self._recorded_frames(a)))
+            return w.expand(self._intensity_shape()).reshape(a.shape)
+
+        image = self._image(form, x.to(complex_dtype(x.dtype)))
+        z = self._signal(form, kernels.interrupted(self._optics(form), image, form.frames, weigh))
+        return z.real if self.real else z
 
     def precondition(self, z: Tensor) -> Tensor:
         """(AᴴA)⁻¹z."""
@@ -195,12 +207,17 @@ class Backend(Units):
         return self._unweighted_adjoint(self._on_field(w) * u)
 
     def _unweighted_adjoint(self, u: Tensor) -> Tensor:
-        if (form := self._form_for_half_sweep(u)) is None or u.shape[1:] != self.op.field_shape:
-            z = self._per_operator(self.linear.adjoint, u)
-        else:
-            u = u.reshape(len(u), -1, *form.frames).transpose(1, 2)
-            z = self._signal(form, kernels.adjoint(self._optics(form), u, form.image))
+        z = self._per_operator(self.linear.adjoint, u)
         return z.real if self.real else z
+
+    def _intensity_shape(self) -> tuple[int, ...]:
+        """Of |u|² summed over the modes, which keep an axis of size 1."""
+        return (*self.b.shape[: 1 + len(self.op._mode_axis)], *self.op._intensity_shape())
+
+    def _recorded_frames(self, a: Tensor) -> Tensor:
+        """What the detector makes of the kernel's intensities."""
+        a, detector = a.reshape(self._intensity_shape()), self.linear.detector
+        return self._with_stray_light(a if detector is None else self._on_frames(detector.apply, a))
 
     def _on_field(self, w: Tensor) -> Tensor:
         """Dᵀw over the valid pixels."""
@@ -224,13 +241,6 @@ class Backend(Units):
         """The adjoint of that."""
         back = partial(adjoint_of_all, form.before)
         return self._per_operator(back, image) if form.before else image
-
-    def _form_for_half_sweep(self, t: Tensor) -> KernelForm | None:
-        """The fused form, if the C kernel can apply A or Aᴴ alone to t."""
-        form = self.linear.fused
-        if form is None or form.optics.filter is not None or not self.is_native:
-            return None
-        return form if len(t) == len(self.b) and is_bare(t, *form.optics) else None
 
     def _optics(self, form: KernelForm) -> kernels.Optics:
         """The optics, with a set of masks for each of the problem's items if they differ."""

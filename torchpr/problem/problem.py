@@ -53,10 +53,7 @@ class Problem(Residuals):
         """Aᴴ(w·(|u|² − b)·u) for u = Ax, with the weights w of the solver's `noise`."""
         if self.weighs_in_kernel and (weighting := self.weighting(eps)) is not None:
             return self._sweep(x, self.b, weighting, "x")
-        if self.is_native:  # two of its passes cost less than one of PyTorch's
-            return self.weighted(x, self.slope(self.predict(x), eps))
-        u = self.field(x)
-        return self._weighted_adjoint(self.slope(self.intensity(u), eps), u)
+        return self.weighted_by(x, lambda a: self.slope(a, eps))
 
     def back_project(self, x: Tensor, factor: Pointwise | Weighting) -> Tensor:
         """Aᴴ(factor·u) over the valid pixels, for u = Ax.
@@ -64,14 +61,12 @@ class Problem(Residuals):
         The factor is a real, pointwise function of u and b; or a `Weighting` of the intensity and
         b, which the fused kernel applies on its way and whose graph keeps no field.
         """
-        if isinstance(factor, Weighting) and self.linear.fused is not None:
-            if self.noise.keeps_weights and self.weighs_in_kernel:
-                return self._sweep(x, self.b, factor, "x")
-            return self.weighted(x, self.misfit(self.predict(x), factor))
-        u = self.field(x)
-        if isinstance(factor, Weighting):
-            return self._weighted_adjoint(self.misfit(self.intensity(u), factor), u)
-        return self._weighted_adjoint(factor(u, self.b), u)
+        if not isinstance(factor, Weighting):
+            u = self.field(x)
+            return self._weighted_adjoint(factor(u, self.b), u)
+        if self.noise.keeps_weights and self.weighs_in_kernel:
+            return self._sweep(x, self.b, factor, "x")
+        return self.weighted_by(x, lambda a: self.misfit(a, factor))
 
     def project(self, u: Tensor) -> Tensor:
         """The field nearest to u that has the measured intensities.

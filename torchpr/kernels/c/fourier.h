@@ -4,16 +4,18 @@
  * decimation in time and expects them so. Nothing in between cares about the order. */
 
 #define MAX_STAGES 16
+#define MAX_RADIX 13
 #define L1_VECTORS 256 /* complex vectors that stay in the first cache beside other data */
 
-/* The plan for one axis, made in axes.py. */
+/* The plan for one axis, made in axes.py. The planes and rows of a volume make one such axis. */
 typedef struct {
     idx size, stages;
     idx radix[MAX_STAGES];
     idx span[MAX_STAGES + 1];          /* the length of the transforms that a stage begins */
     const float *twiddles[MAX_STAGES]; /* radix − 1 pairs for each butterfly; none in the last */
-    const int32_t *pixel;              /* the detector's pixel at each slot, or −1 */
-    const int32_t *slot;               /* and the slot of each pixel */
+    idx pixels;                        /* of the caller's spectra: the frames, or else the filter */
+    const int32_t *pixel, *slot;       /* their pixel at each slot, or −1; and the reverse */
+    const int32_t *lit, *seen;         /* in space, the mask's and the frame's pixel, or −1 */
 } Axis;
 
 /* a − ib and a + ib */
@@ -21,24 +23,51 @@ INLINE cvec sub_i(cvec a, cvec b) { return (cvec){a.re + b.im, a.im - b.re}; }
 INLINE cvec add_i(cvec a, cvec b) { return (cvec){a.re - b.im, a.im + b.re}; }
 INLINE cvec by(float s, cvec a) { return scale(splat(s), a); }
 
+/* cos and sin of 2πk/p for k = 1 … (p − 1)/2, for each odd prime p. */
+static const float ROOTS_OF_ONE[MAX_RADIX + 1][MAX_RADIX / 2][2] = {
+    [3] = {{-0.500000000f, 0.866025404f}},
+    [5] = {{0.309016994f, 0.951056516f}, {-0.809016994f, 0.587785252f}},
+    [7] = {{0.623489802f, 0.781831482f}, {-0.222520934f, 0.974927912f},
+           {-0.900968868f, 0.433883739f}},
+    [11] = {{0.841253533f, 0.540640817f}, {0.415415013f, 0.909631995f},
+            {-0.142314838f, 0.989821442f}, {-0.654860734f, 0.755749574f},
+            {-0.959492974f, 0.281732557f}},
+    [13] = {{0.885456026f, 0.464723172f}, {0.568064747f, 0.822983866f},
+            {0.120536680f, 0.992708874f}, {-0.354604887f, 0.935016243f},
+            {-0.748510748f, 0.663122658f}, {-0.970941817f, 0.239315664f}},
+};
+
+/* Entries k and p − k share their cosines, and their sines but for the sign. */
+INLINE void odd_dft(int p, cvec *a) {
+    cvec s[MAX_RADIX / 2], d[MAX_RADIX / 2], first = a[0];
+    UNROLL
+    for (int j = 0; j < p / 2; j++) {
+        s[j] = add(a[j + 1], a[p - 1 - j]), d[j] = sub(a[j + 1], a[p - 1 - j]);
+        a[0] = add(a[0], s[j]);
+    }
+    UNROLL
+    for (int k = 1; k <= p / 2; k++) {
+        cvec even = first, odd = first;
+        UNROLL
+        for (int j = 0; j < p / 2; j++) {
+            const int n = k * (j + 1) % p, mirrored = n > p / 2;
+            const float *root = ROOTS_OF_ONE[p][(mirrored ? p - n : n) - 1];
+            const cvec term = by(mirrored ? -root[1] : root[1], d[j]);
+            even = add(even, by(root[0], s[j])), odd = j ? add(odd, term) : term;
+        }
+        a[k] = sub_i(even, odd), a[p - k] = add_i(even, odd);
+    }
+}
+
 INLINE void dft(int radix, cvec *a) {
     if (radix == 2) {
         cvec d = sub(a[0], a[1]);
         a[0] = add(a[0], a[1]), a[1] = d;
-    } else if (radix == 3) {
-        cvec s = add(a[1], a[2]), d = by(0.8660254038f, sub(a[1], a[2]));
-        cvec m = sub(a[0], by(0.5f, s));
-        a[0] = add(a[0], s), a[1] = sub_i(m, d), a[2] = add_i(m, d);
     } else if (radix == 4) {
         cvec s = add(a[0], a[2]), d = sub(a[0], a[2]), t = add(a[1], a[3]), e = sub(a[1], a[3]);
         a[0] = add(s, t), a[1] = sub_i(d, e), a[2] = sub(s, t), a[3] = add_i(d, e);
-    } else if (radix == 5) {
-        const float c1 = 0.3090169944f, c2 = -0.8090169944f, s1 = 0.9510565163f, s2 = 0.5877852523f;
-        cvec s = add(a[1], a[4]), d = sub(a[1], a[4]), t = add(a[2], a[3]), e = sub(a[2], a[3]);
-        cvec m = add(add(a[0], by(c1, s)), by(c2, t)), p = add(by(s1, d), by(s2, e));
-        cvec n = add(add(a[0], by(c2, s)), by(c1, t)), q = sub(by(s2, d), by(s1, e));
-        a[0] = add(a[0], add(s, t));
-        a[1] = sub_i(m, p), a[2] = sub_i(n, q), a[3] = add_i(n, q), a[4] = add_i(m, p);
+    } else if (radix % 2) {
+        odd_dft(radix, a);
     } else {
         const float h = 0.7071067812f;
         cvec s0 = add(a[0], a[4]), d0 = sub(a[0], a[4]), s2 = add(a[2], a[6]), d2 = sub(a[2], a[6]);
@@ -62,7 +91,7 @@ INLINE void butterflies(int radix, int inverse, int twiddled, cvec *data, idx le
         cvec *p = data + i * outer.step;
         const float *t = twiddled ? twiddles + i * outer.twiddle_step : 0;
         for (idx j = 0; j < inner.count; j++, p += inner.step) {
-            cvec a[8];
+            cvec a[MAX_RADIX];
             UNROLL
             for (int k = 0; k < radix; k++) {
                 a[k] = (cvec){p[k * leg].re, p[k * leg].im};
@@ -98,7 +127,10 @@ static void stage(const Axis *axis, idx s, int inverse, cvec *data, idx leg, idx
         RADIX(3)
         RADIX(4)
         RADIX(5)
+        RADIX(7)
         RADIX(8)
+        RADIX(11)
+        RADIX(13)
     }
 }
 

@@ -15,11 +15,12 @@ INLINE idx band_height(const Axis *down, idx s) {
 static void visit(const Frame *f, idx s, idx first, int back) {
     const Axis *down = f->job->down;
     const int filtered = f->job->filter.data != 0;
-    const idx in = back ? f->returning : f->going, out = filtered ? in : f->returning;
+    const idx in = back ? f->returning : f->going;
+    /* Given a field, x goes only as far as the filter, whose gradient needs it. */
+    const idx out = !filtered || back ? f->returning : f->job->field.data ? 0 : in;
     if (s == down->stages) {
         for (idx layer = 0; layer < in; layer++) turn(f, layer, first, 0);
         if (filtered) filter_strip(f, first, in, back);
-        else if (f->job->field.data || f->job->out.field.data) exchange_field(f, first);
         else detect_strip(f, first);
         for (idx layer = 0; layer < out; layer++) turn(f, layer, first, 1);
         return;

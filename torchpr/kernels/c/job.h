@@ -9,9 +9,13 @@ typedef struct {
 /* The arguments of a call, in the order in which native.py packs them. */
 typedef struct {
     const Axis *down, *across;
+    /* A 1-D signal is folded into rows. These give the twiddles between the two transforms, and
+     * the pixel of the caller's spectra, or −1. Otherwise they are null. */
+    const float *folding;
+    const int32_t *order;
     idx items, frames, modes, kind;
-    idx image_height, image_width, mask_height, mask_width, height, width; /* the last two of b */
-    const idx *rows, *columns; /* of each frame's window, or null */
+    idx image_height, image_width, mask_height, mask_width, width; /* the last one of b */
+    const idx *rows, *columns;                                     /* of each window, or null */
     Number constants[HIGH + 1];
     Stack x, tangent, masks, filter, b, valid, background, field;
     struct {
@@ -24,7 +28,8 @@ typedef struct {
     const Job *job;
     idx item, frame;
     idx going, returning;  /* how many layers go to the detector, and how many come back */
-    idx pitch, area, used; /* vectors in a row, in a layer, and in a row of the mask */
+    idx pitch, area;       /* vectors in a row, and in a layer */
+    idx lit, used;         /* and in a row of the mask; and of that or the frame, in space */
     cvec *field, *spectra; /* the layers; and their copies, for the filter's gradient */
     float *sum;            /* the image that the frame is added to, */
     int opens;             /* and whether it is the first one there */

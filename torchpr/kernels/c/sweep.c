@@ -50,7 +50,7 @@ static Team organize(const Job *job, idx threads) {
     /* A lone image would travel between the cores with every frame, so each half of the frames adds
      * to its own. That changes the rounding, so it must not depend on the threads. */
     int halved = !small && job->items == 1 && frames > 1 && job->out.x.data && area < LARGE_FRAME &&
-                 3 * image_floats(job) <= 2 * area * frames;
+                 !job->out.x.frame && !job->out.x.mode && 3 * image_floats(job) <= 2 * area * frames;
     team.half = halved ? frames / 2 : job->frames;
     if (halved && threads == 2 && team.threads == 2 && (apart || job->out.masks.frame))
         team.share = HALF_AN_ITEM;
@@ -66,9 +66,10 @@ static idx lay_out(const Team *team, idx rank, Frame *f) {
     const Job *job = team->job;
     int optics = job->out.masks.data || job->out.filter.data;
     idx layers = job->modes * (job->tangent.data ? 2 : 1);
-    *f = (Frame){.job = job, .going = job->field.data ? 0 : layers};
+    *f = (Frame){.job = job, .going = job->field.data && !job->out.filter.data ? 0 : layers};
     f->returning = optics ? layers : job->out.x.data ? job->modes : 0;
-    f->used = vectors_for(job->mask_width);
+    f->used = f->lit = vectors_for(job->mask_width);
+    if (job->filter.data && job->width > job->mask_width) f->used = vectors_for(job->width);
     f->pitch = vectors_for(job->across->size) | 1; /* odd, to spread a column over the cache */
     f->area = f->pitch * LANES * vectors_for(job->down->size) + 1;
     idx strip = f->pitch * LANES, own = (layers + 5) * strip;
@@ -93,14 +94,15 @@ static void run_frame(Team *team, Frame *f, idx n, idx rank, idx size) {
     const Range mine = share_of(job->down->span[1], rank, size); /* of the first butterflies */
     f->item = n / job->frames, f->frame = n % job->frames;
     f->sum = f->frame < team->half ? at(f, job->out.x) : team->spare;
-    f->opens = f->frame == 0 || f->frame == team->half;
+    f->opens = f->frame == 0 || f->frame == team->half || job->out.x.frame;
     if (f->sum && f->opens && job->rows && !rank)
         memset(f->sum, 0, image_floats(job) * sizeof(float));
     find_window(f);
     for (idx j = mine.first; j < mine.end; j++) enter(f, j);
     for (int back = 0; back <= (job->filter.data && f->returning); back++) {
         if (size > 1) team->omp->barrier();
-        for (idx r = rank * band; r < job->down->size; r += size * band) visit(f, 1, r, back);
+        const idx end = job->filter.data && !back && !f->going ? 0 : job->down->size;
+        for (idx r = rank * band; r < end; r += size * band) visit(f, 1, r, back);
         if (size > 1) team->omp->barrier();
         for (idx j = mine.first; job->filter.data && !back && j < mine.end; j++) detect_rows(f, j);
     }

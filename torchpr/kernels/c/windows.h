@@ -4,7 +4,7 @@ static void find_window(Frame *f) {
     const Job *job = f->job;
     const idx *columns = job->columns ? job->columns + f->frame * job->mask_width : 0;
     f->straight = 0;
-    for (idx i = 0, c = 0; i < f->used; i++, c += LANES) {
+    for (idx i = 0, c = 0; i < f->lit; i++, c += LANES) {
         int whole = c + LANES <= job->mask_width;
         for (int l = 1; columns && whole && l < LANES; l++)
             whole = columns[c + l] == columns[c] + l;
@@ -13,25 +13,25 @@ static void find_window(Frame *f) {
     }
 }
 
-/* Row r of a layer: mask·window. On the way back, add its shares of the gradients. */
-INLINE void mask_row(const Frame *f, idx layer, idx r, int back) {
+/* A row of a layer: mask·window. On the way back, add its shares of the gradients. */
+INLINE void mask_row(const Frame *f, idx layer, idx place, int back) {
     const Job *job = f->job;
-    const idx width = job->mask_width, used = f->used, straight = f->straight, *starts = f->starts;
-    cvec *row = row_of(f, layer, r);
-    if (r >= job->mask_height) {
-        if (!back) memset(row, 0, used * sizeof(cvec));
-        return;
-    }
+    const idx width = job->mask_width, straight = f->straight, *starts = f->starts;
+    const idx r = job->down->lit[place], lit = r < 0 ? 0 : f->lit;
+    cvec *row = row_of(f, layer, place);
+    if (!back && lit < f->used) memset(row + lit, 0, (f->used - lit) * sizeof(cvec));
+    if (r < 0) return;
     const idx *columns = job->columns ? job->columns + f->frame * width : 0;
     idx in_image =
         2 * job->image_width * (job->rows ? job->rows[f->frame * job->mask_height + r] : r);
     const idx mode = layer < job->modes ? layer : layer - job->modes;
-    const float *x = at(f, layer < job->modes ? job->x : job->tangent) + in_image;
+    const Stack source = layer < job->modes ? job->x : job->tangent;
+    const float *x = at(f, source) + mode * source.mode + in_image;
     const float *mask = at(f, job->masks) + mode * job->masks.mode + 2 * width * r;
 #define EACH_VECTOR(whole, ragged)                                                                 \
     idx i = 0, c = 0, start = starts[0];                                                           \
     for (; i < straight; i++, c += LANES, start += LANES) whole;                                   \
-    for (; i < used; i++, c += LANES) {                                                            \
+    for (; i < lit; i++, c += LANES) {                                                             \
         if ((start = starts[i]) >= 0) whole;                                                       \
         else ragged;                                                                               \
     }
@@ -41,8 +41,9 @@ INLINE void mask_row(const Frame *f, idx layer, idx r, int back) {
         return;
     }
     if (job->out.x.data && layer < job->modes) {
-        float *z = f->sum + in_image;
-        int first = !job->rows && f->opens && !layer; /* without windows, z comes unfilled */
+        float *z = f->sum + mode * job->out.x.mode + in_image;
+        /* Without windows, z comes unfilled. */
+        int first = !job->rows && f->opens && (!layer || job->out.x.mode);
         EACH_VECTOR(
             add_to_pairs(z + 2 * start, conj_times(load_pairs(mask + 2 * c), row[i]), first),
             put(z, columns, c, width, conj_times(pick(mask, 0, c, width), row[i]), first))
