@@ -87,9 +87,10 @@ space, checked = library._workspace, library.load(sys.argv[2], pathlib.Path(sys.
 space.grow, library._best, native.call = grow, lambda: checked, call
 library.threads = lambda: 2
 for form in FORMS:
-    for shape, items in [((2, 3), 2), ((20, 18), 2), ((75, 50), 1)]:
+    shapes = [((2, 3), 2), ((22, 18), 2), ((65, 50), 1), ((120,), 2), ((5, 7, 6), 1)]
+    for shape, items in shapes if form in FORMS[:7] else shapes[:3]:
         case = arguments(form, shape, items=items, frames=5, modes=2)
-        everything(native, *case, WEIGHTINGS["roots"])
+        everything(KERNEL, *case, WEIGHTINGS["roots"])
 x, d = torch.randn(3, 77, 75, dtype=torch.complex64), torch.rand(77, 75, requires_grad=True)
 kernels.energy(kernels.combine((2.0, x), (0.5, x, d), forget_last=True), d).sum().backward()
 print("clean")

@@ -108,7 +108,9 @@ def _in_rows(t: Tensor, size: Shape) -> Tensor:
 
 
 def _corner(t: Tensor, size: Shape) -> Tensor:
-    return t if t.shape[-len(size) :] == size else t[(..., *map(slice, size))]
+    for axis in range(-len(size), 0):
+        t = t if t.shape[axis] == size[axis] else t.narrow(axis, 0, size[axis])
+    return t
 
 
 def _padded(t: Tensor, size: Shape) -> Tensor:
