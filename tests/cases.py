@@ -22,7 +22,7 @@ def signals(op, items=3, *, real=False, dtype=torch.complex128, seed=1):
     x = randn(items, *op.signal_shape, seed=seed)
     if op.structured:
         x = 1 + 0.2 * x
-    return x.real.to(dtype.to_real()) if real else x.to(dtype)
+    return x.real.to(dtype.to_real()) if real or op.real_signal else x.to(dtype)
 
 
 def error(op, x_hat, x):

@@ -66,6 +66,7 @@ CHAINS = {
     "diffusers": diffusers,
     "scanner": partial(scanner, structured=True),
     "own_field_alone": FieldAlone,
+    "spectrogram": lambda dtype: cast(pr.Spectrogram(24, 12, hop_length=2), dtype),
 }
 
 

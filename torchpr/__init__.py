@@ -1,6 +1,6 @@
 """Phase retrieval as a PyTorch layer."""
 
-from torchpr import functional, losses, noise, parts, priors, zernike
+from torchpr import audio, functional, losses, noise, parts, priors, zernike
 from torchpr.calibration.refine import refine
 from torchpr.calibration.zernike_fit import ZernikeFit
 from torchpr.experiment import load
@@ -20,6 +20,7 @@ from torchpr.operators.oversampled import OversampledFourier
 from torchpr.operators.point_spread import PointSpread
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
+from torchpr.operators.spectrogram import Spectrogram
 from torchpr.operators.verification import dot_test
 from torchpr.problem.problem import Problem
 from torchpr.scans.minibatch import MinibatchPIE
@@ -71,12 +72,14 @@ __all__ = [
     "ReweightedAmplitudeFlow",
     "Shared",
     "Solver",
+    "Spectrogram",
     "State",
     "Step",
     "TruncatedWirtingerFlow",
     "WirtingerFlow",
     "ZernikeFit",
     "align",
+    "audio",
     "dot_test",
     "fourier_ring_correlation",
     "functional",

@@ -53,6 +53,7 @@ class LinearMap(NamedTuple):
     maps: Sequence[Linear] = ()  # of which `field` is the composition, if it comes apart
     fused: KernelForm | None = None  # the same in the form that the kernel takes, if they fit it
     detector: Detector | None = None
+    takes_real: bool = False  # `field` needs no cast of a real signal
 
 
 class Operator(Module, ABC):
@@ -67,6 +68,8 @@ class Operator(Module, ABC):
         structured: False for a random operator, which turns every signal into speckle, and True
             for one that does not, such as a microscope. Solvers choose their start and their
             relaxation by it. Left at None, it is found by probing.
+        real_signal: True if the measurements can determine only a real signal, as a one-sided
+            spectrum does. Solvers then work as with `real=True`.
 
     Args:
         signal_shape: Shape of one signal x.
@@ -87,6 +90,7 @@ class Operator(Module, ABC):
     """
 
     structured: bool | None = None
+    real_signal = False
     _mode_axis: tuple[int, ...] = ()
     _field_shape: torch.Size | None = None  # once it is known, if a detector changes it
     _verified = False
@@ -169,7 +173,7 @@ class Operator(Module, ABC):
         x = as_tensor(x, "x", self._device())
         batch = self._check(x, "x", self.signal_shape)
         x = at_least_one(x, x.ndim - len(self.signal_shape))
-        b = abs2(self.field(x.to(complex_dtype(self._precision(x)))))
+        b = abs2(self.field(self._cast(x)))
         b = self.detect(b.sum(-len(self.field_shape)) if self._mode_axis else b)
         background = self.detector_background()
         return cut_to(b if background is None else b + background, batch)
@@ -248,6 +252,14 @@ class Operator(Module, ABC):
         weight = weight.unsqueeze(len(self.batch_shape)) if self._mode_axis else weight
         detector = Detector(partial(apply_all, maps), transpose, efficiency)
         return linear._replace(gram=partial(self._weighted_gram, linear, weight), detector=detector)
+
+    def _cast(self, x: Tensor) -> Tensor:
+        """x in the type that `field` takes."""
+        return x.to(complex_dtype(self._precision(x)))
+
+    def _guess(self, b: Tensor, *, waits: bool) -> Tensor | None:
+        """`guess`, for a solver that says whether it may wait for the device."""
+        return self.guess(b)
 
     def _with_frames(self: Self, count: int) -> Self:
         """A shallow copy that has the shapes of so many frames."""

@@ -12,6 +12,7 @@ from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.chain_gram import derive_gram
 from torchpr.operators.explanation import explanation
 from torchpr.operators.gram import Gram
+from torchpr.operators.one_sided import for_real_signal
 from torchpr.operators.passes import compiled
 from torchpr.operators.subsets import cut_parts
 from torchpr.parts.base import Incoming, linear_maps
@@ -84,6 +85,7 @@ class Chain(Operator):
         self._mode_axis, self._field_shape = shapes.field[: int(modes)], torch.Size(shapes.field)
         self.measurement_shape = as_shape(shapes.measurement, "the shape of a measurement")
         self.batch_shape = torch.Size(shapes.batch)
+        self.real_signal = any(part.real_signal for part in as_parts(self.build()))
         if structured is None and inner is not None and len(self.parts) == 1:
             structured = inner.structured
         if structured is not None:
@@ -174,6 +176,10 @@ class Chain(Operator):
         """
         with torch.no_grad():
             return explanation(self)
+
+    def _model(self) -> LinearMap:
+        linear = super()._model()
+        return for_real_signal(linear, self._like()) if self.real_signal else linear
 
     def _incoming(self) -> Incoming:
         return Incoming(tuple(self.signal_shape), len(self.signal_shape), self._zeros)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchpr import kernels
 from torchpr.functional import sqrt
 from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram, Gram
+from torchpr.parts.frames import FrameTransform
 from torchpr.parts.maps import (
     Linear,
     MatrixProduct,
@@ -48,7 +49,7 @@ def derive_gram(maps: Sequence[Linear], weight: Tensor, ndim: int) -> Derived | 
             return Derived(DenseGram(rows.flatten(-len(each.target) - 1, -2)), exact)
         else:
             weight = _pull_back(each, weight)
-            exact = exact and not isinstance(each, MatrixProduct)
+            exact = exact and not isinstance(each, MatrixProduct | FrameTransform)
     if behind is None:
         return Derived(DiagonalGram(weight), exact)
     if behind.inverse or behind.ndim != ndim:

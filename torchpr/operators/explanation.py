@@ -8,6 +8,7 @@ from torchpr.kernels.native import obstacle
 from torchpr.operators.chain_gram import derive_gram
 from torchpr.operators.gram import DenseGram, DiagonalGram, FourierGram
 from torchpr.operators.passes import Pass, compiled, last_pass
+from torchpr.parts import frames
 from torchpr.parts import maps as kinds
 from torchpr.parts.maps import Linear
 
@@ -18,6 +19,9 @@ _STEPS = {
     kinds.MatrixProduct: "matrix",
     kinds.Reshape: "reshape",
     kinds.Opaque: "function",
+    frames.Extension: "extend",
+    frames.Overlapping: "frames",
+    frames.FrameTransform: "spectra",
 }
 _GRAMS = {
     DiagonalGram: "diagonal in space",

@@ -38,7 +38,9 @@ class Links(NamedTuple):
     weight: Tensor
 
 
-def integrate_phase(magnitude: Tensor, in_time: Tensor, in_frequency: Tensor) -> Tensor:
+def integrate_phase(
+    magnitude: Tensor, in_time: Tensor, in_frequency: Tensor, *, waits: bool = True
+) -> Tensor:
     """A phase for each bin, in radians, whose differences are close to the given ones.
 
     It uses no random numbers, and is differentiable.
@@ -47,6 +49,7 @@ def integrate_phase(magnitude: Tensor, in_time: Tensor, in_frequency: Tensor) ->
         magnitude: (…, frequencies, frames). Differences between loud bins count most.
         in_time: The differences from frame to frame, (…, frequencies, frames − 1).
         in_frequency: Those from bin to bin, (…, frequencies − 1, frames).
+        waits: False gives the same result with no wait for the device, for much more arithmetic.
 
     Example:
         >>> phase = torch.rand(5, 8)
@@ -65,12 +68,14 @@ def integrate_phase(magnitude: Tensor, in_time: Tensor, in_frequency: Tensor) ->
     # MPS cannot scatter 64-bit integers.
     loudness, in_time, in_frequency = map(for_linalg, (relative(magnitude), in_time, in_frequency))
     steps = torch.stack([pad(in_time, (0, 1)), pad(in_frequency, (0, 0, 0, 1))]).flatten(1) / _TURN
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    reads = waits and not traced and readable(loudness) and readable(steps)
 
-    top, phase = _climb(*_uphill(loudness.detach(), steps), _FIRST_DOUBLINGS)
-    region, count = _numbered(top)
-    links = _borders(loudness, steps, top, phase)
+    top, phase = _climb(*_uphill(loudness.detach(), steps), _FIRST_DOUBLINGS, reads=False)
+    region, count = _numbered(top, reads)
+    links = _borders(loudness, steps, top, phase, reads)
     links = links._replace(first=_at(region, links.first), second=_at(region, links.second))
-    turns = _turns(links, count, (bins * frames).bit_length(), _ROUNDS)
+    turns = _turns(links, count, (bins * frames).bit_length(), _ROUNDS, reads)
     return (_TURN * (phase + _at(turns, _at(region, top)))).view(shape).to(magnitude.device)
 
 
@@ -92,7 +97,7 @@ def _uphill(loudness: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     return here + move, step * -move.sign()
 
 
-def _borders(loudness: Tensor, steps: Tensor, top: Tensor, phase: Tensor) -> Links:
+def _borders(loudness: Tensor, steps: Tensor, top: Tensor, phase: Tensor, reads: bool) -> Links:
     """The links between neighbouring bins that have climbed to different tops."""
     found, flat = [], loudness.flatten()
     weakest = (_WEAKEST * _at(flat.detach(), top).square()).clamp_min(_SILENT)
@@ -101,15 +106,15 @@ def _borders(loudness: Tensor, steps: Tensor, top: Tensor, phase: Tensor) -> Lin
         weight = (flat * neighbour.flatten())[:-stride]
         angle = step[:-stride] + phase[:-stride] - phase[stride:]
         strong = weight > torch.minimum(weakest[:-stride], weakest[stride:])
-        found.append(_open(Links(top[:-stride], top[stride:], angle, weight), strong))
+        found.append(_open(Links(top[:-stride], top[stride:], angle, weight), strong, reads))
     return Links(*(torch.cat(pair) for pair in zip(*found, strict=True)))
 
 
-def _turns(links: Links, count: int, doublings: int, rounds: int) -> Tensor:
+def _turns(links: Links, count: int, doublings: int, rounds: int, reads: bool) -> Tensor:
     """The angle by which each of `count` regions turns, to agree with the others."""
     if not rounds or not len(links.angle):
         return links.angle.new_zeros(count)
-    first, second, angle, weight = _merged(links, count)
+    first, second, angle, weight = _merged(links, count, reads)
     here, numbers = (torch.arange(n, device=first.device) for n in (count, len(first)))
     # The number of a link breaks ties, so the only circles are pairs that choose each other.
     rank = weight.detach().float().view(torch.int32).long() << 32 | numbers
@@ -119,20 +124,20 @@ def _turns(links: Links, count: int, doublings: int, rounds: int) -> Tensor:
     parent = torch.where(best >> 32 > 0, _at(first + second, link) - here, here)
     parent = torch.where((_at(parent, parent) == here) & (here < parent), here, parent)
 
-    root, turn = _climb(parent, _at(angle, link) * (here - parent).sign(), doublings)
-    region, fewer = _numbered(root)
+    root, turn = _climb(parent, _at(angle, link) * (here - parent).sign(), doublings, reads)
+    region, fewer = _numbered(root, reads)
     region, angle = _at(region, root), angle + _at(turn, first) - _at(turn, second)
-    links = _open(Links(_at(region, first), _at(region, second), angle, weight), weight > 0)
-    return turn + _at(_turns(links, fewer, doublings, rounds - 1), region)
+    links = _open(Links(_at(region, first), _at(region, second), angle, weight), weight > 0, reads)
+    return turn + _at(_turns(links, fewer, doublings, rounds - 1, reads), region)
 
 
-def _merged(links: Links, count: int) -> Links:
+def _merged(links: Links, count: int, reads: bool) -> Links:
     """One link for each pair of regions, the lower first: the sum of theirs, as phasors."""
     first, second, angle, weight = links
     low, high = torch.minimum(first, second), torch.maximum(first, second)
     pairs, order = (low * count + high).sort(stable=True)
     place = (pairs.diff(prepend=pairs[:1]) > 0).cumsum(0)
-    size = int(place[-1]) + 1 if _can_read(place) else len(place)
+    size = int(place[-1]) + 1 if reads else len(place)
     place = place.scatter(0, order, place)
 
     angle = _TURN * angle * (second - first).sign()
@@ -143,26 +148,26 @@ def _merged(links: Links, count: int) -> Links:
     return Links(low, high, angle, torch.hypot(sine, torch.where(live, cosine, 1)) * live)
 
 
-def _climb(parent: Tensor, angle: Tensor, doublings: int) -> tuple[Tensor, Tensor]:
+def _climb(parent: Tensor, angle: Tensor, doublings: int, reads: bool) -> tuple[Tensor, Tensor]:
     """Where 2^doublings steps along the pointers lead, and the sum of the angles on the way."""
     for _ in range(doublings):
         further = _at(parent, parent)
-        if _can_read(parent) and torch.equal(further, parent):
+        if reads and torch.equal(further, parent):
             break
         parent, angle = further, (angle + _at(angle, parent)).frac()
     return parent, angle
 
 
-def _numbered(tops: Tensor) -> tuple[Tensor, int]:
+def _numbered(tops: Tensor, reads: bool) -> tuple[Tensor, int]:
     """A table that numbers the places named in `tops` in their order, and how many there are."""
     counts = torch.zeros_like(tops, dtype=torch.long).scatter(0, tops.long(), 1).cumsum(0)
-    return counts - 1, int(counts[-1]) if _can_read(tops) else len(tops)
+    return counts - 1, int(counts[-1]) if reads else len(tops)
 
 
-def _open(links: Links, wanted: Tensor) -> Links:
+def _open(links: Links, wanted: Tensor, reads: bool) -> Links:
     """Those of the `wanted` links that join two different regions."""
     keep = wanted & (links.first != links.second)
-    if not _can_read(keep):
+    if not reads:
         return links._replace(weight=links.weight * keep)
     places = keep.nonzero().flatten()
     return Links(*(_at(t, places) for t in links))
@@ -178,7 +183,3 @@ def _totals(values: Tensor, owners: Tensor, count: int) -> Tensor:
 
 def _at(t: Tensor, places: Tensor) -> Tensor:
     return t.index_select(0, places)
-
-
-def _can_read(t: Tensor) -> bool:
-    return not (torch.compiler.is_compiling() or torch.jit.is_tracing()) and readable(t)

@@ -10,6 +10,7 @@ its first axis is instead the batch: each item is measured by an instrument of i
 
 from torchpr.parts.detectors import Bin, Blur, Mix
 from torchpr.parts.elements import Fourier, Function, Matrix, Multiply
+from torchpr.parts.frames import Extend, Frames, Spectra
 from torchpr.parts.regions import Crop, Pad, Probe, Windows
 from torchpr.parts.waves import Propagate, Pupil, Shift
 
@@ -17,7 +18,9 @@ __all__ = [
     "Bin",
     "Blur",
     "Crop",
+    "Extend",
     "Fourier",
+    "Frames",
     "Function",
     "Matrix",
     "Mix",
@@ -27,5 +30,6 @@ __all__ = [
     "Propagate",
     "Pupil",
     "Shift",
+    "Spectra",
     "Windows",
 ]

@@ -25,6 +25,7 @@ class Part(Module, ABC):
 
     per_item: int = 0  # leading axes of its tensor that are the batch
     detects = False  # it acts on intensities, not on the field
+    real_signal = False  # it drops what only a complex signal needs, so solvers look for a real one
 
     @abstractmethod
     def maps(self, field: Incoming) -> Sequence[Linear]:

@@ -58,7 +58,8 @@ class Backend(Units):
 
     def field(self, x: Tensor) -> Tensor:
         """Ax."""
-        return self._per_operator(self.linear.field, x.to(complex_dtype(x.dtype)))
+        x = x if self.linear.takes_real else x.to(complex_dtype(x.dtype))
+        return self._per_operator(self.linear.field, x)
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Aᴴu, or its real part for a real signal.

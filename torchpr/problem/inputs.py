@@ -129,7 +129,7 @@ def for_validation(data: Inputs, share: float) -> Inputs:
 def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: bool) -> Problem:
     """Add to the data what a solver needs to know of the operator and the noise."""
     b, linear = data.b, _model_on(data.b.device, op)
-    gram = linear.gram()
+    gram, real = linear.gram(), real or op.real_signal
     if not isinstance(gram, Gram):
         raise TypeError(
             f"gram() returned {type(gram).__name__}. Wrap it: DiagonalGram(diagonal), "

@@ -29,7 +29,7 @@ Start = Literal["auto", "spectral", "paper", "flat", "random"]
 def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     """The start of the given kind; `steps` fixes the iterations of those that iterate."""
     shape = (len(problem.b), *problem.op.signal_shape)
-    if kind == "auto" and (guess := _guess(problem)) is not None:
+    if kind == "auto" and (guess := _guess(problem, steps)) is not None:
         x = fitted(problem, guess)
     elif kind == "auto" and problem.op.structured is not False:
         x = _best_start(problem, steps)
@@ -83,12 +83,13 @@ def _for_eigenvector(problem: Problem) -> Problem:
     return replace(problem, b=without_outliers(problem))
 
 
-def _guess(problem: Problem) -> Tensor | None:
+def _guess(problem: Problem, steps: int | None) -> Tensor | None:
     op = problem.op
     if type(op).guess is Operator.guess:
         return None
     batch = tuple(size or 1 for size in problem.batch_shape)
-    guess = op.guess(problem.b.clamp_min(0).reshape(batch + op.measurement_shape))
+    b = problem.b.clamp_min(0).reshape(batch + op.measurement_shape)
+    guess = op._guess(b, waits=steps is None)
     if guess is None:
         return None
     guess = (guess.real if problem.real else guess).to(problem.dtype)

@@ -1,0 +1,108 @@
+"""What can be wrong with a spectrogram, and how to say so."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpr.tensors import as_tensor, broadcasts_to, readable
+
+# Logarithms are told from magnitudes by their negative values, and by their lack of peaks.
+_DEEP = 0.2  # of the peak: noise on a prediction does not reach this far below 0
+_FLAT = 0.15  # mean over peak. For the magnitudes of speech or music it is about 0.01
+_DECIBELS = 60, 200  # the peaks of spectrograms in decibels that have no negative values
+_NO_GAPS = 0.02  # least over peak. Even the magnitudes of noise have bins far below this
+_UNDO = "Undo the logarithm first: 10 ** (dB / 10) gives power, and log_mel.exp() the bands."
+
+
+def as_spectrogram(value: Any, n_fft: int, bands: int | None, device: torch.device) -> Tensor:
+    """A real tensor of (…, frequencies or bands, frames)."""
+    spectrogram = on_device(value, "The spectrogram", device)
+    if spectrogram.is_complex():
+        raise TypeError(
+            "The spectrogram is complex, so it still has its phase: torch.istft inverts it. To "
+            "start from that phase, pass stft.abs() with power=1, and phase=stft.angle()."
+        )
+    rows, shape = n_fft // 2 + 1 if bands is None else bands, tuple(spectrogram.shape)
+    if len(shape) >= 2 and shape[-2] == rows and shape[-1]:
+        return spectrogram
+    if len(shape) < 2 or not shape[-1]:
+        fix = "Pass the spectrogram of a sound, with at least one frame."
+    elif shape[-1] == rows:
+        fix = "Time and frequency seem to be swapped: pass spectrogram.transpose(-1, -2)."
+    elif bands is not None:
+        fix = f"mel has {bands} bands: give the filterbank that made this spectrogram."
+    elif shape[-2] == n_fft:
+        fix = f"If it is two-sided, pass its first {rows} bins."
+    else:
+        fix = (
+            f"{shape[-2]} bins do not fit n_fft={n_fft}, but n_fft={2 * (shape[-2] - 1)}. If they "
+            "are mel bands, give their filterbank as mel=."
+        )
+    raise ValueError(f"The spectrogram has shape {shape}, but must be (…, {rows}, frames). {fix}")
+
+
+def check_values(spectrogram: Tensor) -> None:
+    """Raise if an item is not finite, or holds logarithms. This waits for the device once."""
+    if torch.compiler.is_compiling() or not readable(spectrogram) or not spectrogram.numel():
+        return
+    t, axes = spectrogram.detach(), (-2, -1)
+    summary = torch.stack([t.amin(axes), t.amax(axes), t.mean(axes)], -1)
+    for least, peak, mean in summary.view(-1, 3).tolist():
+        if not abs(least) + abs(peak) < float("inf"):
+            raise ValueError(
+                "The spectrogram holds NaN or infinite values. Replace them; or, if they are "
+                f"padding, give lengths=. If they are logarithms of 0: {_UNDO}"
+            )
+        if least < 0 and (least < -_DEEP * peak or mean > _FLAT * peak):
+            raise ValueError(
+                f"The spectrogram runs from {least:.3g} to {peak:.3g}, but magnitudes are not "
+                f"negative: these look like decibels or log-mel values. {_UNDO} If they are "
+                "magnitudes with noise, clamp them at 0."
+            )
+        if _DECIBELS[0] < peak < _DECIBELS[1] and peak > least > _NO_GAPS * peak:
+            warnings.warn(
+                f"The spectrogram runs only from {least:.3g} to {peak:.3g}, as decibels do. "
+                + _UNDO,
+                stacklevel=2,
+            )
+
+
+def as_lengths(value: Any, batch: torch.Size) -> list[int]:
+    """One number of samples for each clip of the flattened batch."""
+    lengths = as_tensor(value, "lengths")
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise TypeError(f"lengths are whole numbers of samples, not {lengths.dtype}.")
+    if lengths.ndim < len(batch) and lengths.shape == batch[: lengths.ndim]:  # channels follow
+        lengths = lengths[(..., *[None] * (len(batch) - lengths.ndim))]
+    if not broadcasts_to(lengths.shape, batch):
+        raise ValueError(
+            f"lengths has shape {tuple(lengths.shape)}, and the clips {tuple(batch)}. Give one "
+            "length for each clip."
+        )
+    counts = lengths.expand(batch).flatten().tolist()
+    if min(counts, default=0) < 0:
+        raise ValueError(f"lengths cannot be negative, but one is {min(counts)}.")
+    return counts
+
+
+def on_device(value: Any, name: str, device: torch.device) -> Tensor:
+    tensor = as_tensor(value, name, device)
+    if tensor.device != device:
+        raise ValueError(
+            f"{name} is on {tensor.device} and the layer on {device}. Move one with .to(device)."
+        )
+    return tensor
+
+
+def spread_to(value: Any, name: str, shape: tuple[int, ...], axes: int, like: Tensor) -> Tensor:
+    """A finite real tensor whose last `axes` are those of `shape`, expanded to that shape."""
+    tensor = on_device(value, name, like.device)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real. For a phase in radians, pass stft.angle().")
+    if tensor.shape[-axes:] != shape[-axes:] or not broadcasts_to(tensor.shape, torch.Size(shape)):
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, but this spectrogram needs {tuple(shape)}."
+        )
+    return tensor.to(like.dtype).expand(shape)

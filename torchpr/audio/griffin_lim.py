@@ -1,0 +1,92 @@
+"""Griffin and Lim's projections with two kinds of momentum, and the misfit that they lower."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpr.functional import sqrt
+from torchpr.kernels import Weighting
+from torchpr.noise.data import Data
+from torchpr.noise.model import Model
+from torchpr.operators.base import Operator
+from torchpr.problem.problem import Problem
+from torchpr.solvers.base import Solver
+
+# A step divides by the predicted magnitude. These bound it, and its gradient, where that is 0.
+FLOOR = 1e-3  # of the rms magnitude
+_MEASURED = 0.1  # the share of the measured magnitude in that divisor
+_RELAXATION = 1.6  # projections in a step. Above 2, or less with momentum, the steps diverge
+_DAMPING = 0.96  # times torchaudio's default momentum is the best over 8 to 100 steps
+
+
+class Magnitudes(Model):
+    """Least squares on √b, which is what spectral convergence measures."""
+
+    signed, robust, centered, keeps_weights, fits_amplitudes = False, False, True, True, True
+
+    def nll(self, predicted: Tensor, measured: Tensor) -> Tensor:
+        return (sqrt(predicted) - sqrt(measured)).square()
+
+    def weighting(self, data: Data, eps: Tensor | float) -> Weighting:
+        return Weighting((1 - _MEASURED) / 2, _MEASURED / 2, FLOOR / 2, roots=True)
+
+
+class Moving(NamedTuple):
+    x: Tensor
+    y: Tensor  # x one step ago
+    length: Tensor | float
+
+
+class FastGriffinLim(Solver):
+    """x ← z + β·v − η·(z − P(z)) at z = x + α·v, for the last move v and the projection P.
+
+    With β = 0 and η = 1 this is the method of Perraudin, Balazs and Søndergaard (2013). Moving half
+    of the momentum from α to β leaves room for a longer step.
+
+    Args:
+        op: The operator.
+        steps: Depth of the layer.
+        momentum: From 0 to below 1.
+        unit: The size, for each item, of a signal that b and x0 give as 1. So b stays in range.
+        adjustments: (steps, 3), added to α, β and η.
+        **options: As for `Solver`.
+    """
+
+    memoryless = True
+
+    def __init__(
+        self,
+        op: Operator,
+        steps: int,
+        *,
+        momentum: float,
+        unit: Tensor,
+        adjustments: Tensor | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(op, steps, **options)
+        self.tuned = _DAMPING * momentum / 2, _DAMPING * momentum / 2, _RELAXATION
+        self.unit = unit
+        self.table = None
+        if adjustments is not None:
+            self.table = torch.stack([c + adjustments[:, k] for k, c in enumerate(self.tuned)], 1)
+
+    def prepare(self, *data: Any, **options: Any) -> tuple[Problem, Tensor]:
+        problem, x = super().prepare(*data, **options)
+        problem.scale = problem.scale * self.unit.reshape(problem.scale.shape)
+        problem.gauge = problem.gauge.new_zeros(())  # the result keeps the sign of the start
+        return problem, x
+
+    def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
+        return super().initial(problem, x0) if x0 is None else x0
+
+    def begin(self, problem: Problem, x: Tensor) -> Moving:
+        return Moving(x, x, 0.0)
+
+    def step(self, problem: Problem, state: Moving, index: int) -> Moving:
+        alpha, beta, eta = self.tuned if self.table is None else self.table[index].unbind()
+        gradient = problem.gradient(problem.move((1 + alpha, state.x), (-alpha, state.y)))
+        terms = (1 + alpha + beta, state.x), (-alpha - beta, state.y)
+        x = problem.move(*terms, length=eta / 2, gradient=gradient)
+        return Moving(self.regularize(problem, x, index), state.x, eta / 2)
