@@ -86,6 +86,7 @@ RANDOM = {
 }
 OPERATORS = RANDOM | OPTICS | CHAINS
 NEEDS_REAL_SIGNAL = {"real_gaussian"}
+SOUND = {"spectrogram"}  # with local minima, from which no solver promises the original signal
 BLIND = PARTLY_BLIND
 
 SOLVERS = {

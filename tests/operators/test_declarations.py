@@ -32,7 +32,7 @@ def brighten(op, how):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_overriding_the_maps_drops_what_was_derived_from_them(name, how):
     op = brighten(OPERATORS[name](torch.complex128), how)
-    x = signals(op, 1)
+    x = signals(op, 1).to(torch.complex128)
     energy = op.gram().prepare(x.dtype, len(op.signal_shape)).energy(x)
     assert energy.sum() >= (1 - 1e-6) * (explicit(op) @ x.flatten()).norm() ** 2
     assert_close(op.freeze().field(x), op.field(x))

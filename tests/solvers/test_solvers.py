@@ -8,6 +8,7 @@ from cases import (
     OPERATORS,
     RANDOM,
     SOLVERS,
+    SOUND,
     coded,
     error,
     gaussian,
@@ -39,7 +40,7 @@ def test_the_solution_is_a_fixed_point(solver, name):
     assert_close(op(solver(op, 3)(op(x), x)), op(x))
 
 
-@pytest.mark.parametrize("name", [name for name in OPERATORS if name not in RANDOM])
+@pytest.mark.parametrize("name", [name for name in OPERATORS if name not in {*RANDOM, *SOUND}])
 def test_the_main_layer_needs_no_constants_on_optics(name):
     op = OPERATORS[name](torch.complex64)
     x = signals(op, 2, dtype=torch.complex64)

@@ -75,7 +75,8 @@ def integrate_phase(
     region, count = _numbered(top, reads)
     links = _borders(loudness, steps, top, phase, reads)
     links = links._replace(first=_at(region, links.first), second=_at(region, links.second))
-    turns = _turns(links, count, (bins * frames).bit_length(), _ROUNDS, reads)
+    depth = (bins * frames).bit_length()  # doublings that cover any path
+    turns = _turns(links, count, depth, min(depth // 2, _ROUNDS), reads)
     return (_TURN * (phase + _at(turns, _at(region, top)))).view(shape).to(magnitude.device)
 
 
