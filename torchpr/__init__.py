@@ -1,6 +1,7 @@
 """Phase retrieval as a PyTorch layer."""
 
 from torchpr import audio, functional, losses, noise, parts, priors, zernike
+from torchpr.calibration.raster import remove_raster
 from torchpr.calibration.refine import refine
 from torchpr.calibration.zernike_fit import ZernikeFit
 from torchpr.experiment import load
@@ -92,6 +93,7 @@ __all__ = [
     "psnr",
     "refine",
     "relative_error",
+    "remove_raster",
     "transport_of_intensity",
     "twin_align",
     "twin_error",

@@ -1,14 +1,16 @@
-"""The settings that a CXI, NeXus or PtyLab file supplies, beneath those that the user gives."""
+"""The settings that the file of the frames supplies, beneath those that the user gives."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torchpr.experiment.auto import setting, with_unknown
 from torchpr.io.geometry import Geometry
+from torchpr.io.geometry.wavelength import electron_voltage
 from torchpr.io.units import format_length
 from torchpr.running.config import with_setting
 
-_LENGTHS = {"wavelength", "pixel", "distance", "height"}
+_LENGTHS = {"wavelength", "pixel", "distance", "height", "step"}
+_ELECTRONS = "electron_ptychography"
 
 
 def merged(geometry: Geometry, given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -33,7 +35,7 @@ def described(taken: dict[str, Any]) -> list[str]:
     for name, value in taken.items():
         parts = value if isinstance(value, list) else [value]
         if name.rpartition(".")[2] in _LENGTHS:
-            value = " by ".join(map(format_length, parts))
+            value = " by ".join(p if isinstance(p, str) else format_length(p) for p in parts)
         elif isinstance(value, list | dict):
             value = value["key"] if isinstance(value, dict) else f"[{', '.join(parts)}]"
         lines.append(f"  {name.removeprefix('instrument.'):<19} {value}")
@@ -49,6 +51,9 @@ def readings(geometry: Geometry) -> dict[str, Any]:
 
 
 def _kind(geometry: Geometry) -> str:
+    if geometry.microscope:
+        in_focus = geometry.pixel and not geometry.raster and geometry.standard != "MRC"
+        return "holography" if in_focus else _ELECTRONS
     if geometry.height:
         return "fourier_ptychography"
     return "diffraction" if geometry.frames == 1 else "ptychography"
@@ -56,11 +61,14 @@ def _kind(geometry: Geometry) -> str:
 
 def _offers(geometry: Geometry, kind: object, given: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     """What the file knows, under the names that this kind of instrument has for it."""
-    pixel: Any = geometry.pixel and (
-        geometry.pixel[0] if len(set(geometry.pixel)) == 1 else list(geometry.pixel)
-    )
-    yield "instrument.wavelength", geometry.wavelength
-    if kind in ("ptychography", "diffraction") and not geometry.height:
+    pixel = _one_or_pair(geometry.pixel)
+    if kind == _ELECTRONS:
+        yield from _of_electrons(geometry, given)
+    else:
+        yield "instrument.wavelength", geometry.wavelength
+    if geometry.microscope:  # whose pixel is that of an image, and no detector's pitch
+        yield "instrument.pixel", pixel if kind == "holography" else None
+    elif kind in ("ptychography", "diffraction") and not geometry.height:
         yield from {"instrument.distance": geometry.distance, "instrument.pixel": pixel}.items()
     if kind == "ptychography" and not geometry.height:
         yield from _coordinates(geometry, "positions", given)
@@ -78,12 +86,33 @@ def _offers(geometry: Geometry, kind: object, given: dict[str, Any]) -> Iterator
     yield "frames.dark", geometry.dark and {"key": geometry.dark}
 
 
+def _of_electrons(geometry: Geometry, given: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    volts = geometry.wavelength and electron_voltage(geometry.wavelength)
+    yield "instrument.voltage", volts and f"{volts / 1e3:.6g} kV"
+    own = setting(given, ["instrument", "positions"])
+    if geometry.microscope:
+        yield "instrument.pixel", _one_or_pair(geometry.microscope.diffraction)
+        if not (setting(own, ["file"]) or setting(own, ["key"])):
+            yield "instrument.positions.step", _one_or_pair(geometry.microscope.step)
+        return
+    if geometry.pixel and geometry.distance:
+        angles = [f"{1e3 * pitch / geometry.distance:.7g} mrad" for pitch in geometry.pixel]
+        yield "instrument.pixel", _one_or_pair(angles)
+    yield from _coordinates(geometry, "positions", given)
+
+
+def _one_or_pair(pair: Sequence[Any] | None) -> Any:
+    return pair and (pair[0] if len(set(pair)) == 1 else list(pair))
+
+
 def _coordinates(
     geometry: Geometry, group: str, given: dict[str, Any]
 ) -> Iterator[tuple[str, Any]]:
     """The file's unit and axes describe its own positions, and no others."""
     own = setting(given, ["instrument", group])
     file, key, axes = (setting(own, [name]) for name in ("file", "key", "axes"))
+    if setting(own, ["step"]) is not None:
+        return
     if geometry.positions and file is None and key in (None, geometry.positions):
         yield f"instrument.{group}.key", geometry.positions
         yield f"instrument.{group}.unit", geometry.unit

@@ -45,7 +45,7 @@ def inspect(path: Path, overrides: list[str], destination: Destination) -> str:
         settings = validated(FrameSettings, values.get("frames") or {}, "frames")
         with settings.open(Files(path, Path()), None, torch.float32) as frames:
             facts, pictures = _look(frames)
-        text = starting_config(values, catalog, frames.shape, guessed=set(guesses))
+        text = starting_config(values, catalog, frames, guessed=set(guesses))
 
     with destination.claim("inspect", [CONFIG, "preview.png"], inputs=[path]) as out:
         out.write_config(text)
@@ -100,7 +100,7 @@ def _guesses(catalog: Catalog, path: Path, key: str | None) -> dict[str, Any]:
         guesses["channel"] = "green"
     elif stored.channels and math.prod(shape[:-2]) > len(stored.channels[1]):
         guesses["channel"] = 0
-    elif len(shape) > 2 and not stored.frames_first:
+    elif len(shape) > 2 and not (stored.frames_first or stored.order):
         skews = [abs(math.log(max(a, 1) / max(b, 1))) for a, b in (shape[-2:], shape[:2])]
         guesses["frame_axis"] = "first" if skews[0] <= skews[1] else "last"
     return guesses

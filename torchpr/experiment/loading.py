@@ -1,5 +1,6 @@
 """From a file and the user's settings to a complete config, an operator and frames."""
 
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from torchpr.experiment.from_file import described, merged, readings
 from torchpr.experiment.instruments import Files, Setup
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.trials import find_unknowns
+from torchpr.io.arrays import open_array
 from torchpr.io.geometry import read_geometry
 from torchpr.running.config import (
     ConfigSource,
@@ -19,6 +21,7 @@ from torchpr.running.config import (
     origin_of,
     read_settings,
     validated,
+    with_setting,
 )
 from torchpr.running.devices import usable_device
 from torchpr.running.messages import log
@@ -62,7 +65,7 @@ def gather_settings(
     key = setting(given, ["frames", "key"])
     geometry = read_geometry(frames, key if isinstance(key, str) else None)
     if geometry is None:
-        return given
+        return _with_raster(given, frames)
     values, taken = merged(geometry, given)
     if setting(values, ["instrument", "kind"]) == "python":  # which has its own geometry
         values["instrument"] = given["instrument"]
@@ -72,7 +75,30 @@ def gather_settings(
         lines.append("  The picture has the stored frames' axes, without `orientation`.")
     if lines:
         log.info("\n".join([f"Read from {frames.name} ({geometry.standard}):", *lines]))
-    return values
+    return _with_raster(values, frames)
+
+
+def _with_raster(values: dict[str, Any], path: Path) -> dict[str, Any]:
+    """A raster has the shape of a 4-D stack, whose scan comes first unless something says not."""
+    place, frames = ["instrument", "positions"], values.get("frames") or {}
+    if setting(values, [*place, "step"]) is None or not isinstance(frames, dict):
+        return values
+    key, axis = frames.get("key"), str(frames.get("frame_axis")).lower()
+    with open_array(path, key if isinstance(key, str) else None) as stored:
+        if len(stored.shape) != 4 or stored.colour_axis is not None or stored.channels:
+            return values
+        if axis == "none" and not stored.order:
+            values = with_setting(values, ["frames", "frame_axis"], "first")
+        order = {"none": stored.order, "last": (2, 3)}.get(axis) or (0, 1)
+        shape = [stored.shape[index] for index in order[:2]]
+    given = setting(values, [*place, "shape"])
+    if given == shape[::-1] != shape:
+        warnings.warn(
+            f"instrument.positions.shape is {given}, but {path} has {shape[0]} lines of "
+            f"{shape[1]} frames. Leave it out, unless the file is wrong.",
+            stacklevel=1,
+        )
+    return with_setting(values, [*place, "shape"], shape) if given is None else values
 
 
 def _with_operator(values: dict[str, Any], op: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import tifffile
@@ -50,6 +50,8 @@ def normalized(x: Tensor, op: pr.Operator, settings: OutputSettings) -> Tensor:
     if not getattr(op, "linear", True):  # then the global phase may well show in the frames
         return x
     lit = well_lit(op)
+    if settings.remove_raster and _shares_with_probe(x, op):
+        x = pr.remove_raster(cast(pr.Ptychography, op), x)
     if settings.remove_ramp:
         x = _without_ramp(x, op, lit)
     turned = pr.align(x + 0j, lit.to(x.dtype), dim=tuple(range(x.ndim)))
@@ -120,9 +122,13 @@ def unwrapped(phase: np.ndarray, lit: np.ndarray) -> np.ndarray:
     return np.where(known, whole.filled(0) - math.tau * turns, phase)
 
 
+def _shares_with_probe(x: Tensor, op: pr.Operator) -> bool:
+    return isinstance(op, pr.Ptychography) and "probe" in op.learned() and x.is_complex()
+
+
 def _without_ramp(x: Tensor, op: pr.Operator, lit: Tensor) -> Tensor:
     """Hand the ramp of x to the probe, if that was fitted: the frames cannot tell whose it is."""
-    if not (isinstance(op, pr.Ptychography) and "probe" in op.learned() and x.is_complex()):
+    if not (isinstance(op, pr.Ptychography) and _shares_with_probe(x, op)):
         return x
     slope = phase_ramp(x, lit)
     op.probe().copy_(tilted(op.probe(), slope))

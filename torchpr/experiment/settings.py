@@ -35,6 +35,9 @@ class ReconstructConfig(Config):
             raise ValueError("frames.region needs patterns with the direct beam in the centre")
         if self.frames.center and not (far and getattr(self.instrument, "centered", False)):
             raise ValueError("frames.center is for far-field patterns with `centered: true`")
+        if self.output.remove_raster is None:
+            electrons = self.instrument.kind == "electron_ptychography"
+            self.output = self.output.model_copy(update={"remove_raster": electrons})
         if self.camera:
             if self.solver.noise != "general":
                 raise ValueError("`camera` is a noise model: leave solver.noise out")

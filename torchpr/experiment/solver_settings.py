@@ -14,6 +14,7 @@ class Priors(Settings):
     total_variation: float | None = Field(default=None, gt=0)
     non_negative: bool = False
     magnitude_bound: float | None = Field(default=None, gt=0)
+    phase_only: bool = False
 
     def module(self) -> nn.Module | None:
         chain = nn.Sequential()
@@ -25,6 +26,8 @@ class Priors(Settings):
             chain.append(pr.priors.NonNegative())
         if self.magnitude_bound:
             chain.append(pr.priors.MagnitudeBound(self.magnitude_bound))
+        if self.phase_only:
+            chain.append(pr.priors.PhaseOnly())
         return chain if len(chain) else None
 
 
@@ -44,4 +47,5 @@ class SolverSettings(Settings):
 class OutputSettings(Settings):
     resolution: bool = True
     remove_ramp: bool = True
+    remove_raster: bool | None = None  # by default for electrons
     unwrap: bool = False

@@ -3,10 +3,11 @@
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torchpr.io.formats.stored import Catalog
+from torchpr.io.frames import FrameStack
 from torchpr.io.units import format_length
 from torchpr.io.yaml_files import format_yaml
 
@@ -36,6 +37,14 @@ _BLANKS: dict[str, dict[str, Any]] = {
         "centered": _Note("auto", "far field only: whether the direct beam is mid-frame"),
         "refine": ["probe", "positions"],
     },
+    "electron_ptychography": {
+        "voltage": _required("such as 200 kV"),
+        "convergence": _required("the semi-angle, such as 25 mrad"),
+        "pixel": _Note(None, "such as 0.8 mrad or 0.03 1/Å; by default from the bright-field disc"),
+        "defocus": _Note("auto", "positive in underfocus"),
+        "positions": {"step": _required("such as 0.5 Å"), "rotation": _Note("auto", "degrees")},
+        "modes": 4,
+    },
     "fourier_ptychography": _WAVELENGTH | {
         "pixel": _required("the camera's pitch over the magnification"),
         "na": _required("the objective's numerical aperture"),
@@ -60,9 +69,10 @@ _FEW = 12  # frames: more than holography takes
 
 
 def starting_config(
-    values: dict[str, Any], catalog: Catalog, shape: Sequence[int], guessed: set[str]
+    values: dict[str, Any], catalog: Catalog, frames: FrameStack, guessed: set[str]
 ) -> str:
-    """YAML for frames of `shape`, from the known settings. `guessed` are keys of `frames`."""
+    """YAML for these frames, from the known settings. `guessed` are keys of `frames`."""
+    shape, scan_shape = frames.shape, frames.scan_shape
     known = dict(values.get("instrument") or {})
     scans = [
         name
@@ -70,12 +80,25 @@ def starting_config(
         if stored.shape in ((shape[0], 2), (shape[0], 3), (2, shape[0]))
     ]
     kind = known.get("kind") or ("holography" if shape[0] <= _FEW and not scans else "ptychography")
+    if len(scan_shape) == 2 and not (scans or known):
+        kind = "electron_ptychography"
     blanks = dict(_BLANKS.get(kind, {}))
     for name in blanks.keys() & _LENGTHS & catalog.keys():
-        if math.prod(catalog[name].shape) == 1 and not catalog[name].fault:
+        if (
+            kind != "electron_ptychography"
+            and math.prod(catalog[name].shape) == 1
+            and not catalog[name].fault
+        ):
             length = format_length(float(catalog[name].load().real.item()))
             blanks[name] = _Note(length, "from the file, taken as metres")
-    if "positions" in blanks and len(scans) == 1:
+    if kind == "electron_ptychography":
+        raster = known.pop("positions", None) or {}
+        if "step" in raster or "positions" not in (values.get("instrument") or {}):
+            raster = blanks["positions"] | raster
+        if len(scan_shape) != 2 and not raster.keys() & {"shape", "key", "file"}:
+            raster["shape"] = _required("[lines, positions in a line]")
+        known["positions"] = raster
+    elif "positions" in blanks and len(scans) == 1:
         in_pixels = re.search(r"px|pixel", scans[0], re.IGNORECASE)
         unit = _Note("pixel", "a guess") if in_pixels else _required("m, mm, um, nm or pixel")
         blanks["positions"] = {"key": _Note(scans[0], "a guess"), "unit": unit, "axes": "auto"}
@@ -91,17 +114,17 @@ def starting_config(
         known.pop("kind", None)
     others = "holography, ptychography, fourier_ptychography, diffraction, …"
     instrument = {"kind": _Note(kind, f"a guess: {others}"), **blanks} | known
-    frames = {
+    section = {
         k: _Note(v, "a guess") if k in guessed else v
         for k, v in (values.get("frames") or {}).items()
     }
     if "bad_pixels" in catalog and catalog["bad_pixels"].shape == tuple(shape[1:]):
-        frames.setdefault("bad_pixels", _Note({"key": "bad_pixels"}, "a guess"))
+        section.setdefault("bad_pixels", _Note({"key": "bad_pixels"}, "a guess"))
     if "defocus" in values.get("find", []) and "defocus" not in instrument:
         instrument["defocus"] = _Note("auto", "from the focus to the sample")
     if "center" in values.get("find", []):
-        frames["center"] = _Note("auto", "far field only: the direct beam's row and column")
-    config = {"version": 1, "frames": frames, "instrument": instrument}
+        section["center"] = _Note("auto", "far field only: the direct beam's row and column")
+    config = {"version": 1, "frames": section, "instrument": instrument}
     config |= {name: value for name, value in values.items() if name not in config}
     written = {"center", *(name for name, value in instrument.items() if isinstance(value, _Note))}
     config["find"] = [name for name in values.get("find", []) if name not in written]

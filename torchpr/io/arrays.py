@@ -20,6 +20,7 @@ from torchpr.io.formats.hdf5 import open_hdf5
 from torchpr.io.formats.matlab import open_mat
 from torchpr.io.formats.numpy_files import open_npy, open_npz
 from torchpr.io.formats.pictures import PICTURE_SUFFIXES, open_picture
+from torchpr.io.formats.rosetta import READERS, open_rosetta
 from torchpr.io.formats.sizes import MAX_VALUES, require_pixels, require_room, require_size
 from torchpr.io.formats.stored import Catalog, Header, Refusal, Stored, explained
 from torchpr.io.formats.tables import open_table
@@ -33,7 +34,8 @@ _FORMATS: dict[str, Callable[[Path], AbstractContextManager[Catalog]]] = {
     ".npz": open_npz,
     ".mat": open_mat,
     **dict.fromkeys((".pt", ".pth"), open_tensors),
-    **dict.fromkeys((".h5", ".hdf5", ".cxi", ".nxs"), open_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".cxi", ".nxs", ".emd"), open_hdf5),
+    **dict.fromkeys(READERS, open_rosetta),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), open_table),
     **dict.fromkeys(TIFF_SUFFIXES, open_tiff),
     **dict.fromkeys(PICTURE_SUFFIXES, open_picture),

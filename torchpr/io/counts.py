@@ -22,6 +22,8 @@ _DEEPEST = 2  # frames that may be decoded for the sake of one
 
 def frames_first(stored: Stored, axis: str | None, selection: Selection, path: object) -> Stored:
     """The array with the frames' rows and columns as its last axes."""
+    if stored.order and axis is None:
+        stored = replace(stored.transposed(stored.order), frames_first="fixed")
     shape = stored.shape
     if len(shape) == 1 and selection.count == 1:  # a vector of measurements
         row = replace(stored, shape=(1, *shape), grain=(1, *stored.grain))
@@ -84,11 +86,11 @@ class Counts:
         self.path, self.window, self.full_frame = path, window, stored.shape[-2:]
         self.close = weakref.finalize(self, resources.close)
         self._stored, self._resources = stored, resources
-        self._scan = stored.shape[:-2]  # two scan axes are counted row by row
+        self.scan = stored.shape[:-2]  # two scan axes are counted row by row
         with explained(path):
             self._coverage: Written | None = stored.coverage()
         self._unpacked: Callable[[int], np.ndarray] | None = None
-        if math.prod(map(min, stored.grain[:-2], self._scan)) > _DEEPEST:
+        if math.prod(map(min, stored.grain[:-2], self.scan)) > _DEEPEST:
             self._unpacked = self._unpack(np.unique(numbers))
 
     def frame(self, number: int) -> np.ndarray:
@@ -101,7 +103,7 @@ class Counts:
         """False at the pixels of a frame that the file never got; None if it got them all."""
         if self._coverage is None:
             return None
-        return self._coverage.over(self._box(number, 1))[(0,) * len(self._scan)]
+        return self._coverage.over(self._box(number, 1))[(0,) * len(self.scan)]
 
     def missing(self) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the frames that were never written, and of those written in part."""
@@ -113,9 +115,9 @@ class Counts:
         return np.flatnonzero(shares == 0), np.flatnonzero((shares > 0) & (shares < shares.max()))
 
     def _box(self, first: int, count: int) -> Box:
-        if not self._scan:
+        if not self.scan:
             return self.window
-        *outer, inner = map(int, np.unravel_index(first, self._scan))
+        *outer, inner = map(int, np.unravel_index(first, self.scan))
         return (*(slice(i, i + 1) for i in outer), slice(inner, inner + count), *self.window)
 
     def _run(self, first: int, count: int) -> np.ndarray:
@@ -129,7 +131,7 @@ class Counts:
     def _slabs(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
         """The frames with these ascending numbers, from few large reads."""
         depth = max(_SLAB // math.prod(part.stop - part.start for part in self.window), 1)
-        grain, line = self._stored.grain[-3], self._scan[-1]
+        grain, line = self._stored.grain[-3], self.scan[-1]
         depth = depth // grain * grain or depth
         slab = numbers // line * line + numbers % line // depth
         for run in np.split(numbers, np.flatnonzero(np.diff(slab)) + 1):

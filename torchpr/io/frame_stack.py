@@ -118,6 +118,11 @@ class FrameStack:
         return rows, columns
 
     @property
+    def scan_shape(self) -> tuple[int, ...]:
+        """The axes along which the file counts its frames: two for a raster."""
+        return self._counts.scan
+
+    @property
     def corner(self) -> tuple[int, int]:
         """The top and left of what `cropped` has kept."""
         sizes = zip(self._binned_shape(), self.frame_shape, self._shift, strict=True)

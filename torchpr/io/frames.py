@@ -60,7 +60,8 @@ def read_frames(
 ) -> Frames:
     """Read a stack of frames from a file or from a folder of numbered images.
 
-    The formats are .npy, .npz, .pt, MATLAB .mat (old and v7.3), HDF5 (CXI, NeXus, Eiger) and TIFF.
+    The formats are .npy, .npz, .pt, MATLAB .mat (old and v7.3), HDF5 (CXI, NeXus, Eiger, EMD)
+    and TIFF; and with the `electron` extra DM3, DM4, Merlin, MRC and EMPAD.
     The numbers may be of any integer or float type and byte order, and up to 2³¹ of them are kept.
     A frame that was never written keeps its place, is not valid, and is named in a warning.
 

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from torchpr.experiment.instruments.base import InstrumentSettings, Setup, kind_in_any_case
 from torchpr.experiment.instruments.diffraction import DiffractionSettings
+from torchpr.experiment.instruments.electrons import ElectronSettings
 from torchpr.experiment.instruments.fourier_ptychography import FourierPtychographySettings
 from torchpr.experiment.instruments.holography import HolographySettings
 from torchpr.experiment.instruments.own import OwnInstrument
@@ -18,6 +19,7 @@ __all__ = ["AnyInstrument", "Files", "InstrumentSettings", "Setup"]
 AnyInstrument = Annotated[
     HolographySettings
     | PtychographySettings
+    | ElectronSettings
     | FourierPtychographySettings
     | DiffractionSettings
     | WavefrontSettings

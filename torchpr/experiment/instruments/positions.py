@@ -22,8 +22,10 @@ Axes = Annotated[
     Discriminator(lambda value: "(by name)" if isinstance(value, dict) else "(in order)"),
 ]
 Unit = Annotated[
-    Literal["m", "cm", "mm", "um", "nm", "pm", "pixel"],
-    BeforeValidator(lambda text: plain_unit(text) if isinstance(text, str) else text),
+    Literal["m", "cm", "mm", "um", "nm", "å", "pm", "pixel"],
+    BeforeValidator(
+        lambda text: length_unit(text) or plain_unit(text) if isinstance(text, str) else text
+    ),
 ]
 
 _MOST_VALUES = 4 * MAX_FRAMES

@@ -1,7 +1,6 @@
 """The kinds of value in an instrument's config: lengths, and arrays in files."""
 
 import math
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +12,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag
 from torchpr.io.arrays import Array, read_array
 from torchpr.io.colour import Channel
 from torchpr.io.formats.sizes import MAX_VALUES
-from torchpr.io.units import METRES, plain_unit
+from torchpr.io.units import METRES, metres_in, number_and_unit
 from torchpr.running.config import Settings
 
 _MOST_IN_A_STACK = 2**12  # frames, such as a probe's modes
@@ -22,12 +21,11 @@ _MOST_IN_A_STACK = 2**12  # frames, such as a probe's modes
 def _metres(value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    match = re.fullmatch(rf"([-+.\de]+)\s*({'|'.join(METRES)})?", plain_unit(value))
-    if not match:
-        raise ValueError(
-            f"write a length like 532e-9 or 532 nm ({', '.join(METRES)}), not {value!r}"
-        )
-    return float(f"{float(match[1]) * METRES[match[2] or 'm']:.15g}")
+    number, unit = number_and_unit(value)
+    if number is None or not (size := metres_in(unit)):
+        units = ", ".join(METRES).replace("å", "Å")
+        raise ValueError(f"write a length like 532e-9 or 532 nm ({units}), not {value!r}")
+    return float(f"{number * size:.15g}")
 
 
 Length = Annotated[float, BeforeValidator(_metres)]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import torchpr as pr
 from torchpr.experiment.instruments import Files
+from torchpr.experiment.instruments.scanning import ScanSettings
 from torchpr.io.frames import FrameStack
 
 _FRAMES = 30  # enough that the inner ones overlap on every side
@@ -23,7 +24,7 @@ class ShortFits:
     """Scores versions of an instrument by their residual on the same small part of the data."""
 
     def __init__(self, instrument: Any, frames: FrameStack, files: Files) -> None:
-        self.files, self.scanning = files, instrument.kind == "ptychography"
+        self.files, self.scanning = files, isinstance(instrument, ScanSettings)
         if self.scanning:
             places = instrument.scan(frames.frame_shape, files, frames.entries).numpy()
             places = places - places.mean(axis=0)

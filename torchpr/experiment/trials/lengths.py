@@ -20,7 +20,7 @@ def trial_lengths(instrument: Any, name: str, fits: ShortFits) -> list[float]:
     regime, start = getattr(instrument, "regime", None), getattr(instrument, name)
     if instrument.kind == "fourier_ptychography":
         values = start + instrument.wavelength / (2 * instrument.na**2) * _both_ways(_DEPTHS)
-    elif None in (instrument.wavelength, instrument.pixel, instrument.distance):
+    elif any(getattr(instrument, each, 0) is None for each in ("wavelength", "pixel", "distance")):
         raise ValueError(f"{name} cannot be found without the wavelength, distance and pixel")
     elif (name, regime) in (("defocus", "near"), ("focus_distance", "far")):
         raise ValueError(f"{name} does not apply in the {regime} field")
@@ -51,7 +51,7 @@ def _both_ways(sizes: np.ndarray) -> np.ndarray:
 
 def _filling_defocus(instrument: Any, fits: ShortFits) -> float:
     """The defocus at which the probe's cone of light is as wide as a frame."""
-    if not instrument.distance:
+    if not instrument.optics()["distance"]:
         raise ValueError("defocus cannot be found without a rough distance")
     shape, mean = fits.frames.frame_shape, fits.b.clamp(min=0).mean(0).numpy()
     mean = np.fft.ifftshift(mean) if instrument.centered else mean

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchpr.experiment.instruments import Files
-from torchpr.experiment.instruments.ptychography import ImplausibleScan
+from torchpr.experiment.instruments.scanning import ImplausibleScan
 from torchpr.experiment.trials.fits import ShortFits
 from torchpr.experiment.trials.lengths import further_lengths, trial_lengths
 from torchpr.experiment.trials.search import (
@@ -118,7 +118,8 @@ def _probe_defocus(instrument: Any, fits: ShortFits, defocus: float, reach: floa
         op = fits.fit(instrument.model_copy(update={"defocus": defocus}), longer=True)[0]
         spectrum = torch.fft.fft2(op.probe())
         sines = direction_sines(spectrum.shape[-2:], op.wavelength(), op.signal_pixel())
-        back = (transfer_function(sines, -z / op.wavelength(), fresnel=True) for z in tried)
+        waves = -instrument.defocus_sign / op.wavelength()
+        back = (transfer_function(sines, z * waves, fresnel=True) for z in tried)
         peaks = [abs2(torch.fft.ifft2(each * spectrum)).norm().item() for each in back]
         defocus = float(f"{tried[int(np.argmax(peaks))]:.3g}")
     return defocus
@@ -206,7 +207,7 @@ def _find_axes(
     best, *rivals = (index for index, score in enumerate(scores) if draw(score, least))
     words = [f"[{', '.join(axes)}]" for axes in choices]
     if rivals:
-        blind = has_twin and signed and instrument.kind == "ptychography"
+        blind = has_twin and signed and fits.scanning
         hint = " (a probe that is out of focus needs `defocus`, which may be `auto`)" * blind
         undecided(
             "axes", words[best], f"{', '.join(words[i] for i in rivals)} would fit as well{hint}"

@@ -1,4 +1,4 @@
-"""HDF5, with what CXI, NeXus, PtyLab and Eiger files say about their frames."""
+"""HDF5, with what CXI, NeXus, PtyLab, Eiger and EMD files say about their frames."""
 
 import itertools
 import math
@@ -15,6 +15,7 @@ import h5py
 import hdf5plugin  # noqa: F401 (registers bitshuffle, LZ4, Blosc, Zstandard and others)
 import numpy as np
 
+from torchpr.io.formats.emd import with_emd
 from torchpr.io.formats.hdf5_coverage import coverage, external_bytes, read_box
 from torchpr.io.formats.hdf5_detector import (
     detector_of,
@@ -42,7 +43,7 @@ def open_hdf5(path: Path) -> Iterator[Catalog]:
 
 
 def list_hdf5(file: Any) -> Catalog:
-    catalog = dict(_arrays(file, (), Counter()))
+    catalog = with_emd(file, dict(_arrays(file, (), Counter())))
     series = _eiger_series(catalog, file)
     catalog |= series
     for name in list(series) or _declared_frames(file, catalog):

@@ -58,6 +58,16 @@ class Header(NamedTuple):
     labels: tuple[str, ...] = ()  # its first column, if that is text
 
 
+class Microscope(NamedTuple):
+    """The calibration in an electron microscope's file. Pairs are along rows and columns."""
+
+    standard: str
+    voltage: float | None
+    step: tuple[float, float] | None  # of the raster, in metres
+    pixel: tuple[float, float] | None  # of an image, in metres
+    diffraction: tuple[str, str] | None  # the pixel of a diffraction pattern, with its unit
+
+
 @dataclass(frozen=True)
 class Stored:
     """An array that has not been read yet.
@@ -69,6 +79,7 @@ class Stored:
         grain: The shape of the least that the file can read at once.
         coverage: Finds what was written, or None if everything was.
         frames_first: Whether the format fixes that frames are counted first, or only suggests it.
+        order: The axes of the scan and then of a frame, where the format has them in another order.
         standing: "declared" if the format names it as the frames, "aside" if any other array is
             more likely to be them.
         colour_axis: The axis of red, green and blue, where the format says so.
@@ -81,6 +92,7 @@ class Stored:
         counting: It comes from a detector that marks gaps with the largest number of its type.
         header: The columns of a text table.
         unit: The unit that the file gives it.
+        microscope: Its calibration, from an electron microscope.
         lacking: Why frames that would follow the last one cannot be read.
         fault: Why it cannot be read. The shape is then () if unknown.
     """
@@ -91,6 +103,7 @@ class Stored:
     grain: tuple[int, ...]
     coverage: Callable[[], Written | None] = lambda: None
     frames_first: Literal["fixed", "likely"] | None = None
+    order: tuple[int, ...] | None = None
     standing: Literal["declared", "plain", "aside"] = "plain"
     colour_axis: int | None = None
     bayer: str | None = None
@@ -102,6 +115,7 @@ class Stored:
     counting: bool = False
     header: Header | None = None
     unit: str = ""
+    microscope: Microscope | None = None
     lacking: str = ""
     fault: str = ""
 

@@ -12,7 +12,8 @@ import numpy as np
 from torchpr.io.formats.hdf5_coverage import read_box
 from torchpr.io.formats.hdf5_detector import groups_of_class, unit_of
 from torchpr.io.formats.sizes import MAX_FRAMES, require_room, require_size
-from torchpr.io.units import METRES, length_unit, plain_unit
+from torchpr.io.formats.stored import Microscope
+from torchpr.io.units import RADIANS, metres_in, plain_unit
 
 TILT = math.radians(3)  # of the sample or the detector: less changes lengths by about 0.1%
 
@@ -40,6 +41,8 @@ class Geometry:
         saturation: The greatest reading that is valid.
         amplitudes: The frames hold square roots of intensities.
         frames: Their number.
+        microscope: The calibration of an electron microscope.
+        raster: The lines and positions of its scan.
     """
 
     standard: str
@@ -58,6 +61,8 @@ class Geometry:
     saturation: float | None = None
     amplitudes: bool = False
     frames: int = 0
+    microscope: Microscope | None = None
+    raster: tuple[int, ...] | None = None
 
 
 def not_modelled(item: Any, what: str, advice: str = "") -> None:
@@ -99,14 +104,7 @@ def radians_in(unit: str) -> float | None:
     word = plain_unit(unit).removesuffix("s").removesuffix("ian").removesuffix("ree")
     if word in ("", "deg", "°"):
         return math.radians(1)
-    return {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6}.get(word)
-
-
-def metres_in(unit: str) -> float | None:
-    """The size of a unit of length. With none given, lengths are in metres."""
-    if plain_unit(unit).startswith(("angstr", "ångstr")) or plain_unit(unit) in ("a", "å"):
-        return 1e-10
-    return METRES.get(length_unit(unit or "m") or "")
+    return RADIANS.get(word)
 
 
 def quantity(

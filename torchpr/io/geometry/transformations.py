@@ -12,7 +12,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from torchpr.io.formats.hdf5_detector import text_in, text_of, unit_of
-from torchpr.io.geometry.record import metres_in, not_modelled, numbers_in, radians_in
+from torchpr.io.geometry.record import not_modelled, numbers_in, radians_in
+from torchpr.io.units import metres_in
 
 _LONGEST = 100  # links in a chain
 _STEADY = np.radians(0.1)  # the most that the readings of a rotation at rest may spread

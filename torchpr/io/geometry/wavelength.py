@@ -8,7 +8,8 @@ import numpy as np
 from scipy import constants
 
 from torchpr.io.formats.hdf5_detector import text_in, unit_of
-from torchpr.io.geometry.record import datasets, metres_in, not_modelled, numbers_in, quantity
+from torchpr.io.geometry.record import datasets, not_modelled, numbers_in, quantity
+from torchpr.io.units import metres_in
 
 _MASSES = {
     "electron": constants.m_e,
@@ -37,11 +38,32 @@ def read_wavelength(beams: list[Any], sources: list[Any], *, nexus: bool) -> flo
                 stacklevel=1,
             )
             return None
-        momentum = math.sqrt(energy * (energy + 2 * mass * constants.c**2)) / constants.c
-        wavelength = constants.h / momentum
+        wavelength = _wavelength(energy, mass)
     if wavelength:
         _check_spread(groups, wavelength, mass)
     return wavelength
+
+
+def electron_wavelength(volts: float) -> float:
+    """In metres.
+
+    >>> f"{electron_wavelength(200e3):.4g}", round(electron_voltage(2.50793e-12), -1)
+    ('2.508e-12', 200000.0)
+    """
+    return _wavelength(volts * constants.e, constants.m_e)
+
+
+def electron_voltage(wavelength: float) -> float:
+    return _energy(wavelength, constants.m_e) / constants.e
+
+
+def _wavelength(energy: float, mass: float) -> float:
+    return constants.h * constants.c / math.sqrt(energy * (energy + 2 * mass * constants.c**2))
+
+
+def _energy(wavelength: float, mass: float) -> float:
+    rest = mass * constants.c**2
+    return math.hypot(constants.h * constants.c / wavelength, rest) - rest
 
 
 def _mass(sources: list[Any]) -> float:
@@ -62,8 +84,7 @@ def _joules_in(unit: str) -> float | None:
 
 
 def _check_spread(groups: list[Any], wavelength: float, mass: float) -> None:
-    rest = mass * constants.c**2
-    energy = math.hypot(constants.h * constants.c / wavelength, rest) - rest
+    energy = _energy(wavelength, mass)
     for spread in datasets(groups, *_SPREADS):
         size_of, mean = (metres_in, wavelength) if "wavel" in spread.name else (_joules_in, energy)
         width = np.median(numbers_in(spread)) * (size_of(unit_of(spread)) or 0)
