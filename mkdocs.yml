@@ -32,6 +32,7 @@ nav:
       - how-to/own-data.md
       - how-to/optics.md
       - how-to/calibrate.md
+      - how-to/electrons.md
       - how-to/noise.md
       - how-to/pretrained.md
       - how-to/training.md

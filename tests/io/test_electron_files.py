@@ -134,7 +134,9 @@ def test_emd_as_rosettasciio_writes_it(rosetta, tmp_path):
     axes = [axis | {"navigate": axis["units"] == "nm"} for axis in axes]
     notes = {"microscope": {"voltage": 80}}
     signal = {"data": STACK, "axes": axes, "original_metadata": notes, "attributes": {"_lazy": 0}}
-    file_writer(str(tmp_path / "a.emd"), signal | {"metadata": {"General": {"title": "scan"}}})
+    file_writer(
+        str(tmp_path / "a.emd"), signal | {"metadata": {"General": {"title": "scan"}, "Signal": {}}}
+    )
     np.testing.assert_array_equal(frames(tmp_path / "a.emd"), FLAT)
     assert instrument(tmp_path / "a.emd") == CALIBRATED | {"voltage": "80 kV"}
 

@@ -126,7 +126,7 @@ def _harmonics(steps: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     some = positions[:: len(positions) // 1000 + 1]
     in_step = torch.exp(2j * math.pi * (frequencies @ some.T)).mean(1)
     kept = in_step.abs() > _IN_STEP
-    return frequencies[kept].float(), in_step[kept].cfloat()
+    return frequencies[kept].float(), in_step[kept].to(torch.complex64)
 
 
 def _reflections(probe: Tensor, shares: Tensor, waves: _Waves) -> Tensor:
