@@ -90,9 +90,12 @@ def measurement(
     if noise is not None:
         return _reduce(_mean_nll(as_model(noise), op, x_hat, b, valid), reduction)
     batch = tuple(size or 1 for size in data.batch)
-    predicted = op(data.x.reshape(batch + op.signal_shape)).reshape(data.b.shape)
-    if (background := op.detector_background()) is not None:  # which is in the units of b
-        scale = data.scale.reshape(-1, *[1] * (data.b.ndim - 1))
+    x = data.x if op.linear else data.x * data.scale
+    predicted = op(x.reshape(batch + op.signal_shape)).reshape(data.b.shape)
+    scale = data.scale.reshape(-1, *[1] * (data.b.ndim - 1))
+    if not op.linear:
+        predicted = divide(divide(predicted, scale), scale)
+    elif (background := op.detector_background()) is not None:  # which is in the units of b
         predicted = predicted - background + divide(divide(background, scale), scale)
     misfit = (sqrt(predicted) - sqrt(data.b)).square()
     misfit = misfit if data.valid is None else misfit * data.valid

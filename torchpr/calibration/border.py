@@ -34,5 +34,5 @@ def with_border_reset(
     if worst <= _MOST * misfits.sum() or misfits.sum() <= _NEGLIGIBLE**2 * problem.count.sum():
         return None
     light = illumination(op.scan(), op.signal_shape)
-    mean = (light * x).sum((1, 2), keepdim=True) / light.sum()
+    mean = (light * x).sum((-2, -1), keepdim=True) / light.sum()
     return torch.where(light < _DIM * light.max(), mean, x)

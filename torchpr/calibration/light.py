@@ -1,11 +1,15 @@
 """AᴴA of an operator that keeps changing, in a form that is cheap to find again."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchpr.operators.gram import DiagonalGram, FourierGram
 from torchpr.parts.adjoints import probe
 from torchpr.parts.maps import Opaque
+from torchpr.parts.slices import leading_slices
+from torchpr.problem.nonlinear import NonlinearProblem
 from torchpr.problem.problem import Problem
 
 _POWER_STEPS, _POWER_MARGIN = 6, 1.25  # so few steps fall short of the top eigenvalue by this
@@ -14,6 +18,8 @@ _POWER_STEPS, _POWER_MARGIN = 6, 1.25  # so few steps fall short of the top eige
 def form_of_light(problem: Problem) -> str:
     """Where AᴴA is diagonal, in "space" or in "frequency"; or "bound" if it is costly to find."""
     gram, maps = problem.linear.gram(), problem.linear.maps
+    if not problem.op.linear and leading_slices(maps) is None:
+        return "bound"
     if isinstance(gram, FourierGram):
         return "frequency"
     derived = bool(maps) and not any(isinstance(each, Opaque) for each in maps)
@@ -21,8 +27,11 @@ def form_of_light(problem: Problem) -> str:
     return "space" if is_diagonal else "bound"
 
 
-def light_of(problem: Problem, form: str) -> Tensor:
-    """AᴴA as a diagonal of this form, or as a number that bounds it."""
+def light_of(problem: Problem, form: str, x: Tensor | None = None) -> Tensor:
+    """AᴴA as a diagonal of this form, or as a number that bounds it; or JᴴJ at x."""
+    if form == "bound" and x is not None and isinstance(problem, NonlinearProblem):
+        plain = DiagonalGram(problem.b.new_ones(())).prepare(problem.dtype, problem.ndim)
+        return replace(problem, metric=plain).growth(x).max()
     gram = None if form == "bound" else problem.linear.gram()
     if isinstance(gram, DiagonalGram):
         return gram.diagonal.real if form == "space" else gram.diagonal.real.max()

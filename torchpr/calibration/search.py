@@ -25,6 +25,7 @@ from torchpr.parts.adjoints import probe
 from torchpr.parts.coefficients import Stored
 from torchpr.problem.problem import Problem
 from torchpr.solvers.starts.choice import choose_start
+from torchpr.tensors import divide
 
 Search = bool | Mapping[str, tuple[float, float] | None]
 
@@ -152,9 +153,11 @@ def _search(
     @cache
     def score(value: float) -> float:
         trial = posed(value)
-        if not method.updates_metric:
+        if not method.updates_metric and trial.op.linear:
             trial.metric = DiagonalGram(light_of(trial, form)).prepare(trial.dtype, trial.ndim)
-        state = method.begin(trial, plain_start(trial) if x0 is None else x0)
+        x = plain_start(trial) if x0 is None else x0
+        trial.start_at(x)
+        state = method.begin(trial, x)
         for index in range(_STEPS):
             state = method.step(trial, state, index)
         return state.residual if math.isfinite(state.residual) else math.inf
@@ -177,6 +180,7 @@ def _spacing(posed: Callable[[float], Problem], value: float, span: float) -> fl
     """The widest spacing of the trials at which the frames of a rough signal stay alike."""
     problem = posed(value)
     x = probe((len(problem.b), *problem.op.signal_shape), problem.b.new_zeros(()) * 1j)
+    x = x if problem.op.linear else divide(x, problem.scale)
     here = problem.predict(x).sqrt()
     unrelated = (here - problem.predict(x.flip(-1)).sqrt()).norm()
     count = _FEWEST

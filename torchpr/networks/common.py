@@ -20,7 +20,12 @@ def solution(solver: Solver, problem: Problem, x0: Tensor | None = None) -> Tens
 
 
 def require_images(op: Operator) -> None:
-    """Refuse an operator whose signals are not 2-D."""
+    """Refuse an operator whose signals are not 2-D, or whose field is not linear in them."""
+    if not op.linear:
+        raise ValueError(
+            f"The pretrained networks need a linear operator, and this {type(op).__name__} is "
+            "nonlinear. Use AlternatingGradient with prior=pr.priors.Learned()."
+        )
     if len(op.signal_shape) != 2:
         raise ValueError(
             f"The network is for 2-D images, not signals of shape {tuple(op.signal_shape)}. "

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchpr.limits import require_memory
 from torchpr.operators.base import Operator
 from torchpr.operators.verification import verify
-from torchpr.parts import Function
+from torchpr.parts import Function, Multislice
 from torchpr.parts.adjoints import check_linear, check_non_negative, differ, probe
 from torchpr.parts.base import Incoming, Part, after
 from torchpr.parts.maps import Linear, Opaque, Padding, Product, Shape, apply_all
@@ -59,13 +59,22 @@ def maps_of(part: Part | Operator, field: Incoming) -> Sequence[Linear]:
     return linear.maps or [Opaque(field.shape, tuple(part.field_shape), *linear[:2])]
 
 
+def has_slices(parts: Sequence[Any]) -> bool:
+    """Whether the signal's first axis is a depth, which the field at the detector lacks."""
+    return any(
+        isinstance(part, Multislice) or (isinstance(part, Operator) and part._sliced)
+        for part in parts
+    )
+
+
 @torch.no_grad()
 def check_parts(
     parts: Sequence[Any], detector: Sequence[Any], field: Incoming, modes: bool
 ) -> Shapes:
     """Follow one signal through the parts. An error names the part at fault."""
     batch: Shape = ()
-    signal_ndim, parts = field.ndim, as_parts(parts)
+    parts = as_parts(parts)
+    signal_ndim = field.ndim - has_slices(parts)
     _require_room(field, field.zeros(()))
     for k, part in enumerate(parts):
         with _naming(f"Part {k} of the chain, {_name(part)}"):
@@ -146,7 +155,7 @@ def _require_room(field: Incoming, like: Tensor) -> None:
 
 
 def _check_function(part: Function, x: Tensor) -> None:
-    u = check_linear(part.function, x, "It")
+    u = check_linear(part.function, x, "It", linear=part.linear)
     if part.adjoint is not None:
         back = part.adjoint(u[None])[0]
         if back.shape != x.shape or differ((x.conj() * back).sum(), (u.conj() * u).sum()):

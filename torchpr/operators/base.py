@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
-from torchpr.operators.gram import Gram, Map, scaled
+from torchpr.operators.gram import DiagonalGram, Gram, Map, scaled
 from torchpr.operators.passes import KernelForm
 from torchpr.operators.probing import discover
 from torchpr.operators.subsets import cut_attribute, shallow_copy
 from torchpr.parts.adjoints import Transposed
 from torchpr.parts.maps import Linear, Opaque, adjoint_of_all, apply_all
+from torchpr.parts.nonlinear import NO_ADJOINT, Differentiable
 from torchpr.tensors import (
     Module,
     as_count,
@@ -65,6 +66,8 @@ class Operator(Module, ABC):
     its parent derived from them: `adjoint`, `gram`, `freeze` and `is_real`.
 
     Attributes:
+        linear: Set it to False if `field` is any other differentiable function of x. Such an
+            operator has no `adjoint`. Its `guess` is in the units of x, and is 1 by default.
         structured: False for a random operator, which turns every signal into speckle, and True
             for one that does not, such as a microscope. Solvers choose their start and their
             relaxation by it. Left at None, it is found by probing.
@@ -89,11 +92,13 @@ class Operator(Module, ABC):
         True
     """
 
+    linear = True
     structured: bool | None = None
     real_signal = False
     _mode_axis: tuple[int, ...] = ()
     _field_shape: torch.Size | None = None  # once it is known, if a detector changes it
     _verified = False
+    _sliced = False  # the first axis of its signal is the depth of a `Multislice`
 
     def __init__(
         self,
@@ -158,6 +163,8 @@ class Operator(Module, ABC):
 
     def adjoint(self, u: Tensor) -> Tensor:
         """Aᴴu: (*batch, *field_shape) to (*batch, *signal_shape). By default, from autograd."""
+        if not self.linear:
+            raise ValueError(NO_ADJOINT)
         return self._transposed()(u)
 
     def detect(self, intensity: Tensor) -> Tensor:
@@ -181,8 +188,11 @@ class Operator(Module, ABC):
     def gram(self) -> Gram:
         """AᴴA, or an upper bound of it. Solvers ask once per call and divide their steps by it.
 
-        Declaring it saves the applications of A that this default spends on finding it out.
+        Declaring it saves the applications of A that this default spends on finding it out. For
+        a nonlinear operator it is roughly JᴴJ, for the Jacobian J, and solvers find its scale.
         """
+        if not self.linear:
+            return DiagonalGram(self._like().real.new_ones(()))
         return self._probed_gram(*Operator.freeze(self)[:2], None)
 
     def guess(self, b: Tensor) -> Tensor | None:
@@ -202,6 +212,9 @@ class Operator(Module, ABC):
         Write this if `field` and `adjoint` derive costly tensors from the operator's own: work
         them out here, once. Nothing outlives the call, so nothing goes stale.
         """
+        if not self.linear:
+            whole = Differentiable(tuple(self.signal_shape), tuple(self.field_shape), self.field)
+            return LinearMap(self.field, whole.adjoint, self.gram, [whole])
         automatic = self._inherits("adjoint", Operator)
         return LinearMap(self.field, self._transposed() if automatic else self.adjoint, self.gram)
 
@@ -303,7 +316,7 @@ class Operator(Module, ABC):
 
     def _weighted_gram(self, linear: LinearMap, weight: Tensor) -> Gram:
         """An upper bound of Aᴴ·diag(weight)·A."""
-        if not self._inherits("gram", Operator):
+        if not (self.linear and self._inherits("gram", Operator)):
             peak = weight.flatten(len(self.batch_shape)).amax(-1)
             if (gram := scaled(linear.gram(), peak, len(self.signal_shape))) is not None:
                 return gram
@@ -348,7 +361,8 @@ class Operator(Module, ABC):
         try:
             with torch.no_grad():
                 u = self.field(data.new_zeros(self.signal_shape, dtype=torch.complex128))
-                self.adjoint(u)
+                if self.linear:
+                    self.adjoint(u)
                 self.detect(u.real.sum(-len(self.field_shape)) if self._mode_axis else u.real)
         except RuntimeError:  # a matrix product, for one, refuses mixed precisions
             return torch.float32

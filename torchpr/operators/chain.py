@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchpr.operators.assembly import as_parts, check_parts, maps_of
+from torchpr.operators.assembly import as_parts, check_parts, has_slices, maps_of
 from torchpr.operators.base import LinearMap, Operator
-from torchpr.operators.chain_gram import derive_gram
+from torchpr.operators.chain_gram import derive_gram, sliced_gram
 from torchpr.operators.explanation import explanation
 from torchpr.operators.gram import Gram
 from torchpr.operators.one_sided import for_real_signal
@@ -17,6 +17,7 @@ from torchpr.operators.passes import compiled
 from torchpr.operators.subsets import cut_parts
 from torchpr.parts.base import Incoming, linear_maps
 from torchpr.parts.maps import Linear, Transform, adjoint_of_all, apply_all
+from torchpr.parts.slices import with_last_filter
 from torchpr.tensors import as_shape, complex_dtype, divide, real_dtype
 
 Self = TypeVar("Self", bound="Chain")
@@ -79,9 +80,12 @@ class Chain(Operator):
         if any((t.device, real_dtype(t.dtype)) != (anchor.device, anchor.dtype) for t in tensors):
             self.to(anchor)
 
-        inner = self._last_operator()
+        inner, built = self._last_operator(), as_parts(self.build())
+        self._sliced = has_slices(built)
+        if not all(part.linear for part in built):
+            self.linear = False
         modes = modes or bool(inner is not None and inner._mode_axis)
-        shapes = check_parts(self.build(), self._detector_parts(), self._incoming(), modes)
+        shapes = check_parts(built, self._detector_parts(), self._incoming(), modes)
         self._mode_axis, self._field_shape = shapes.field[: int(modes)], torch.Size(shapes.field)
         self.measurement_shape = as_shape(shapes.measurement, "the shape of a measurement")
         self.batch_shape = torch.Size(shapes.batch)
@@ -102,7 +106,7 @@ class Chain(Operator):
         return apply_all(self._maps(), x)
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return adjoint_of_all(self._maps(), u)
+        return adjoint_of_all(self._maps(), u) if self.linear else super().adjoint(u)
 
     def detect(self, intensity: Tensor) -> Tensor:
         return apply_all(self._own_detector(), intensity)
@@ -112,8 +116,10 @@ class Chain(Operator):
 
     def freeze(self) -> LinearMap:
         maps = self._maps()
-        steps, form = compiled(maps, tuple(self.batch_shape), len(self._mode_axis), self._like())
         gram = partial(self._gram_of, maps, None) if self._inherits("gram", Chain) else self.gram
+        if not self.linear:
+            return LinearMap(partial(apply_all, maps), self.adjoint, gram, maps)
+        steps, form = compiled(maps, tuple(self.batch_shape), len(self._mode_axis), self._like())
         fused = None if isinstance(form, str) else form
         field, adjoint = partial(apply_all, steps), partial(adjoint_of_all, steps)
         return LinearMap(field, adjoint, gram, maps, fused)
@@ -146,8 +152,10 @@ class Chain(Operator):
         """The chain of some frames. Unless `per_frame` names tensors, each part is cut to them."""
         if self.per_frame():
             return super().subset(frames)
-        part, ndim = self._with_frames(len(frames)), len(self.signal_shape)
+        part, ndim = self._with_frames(len(frames)), len(self.signal_shape) - self._sliced
         space = 1 if any(getattr(each, "axis", 0) is None for each in self.build()) else ndim
+        if self._last_operator() is not None:  # whose frames may have fewer axes than its signal
+            space = min(space, len(self.measurement_shape) - 1)
         depth = len(self.measurement_shape) - space
 
         def cut() -> list[Any]:
@@ -189,7 +197,8 @@ class Chain(Operator):
         return like.new_zeros(shape, dtype=(real_dtype if real else complex_dtype)(like.dtype))
 
     def _maps(self) -> list[Linear]:
-        return linear_maps(as_parts(self.build()), self._incoming(), maps_of)
+        maps = linear_maps(as_parts(self.build()), self._incoming(), maps_of)
+        return maps if self.linear else with_last_filter(maps)
 
     def _comes_apart(self) -> bool:
         """Whether its parts are the whole of its field: not if a subclass has added to that."""
@@ -197,6 +206,10 @@ class Chain(Operator):
 
     def _gram_of(self, maps: Sequence[Linear], weight: Tensor | None) -> Gram:
         ones = self._like().real.new_ones(()) if weight is None else weight
+        if self._sliced and (gram := sliced_gram(maps, ones)) is not None:
+            return gram
+        if not self.linear:
+            return Operator.gram(self)
         derived = derive_gram(maps, ones, len(self.signal_shape))
         if derived is not None:
             return derived.gram
@@ -222,7 +235,7 @@ class Chain(Operator):
         if not parts:
             return maps
         shape = maps[-1].target if maps else tuple(self._intensity_shape())
-        ndim = min(len(self.signal_shape), len(shape))
+        ndim = min(len(self.signal_shape) - self._sliced, len(shape))
         return maps + linear_maps(parts, Incoming(shape, ndim, partial(self._zeros, real=True)))
 
     def _detector_maps(self) -> Sequence[Linear]:

@@ -25,6 +25,7 @@ from torchpr.parts.maps import (
     expanded,
     is_uniform,
 )
+from torchpr.parts.slices import OnlySlice, leading_slices
 
 
 class Derived(NamedTuple):
@@ -58,6 +59,22 @@ def derive_gram(maps: Sequence[Linear], weight: Tensor, ndim: int) -> Derived | 
     axes = tuple(range(-ndim, 0))
     spectrum = torch.fft.ifftshift(weight, axes) if behind.centered else weight
     return Derived(FourierGram(spectrum), exact)
+
+
+def sliced_gram(maps: Sequence[Linear], weight: Tensor) -> Gram | None:
+    """The same for maps that begin with slices; for several, a bound on JᴴJ at an empty sample."""
+    slices = leading_slices(maps)
+    if not (slices or isinstance(maps[0], OnlySlice)):
+        return None
+    rest = derive_gram(maps[1:], weight, 2)
+    if rest is None or not isinstance(gram := rest.gram, DiagonalGram | FourierGram):
+        return None
+    if slices is None:
+        return FourierGram(gram.spectrum[None]) if isinstance(gram, FourierGram) else gram
+    peak = (gram.spectrum if isinstance(gram, FourierGram) else gram.diagonal).max()
+    if (spectrum := slices.spectrum()) is not None:
+        return FourierGram(peak * spectrum[None])
+    return DiagonalGram(peak * slices.light())
 
 
 def _pull_back(each: Linear, weight: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from torchpr.operators.passes import Pass, compiled, last_pass
 from torchpr.parts import frames
 from torchpr.parts import maps as kinds
 from torchpr.parts.maps import Linear
+from torchpr.parts.nonlinear import Differentiable
+from torchpr.parts.slices import OnlySlice, Slices, leading_slices
 
 _STEPS = {
     kinds.Product: "multiply",
@@ -22,6 +24,10 @@ _STEPS = {
     frames.Extension: "extend",
     frames.Overlapping: "frames",
     frames.FrameTransform: "spectra",
+    kinds.Decimation: "decimate",
+    Differentiable: "nonlinear function",
+    OnlySlice: "one slice",
+    Slices: "slices",
 }
 _GRAMS = {
     DiagonalGram: "diagonal in space",
@@ -41,15 +47,32 @@ def explanation(chain: Any) -> str:
     if chain._has_detector():
         names = [type(part).__name__ for part in chain._detector_parts()] or ["detect"]
         lines["Detector"] = f"{', '.join(names)}, to {tuple(chain.measurement_shape)}"
-    lines["Path"] = _path(chain, linear.maps)
-    derived = derive_gram(linear.maps, chain._like().real.new_ones(()), len(chain.signal_shape))
-    if derived is None or not chain._comes_apart():
-        lines["AᴴA"] = "probed at each call unless gram() is written, since a function is opaque"
-    else:
-        exact = "exact" if derived.exact else "an upper bound, which can cost steps"
-        lines["AᴴA"] = f"{_GRAMS[type(derived.gram)]}, and {exact}"
-    lines["Start"] = _STARTS[chain.structured]
+    lines |= (_of_linear if chain.linear else _of_nonlinear)(chain, linear.maps)
     return "\n".join(f"{name + ':':10}{text}" for name, text in lines.items())
+
+
+def _of_linear(chain: Any, maps: Sequence[Linear]) -> dict[str, str]:
+    only = int(any(isinstance(each, OnlySlice) for each in maps[:1]))
+    derived = derive_gram(
+        maps[only:], chain._like().real.new_ones(()), len(chain.signal_shape) - only
+    )
+    gram = "probed at each call unless gram() is written, since a function is opaque"
+    if derived is not None and chain._comes_apart():
+        exact = "exact" if derived.exact else "an upper bound, which can cost steps"
+        gram = f"{_GRAMS[type(derived.gram)]}, and {exact}"
+    return {"Path": _path(chain, maps), "AᴴA": gram, "Start": _STARTS[chain.structured]}
+
+
+def _of_nonlinear(chain: Any, maps: Sequence[Linear]) -> dict[str, str]:
+    path, gram = "PyTorch, with the Jacobian from autograd", "measured along each step"
+    if (slices := leading_slices(maps)) is not None:
+        first, _, frames = slices.passes
+        reason = obstacle(first, (frames, *first.shape))
+        path = f"{'PyTorch' if reason else 'C kernel'} [a pass for each slice]"
+        path += f" → PyTorch [{names}]" if (names := _names(maps[1:])) else ""
+        path += f"\n{'':10}No C kernel, because {reason}" if reason else ""
+        gram = "bounded by the light that reaches the slices"
+    return {"Path": path, "JᴴJ": gram, "Start": "its own guess or 1, since it is nonlinear"}
 
 
 def _step(each: Linear) -> str:

@@ -12,10 +12,11 @@ from torchpr.functional import abs2, sqrt
 from torchpr.limits import require_memory
 from torchpr.operators.scanning import Layout, Scan, Scanning
 from torchpr.operators.shifts import LinearShift
-from torchpr.parts import Fourier, Multiply, Windows
+from torchpr.parts import Crop, Fourier, Multiply, Windows
 from torchpr.parts.base import Part
 from torchpr.parts.coefficients import Coefficients
-from torchpr.parts.maps import Cutout, Padding, Product, Transform
+from torchpr.parts.maps import Cutout, Linear, Padding, Product, Transform
+from torchpr.parts.multislice import check_depths
 from torchpr.parts.optics import (
     direction_sines,
     frame_shape,
@@ -24,7 +25,7 @@ from torchpr.parts.optics import (
     transfer_function,
 )
 from torchpr.parts.quantities import Quantities, Quantity, shared_batch
-from torchpr.parts.regions import windows
+from torchpr.parts.regions import Decimate, windows
 from torchpr.parts.waves import aperture
 from torchpr.tensors import as_choice, as_count, complex_dtype, readable
 
@@ -57,7 +58,14 @@ class FourierPtychography(Scanning):
         slide_thickness: Of the glass between the LEDs and the sample.
         slide_index: The refractive index of that glass.
         upsampling: Signal pixels per camera pixel. By default, the fewest that hold every window.
+        depths: Of the slices of a thick sample, from the focus along the light's path. They make
+            the signal (slices, rows, columns). See `Multislice`.
+        medium_index: The refractive index between the slices and the focus; 1 by default.
+        depth_regularization: As for `Multislice`.
+        margin: Camera pixels by which the signal, and `pupil`, reach beyond each side of a frame.
+            Light from deep slices enters the frames from there.
         learn: The names of the arguments that become parameters, such as `("pupil", "gains")`.
+            "spacing" is the mean distance between the slices.
         dtype: The precision, if not that of the tensors given.
 
     Example:
@@ -91,21 +99,27 @@ class FourierPtychography(Scanning):
         slide_thickness: Quantity = 0.0,
         slide_index: Quantity = 1.5,
         upsampling: int | None = None,
+        depths: Quantity | None = None,
+        medium_index: Quantity | None = None,
+        depth_regularization: float = 1.0,
+        margin: int = 0,
         learn: str | Collection[str] = (),
         dtype: torch.dtype | None = None,
     ) -> None:
-        frame = frame_shape(shape)
+        frame, margin = frame_shape(shape), as_count(margin, "margin", least=0)
+        grid = torch.Size([n + 2 * margin for n in frame])
         values = {"leds": leds, "height": height, "wavelength": wavelength, "pixel": pixel}
         values |= {"na": na, "defocus": defocus, "slide_thickness": slide_thickness}
         values |= {"slide_index": slide_index, "pupil": pupil, "gains": gains}  # type: ignore[dict-item]
-        given = Quantities(values | {"background": background}, learn, dtype)
+        slices = {"depths": depths, "spacing": None, "medium_index": medium_index}
+        given = Quantities(values | {"background": background} | slices, learn, dtype)
         lamps = given.real("leds", (-1, 2), (-1, -1, 2))
         count = lamps().shape[-2]
-        given.values["pupil"] = torch.ones(frame) if pupil is None else pupil
+        given.values["pupil"] = torch.ones(grid) if pupil is None else pupil
         given.values["gains"] = torch.ones(count) if gains is None else gains
         focus, lens = (
             given.real("defocus", (), (-1,)),
-            given.complex("pupil", tuple(frame), (-1, *frame)),
+            given.complex("pupil", tuple(grid), (-1, *grid)),
         )
         brightness = given.real("gains", (count,), (-1, count))
         batch = shared_batch(
@@ -115,7 +129,7 @@ class FourierPtychography(Scanning):
             gains=brightness().shape[:-1],
         )
         super().__init__(frame, (count, *frame), batch_shape=batch)
-        self.leds = lamps
+        self.leds, self.margin, self._grid = lamps, margin, grid
         self.height = given.real("height", (), (count,), positive=True)
         self.wavelength = given.wavelength()
         self.pixel = given.real("pixel", (), (2,), positive=True)
@@ -124,18 +138,23 @@ class FourierPtychography(Scanning):
         self.slide_thickness = given.real("slide_thickness")
         self.slide_index = given.real("slide_index", positive=True)
         self._add_background(given)
-        given.limit_steps(
-            leds=self.height().min() / self._steps_per_sine().max(),
-            defocus=self.wavelength() / (2 * self.na() ** 2),
-            slide_thickness=_THIN * self.height().min(),
-        )
         self.upsampling = self._upsampling(upsampling)
-        self.signal_shape = torch.Size([self.upsampling * n for n in frame])
+        self.signal_shape = torch.Size([self.upsampling * n for n in grid])
         require_memory(
             8 * given.dtype.itemsize * (self.signal_shape.numel() + count * frame.numel()),
             f"A signal of shape {tuple(self.signal_shape)} with {count} frames",
             "Reconstruct a smaller region of the frames.",
             given.device,
+        )
+        self._add_slices(given, depth_regularization)
+        if self.depths is not None:
+            wavelength, pitch = self.wavelength() / self.medium_index(), self.signal_pixel()
+            check_depths(self.depths(), self.signal_shape[1:], wavelength, pitch, from_zero=True)
+        focus = self.wavelength() / (2 * self.na() ** 2)
+        given.limit_steps(
+            leds=self.height().min() / self._steps_per_sine().max(),
+            slide_thickness=_THIN * self.height().min(),
+            **dict.fromkeys(("defocus", "depths", "spacing"), focus),
         )
 
     @staticmethod
@@ -166,21 +185,29 @@ class FourierPtychography(Scanning):
         return torch.tensor([(r * pitch + offset[0], c * pitch + offset[1]) for r, c in cells])
 
     def build(self) -> Sequence[Part]:
-        shifts, frame, items = self.shifts(), self.measurement_shape[1:], len(self.batch_shape)
+        shifts, frame, items = self.shifts(), self._grid, len(self.batch_shape)
         whole = shifts.detach().round()
         band = self._band() if self._whole else self._synthetic_aperture(whole, shifts - whole)
+        crop = [Crop(self.measurement_shape[1:])] if self.margin else []
+        if not self.linear and self.depths is not None:
+            return [*self._through_slices(shifts, band), *crop]
         pupils = LinearShift(shifts - whole, self.gains() / self.upsampling).apply(self.transfer())
         return (
+            *([] if self.depths is None else [self._slices(self.signal_pixel)]),
             Fourier(),
             Multiply(lambda: band, per_item=shifts.ndim - 2),
             Windows(lambda: whole, frame, spectrum=True),
             Multiply(lambda: torch.fft.ifftshift(pupils, (-2, -1)), per_item=items),
             self._to_detector(),
+            *crop,
         )
+
+    def has_layout(self) -> bool:
+        return self.linear and not self.margin
 
     def scan(self) -> Scan:
         """The pupil is the probe. The canvas is the centred spectrum, padded by half a frame."""
-        middle = [n // 2 for n in self.signal_shape]
+        middle = [n // 2 for n in self.signal_shape[-2:]]
         return self._scan(
             self.transfer()[None] / self.upsampling,
             self.shifts() + self.shifts().new_tensor(middle),
@@ -188,11 +215,16 @@ class FourierPtychography(Scanning):
 
     @torch.no_grad()
     def layout(self) -> Layout:
-        frame, shape = self.measurement_shape[1:], tuple(self.signal_shape)
+        frame, shape = self._grid, tuple(self.signal_shape[-2:])
         wide = tuple(n + extra for n, extra in zip(shape, frame, strict=True))
         margin = Padding(shape, wide, tuple(n // 2 for n in frame))
         band = margin.apply(torch.fft.fftshift(self._band()))
-        canvas = (Transform(shape, shape, 2, centered=True), margin, Product(wide, wide, band))
+        canvas: tuple[Linear, ...] = (
+            Transform(shape, shape, 2, centered=True),
+            margin,
+            Product(wide, wide, band),
+        )
+        canvas = (*self._only_slice(), *canvas)
         return Layout(canvas, band.shape, *self._way_to_detector(), self._lens().abs(), band)
 
     def set_scan(self, scan: Scan) -> None:
@@ -210,11 +242,14 @@ class FourierPtychography(Scanning):
         return part
 
     def guess(self, b: Tensor) -> Tensor:
-        """The picture under all the LEDs at once, enlarged, with no phase."""
+        """The picture under all the LEDs at once, enlarged, with no phase; or an empty sample."""
+        if not self.has_layout():
+            return b.new_ones(*b.shape[:-3], *self.signal_shape, dtype=complex_dtype(b.dtype))
         picture = sqrt(b.sum(-3, keepdim=True)).to(complex_dtype(b.dtype))
         passed = torch.fft.ifftshift(self.transfer(), (-2, -1)).unsqueeze(-3) != 0
         centre = self._windows(torch.zeros(1, 2, dtype=torch.long, device=b.device))
-        return torch.fft.ifft2(centre.adjoint(passed * torch.fft.fft2(picture)))
+        x = torch.fft.ifft2(centre.adjoint(passed * torch.fft.fft2(picture)))
+        return x.unsqueeze(-3) if self._sliced else x
 
     def signal_pixel(self) -> Tensor:
         """The pitch of the signal's rows and of its columns, in metres."""
@@ -237,11 +272,34 @@ class FourierPtychography(Scanning):
     def _to_detector(self) -> Part:
         return Fourier(inverse=True)
 
+    def _through_slices(self, shifts: Tensor, band: Tensor) -> Sequence[Part]:
+        """Each frame's own exit wave goes to the focus and through its pupil, on the fine grid."""
+        whole, (rows, columns) = shifts.detach().round(), self.signal_shape[1:]
+        tilts, gains = -shifts / self._steps_per_sine(), self.gains()
+        light = Multiply(lambda: gains[:, None, None])
+        slices = self._slices(self.signal_pixel, light=light, tilts=lambda: tilts)
+        pupils = LinearShift(shifts - whole, torch.ones_like(gains)).apply(self.transfer())
+        down, across = (  # where each frequency of the signal lies in a frame's centred pupil
+            (torch.arange(n, device=whole.device) + m // 2 - centres[:, None]) % n
+            for n, m, centres in zip((rows, columns), self._grid, whole.long().T, strict=True)
+        )
+        pupils = torch.nn.functional.pad(
+            pupils, (0, columns - self._grid[1], 0, rows - self._grid[0])
+        )
+        index = down[:, :, None] * columns + across[:, None, :]
+        pupils = pupils.flatten(1).gather(1, index.flatten(1)).view_as(index)
+        to_focus = slices.free_space((rows, columns))(-slices.depths()[-1])
+        lens = Multiply(lambda: pupils * band * to_focus)
+        return slices, Fourier(), lens, self._to_detector(), Decimate(self.upsampling)
+
     def _lens(self) -> Tensor:
-        sines = direction_sines(self.measurement_shape[1:], self.wavelength(), self.pixel())
+        sines = direction_sines(self._grid, self.wavelength(), self.pixel())
         disc = aperture(tuple(sines.shape), self.wavelength(), self.pixel(), self.na())
         waves = self.defocus()[..., None, None] / self.wavelength()
-        return torch.fft.fftshift(disc * transfer_function(sines, waves, fresnel=False), (-2, -1))
+        lens = disc * transfer_function(sines, waves, fresnel=False)
+        if self.linear and self.depths is not None:  # one slice is a thin sample, out of focus
+            lens = lens * self._slices(self.pixel).free_space(self._grid)(-self.depths()[0])[0]
+        return torch.fft.fftshift(lens, (-2, -1))
 
     @contextmanager
     def _holding_band(self) -> Iterator[None]:
@@ -264,8 +322,8 @@ class FourierPtychography(Scanning):
         shifts, known = self.shifts(), self._known_band
         geometry = torch.cat([shifts, (self.na() * self._steps_per_sine())[None]])
         if known is None or known[0].device != shifts.device or not known[0].equal(geometry):
-            band = torch.zeros(self.signal_shape, dtype=torch.bool, device=shifts.device)
-            for few in shifts.split(max(_AT_ONCE // self.measurement_shape[1:].numel(), 1)):
+            band = torch.zeros(self.signal_shape[-2:], dtype=torch.bool, device=shifts.device)
+            for few in shifts.split(max(_AT_ONCE // self._grid.numel(), 1)):
                 band = band | self._synthetic_aperture(few.round(), few - few.round())
             known = self._known_band = geometry, band
         return known[1]
@@ -276,7 +334,7 @@ class FourierPtychography(Scanning):
 
         Beyond them only the faint edge of a rim lets light through, so a fit would fill with noise.
         """
-        frame = self.measurement_shape[1:]
+        frame = self._grid
         down, across = (
             (f * n - offset[..., None, None]) / steps
             for f, n, offset, steps in zip(
@@ -291,10 +349,10 @@ class FourierPtychography(Scanning):
         return self._windows(centres).adjoint(inside.to(offsets.dtype)) > 0
 
     def _steps_per_sine(self) -> Tensor:
-        return per_axis(self.measurement_shape[1:], self.pixel()) * self.pixel() / self.wavelength()
+        return per_axis(self._grid, self.pixel()) * self.pixel() / self.wavelength()
 
     def _windows(self, centres: Tensor) -> Cutout:
-        shapes = tuple(self.signal_shape), tuple(self.measurement_shape[1:])
+        shapes = tuple(self.signal_shape[-2:]), tuple(self._grid)
         return windows(shapes[0], centres.long(), shapes[1], spectrum=True)
 
     def _upsampling(self, chosen: int | None) -> int:
@@ -309,7 +367,7 @@ class FourierPtychography(Scanning):
             )
         # A window may wrap round the spectrum only where the aperture is closed.
         reach = self.shifts().abs().flatten(0, -2).amax(0) + self.na() * self._steps_per_sine() + 2
-        needed = math.ceil((2 * reach / reach.new_tensor(self.measurement_shape[1:])).max().item())
+        needed = math.ceil((2 * reach / reach.new_tensor(self._grid)).max().item())
         if chosen is not None and as_count(chosen, "upsampling") < needed:
             raise ValueError(f"upsampling must be at least {needed} for these LEDs, not {chosen}")
         return chosen or needed

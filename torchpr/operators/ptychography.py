@@ -15,6 +15,7 @@ from torchpr.operators.scanning import Layout, Scan, Scanning
 from torchpr.parts import Fourier, Probe, Propagate
 from torchpr.parts.base import Part
 from torchpr.parts.coefficients import Coefficients
+from torchpr.parts.multislice import check_depths
 from torchpr.parts.optics import (
     direction_sines,
     frame_shape,
@@ -50,8 +51,13 @@ class Ptychography(Scanning):
             own `positions`, `gains` or `distance`, give those a first axis of items.
         gains: gⱼ, the square root of each frame's brightness.
         background: An intensity that is added to every frame: a number, or a frame.
+        depths: Of the slices of a thick sample, which make the signal (slices, rows, columns). The
+            probe is that at the first slice, and `distance` counts from the last. See `Multislice`.
+        medium_index: The refractive index between the slices; 1 by default.
+        depth_regularization: As for `Multislice`.
         shape: The signal's rows and columns. By default, the fewest that hold every window.
         learn: The names of the arguments that become parameters, such as `("probe", "positions")`.
+            "spacing" is the mean distance between the slices.
         dtype: The precision, if not that of the tensors given.
 
     Example:
@@ -80,13 +86,17 @@ class Ptychography(Scanning):
         per_item: bool = False,
         gains: Quantity | None = None,
         background: Quantity | None = None,
+        depths: Quantity | None = None,
+        medium_index: Quantity | None = None,
+        depth_regularization: float = 1.0,
         shape: Sequence[int] | None = None,
         learn: str | Collection[str] = (),
         dtype: torch.dtype | None = None,
     ) -> None:
         lengths = {"wavelength": wavelength, "distance": distance, "pixel": pixel}
         values = {"probe": probe, "positions": positions, "gains": gains, "background": background}
-        given = Quantities(values | lengths, learn, dtype)
+        slices = {"depths": depths, "spacing": None, "medium_index": medium_index}
+        given = Quantities(values | lengths | slices, learn, dtype)
         beam = _beam(given, modes, per_item)
         scan = given.real("positions", (-1, 2), (-1, -1, 2))
         own_probes = per_item or beam().ndim == 4
@@ -122,7 +132,12 @@ class Ptychography(Scanning):
         self.gains = brightness
         self._add_background(given)
         pitch = self.signal_pixel()
-        given.limit_steps(positions=pitch.min(), distance=depth_of_focus(self.wavelength(), pitch))
+        self._add_slices(given, depth_regularization)
+        focus = depth_of_focus(self.wavelength(), pitch)
+        if self.depths is not None:
+            wavelength = self.wavelength() / self.medium_index()
+            check_depths(self.depths(), (rows, columns), wavelength, pitch)
+        given.limit_steps(positions=pitch.min(), distance=focus, depths=focus, spacing=focus)
 
     @classmethod
     def from_frames(
@@ -172,14 +187,21 @@ class Ptychography(Scanning):
             return self.positions() / self.signal_pixel().unsqueeze(-2)
 
         lit = Probe(self.probe, positions, gains=self.gains, per_item=self._probe_per_item)
-        return lit, self._to_detector()
+        if self.depths is None:
+            return lit, self._to_detector()
+        return self._slices(self.signal_pixel, light=lit), self._to_detector()
 
     def scan(self) -> Scan:
         probe = self.probe().reshape(-1, *self.measurement_shape[1:])
         return self._scan(probe, self.positions() / self.signal_pixel())
 
+    @torch.no_grad()
     def layout(self) -> Layout:
-        return Layout((), self.signal_shape, *self._way_to_detector())
+        layout = Layout(self._only_slice(), self.signal_shape[-2:], *self._way_to_detector())
+        if self.linear:
+            return layout
+        between = self._slices(self.signal_pixel).propagators(self.measurement_shape[1:])
+        return layout._replace(propagators=between)
 
     def set_scan(self, scan: Scan) -> None:
         """Write these values into those that are learned. Modes are made orthogonal."""

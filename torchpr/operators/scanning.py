@@ -14,8 +14,10 @@ from torchpr.operators.passes import KernelForm, last_pass
 from torchpr.parts.base import Incoming, Part, linear_maps
 from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.maps import Linear
+from torchpr.parts.multislice import Multislice, as_regularization, held_depths, require_room
 from torchpr.parts.quantities import Quantities
 from torchpr.parts.regions import corners_of, windows
+from torchpr.parts.slices import OnlySlice
 from torchpr.tensors import magnitude, sent
 
 _AT_ONCE = 2**23  # pixels of windows that a GPU adds in one launch
@@ -39,6 +41,17 @@ class Layout(NamedTuple):
     optics: Optics  # the same in the kernel's form
     aperture: Tensor | None = None  # the probe is a pupil, open this far
     band: Tensor | None = None  # the part of the canvas that is seen
+    propagators: Sequence[Tensor] = ()  # between slices, which are then the canvas's first axis
+
+    def beam(self, probe: Tensor) -> Tensor:
+        """A probe whose intensity is the sum of this one's at all the slices of an empty sample."""
+        if not self.propagators:
+            return probe
+        spectrum, power = torch.fft.fft2(probe), abs2(probe).sum(0)
+        for propagator in self.propagators:
+            spectrum = propagator * spectrum
+            power = power + abs2(torch.fft.ifft2(spectrum)).sum(0)
+        return power.sqrt()[None]
 
 
 class Scanning(Instrument):
@@ -48,6 +61,8 @@ class Scanning(Instrument):
     scan_names: ClassVar[dict[str, str]]
     gains: Coefficients | None
     background: Coefficients | None
+    depths: Coefficients | None
+    medium_index: Coefficients
 
     @abstractmethod
     def scan(self) -> Scan:
@@ -70,6 +85,10 @@ class Scanning(Instrument):
         names = ("build", "field", "adjoint", "detect", "detector_background")
         inherited = all(getattr(type(self), name) is getattr(author, name) for name in names)
         return inherited and not self.batch_shape and not any(name in vars(self) for name in names)
+
+    def has_layout(self) -> bool:
+        """Whether `layout` holds all of its optics."""
+        return True
 
     def detector_background(self) -> Tensor | None:
         """`background`, whose sign is ignored, so that no optimiser can make it negative."""
@@ -97,11 +116,45 @@ class Scanning(Instrument):
             given.values["background"] = level.expand(frame)
         self.background = None if level is None else given.real("background", (), frame)
 
+    def _add_slices(self, given: Quantities, regularization: float) -> None:
+        """With `depths`, the signal becomes a stack of pictures of the shape that it has now."""
+        self.depths, self.depth_regularization = (
+            held_depths(given),
+            as_regularization(regularization),
+        )
+        if self.depths is None:
+            if "medium_index" in given.learn or given.values["medium_index"] is not None:
+                raise ValueError("medium_index is that between the slices, so it needs depths.")
+            return
+        if self.batch_shape:
+            raise ValueError(
+                "An instrument with depths cannot differ from item to item. Build one for each."
+            )
+        if given.values["medium_index"] is None:
+            given.values["medium_index"] = 1.0
+        self.medium_index, count = given.real("medium_index", positive=True), len(self.depths())
+        self.signal_shape, self._sliced = torch.Size((count, *self.signal_shape)), True
+        if count > 1:
+            self.linear = False
+        require_room(self.signal_shape, self.depths())
+
+    def _slices(self, pixel: Any, **light: Any) -> Multislice:
+        assert self.depths is not None
+        optics = {"wavelength": self.wavelength, "medium_index": self.medium_index, "pixel": pixel}
+        return Multislice(
+            self.depths, depth_regularization=self.depth_regularization, **optics, **light
+        )
+
+    def _only_slice(self) -> tuple[Linear, ...]:
+        """The maps from a signal of one slice to its picture."""
+        shape = tuple(self.signal_shape)
+        return (OnlySlice(shape, shape[1:]),) if self._sliced and self.linear else ()
+
     def _scan(self, probe: Tensor, positions: Tensor) -> Scan:
         gains = torch.ones_like(positions[:, 0]) if self.gains is None else self.gains()
         level = self.detector_background()
         level = gains.new_zeros(()) if level is None else level
-        values = (probe, positions, gains, level.expand(probe.shape[1:]))
+        values = (probe, positions, gains, level.expand(self.measurement_shape[1:]))
         return Scan(*(t.detach().clone(memory_format=torch.contiguous_format) for t in values))
 
     @torch.no_grad()
@@ -112,7 +165,8 @@ class Scanning(Instrument):
 
 
 def illumination(scan: Scan, shape: torch.Size, frames: Tensor | None = None) -> Tensor:
-    """The light that these frames, or all, bring to each pixel of a canvas."""
+    """The light that these frames, or all, bring to each pixel of a canvas or its first slice."""
+    shape = shape[-2:]
     rows = slice(None) if frames is None else sent(frames, scan.gains.device)
     light = scan.gains.new_zeros(shape)
     corners = corners_of(scan.positions[rows], shape, scan.probe.shape[1:])

@@ -16,7 +16,9 @@ _TOLERANCE = 1e-3  # far above rounding, and far below the light of a neighbouri
 
 def has_closed_form(op: Operator) -> bool:
     """Whether it is an unchanged shipped scan, all of whose unknowns have steps of their own."""
-    return isinstance(op, Scanning) and op.comes_apart() and op.learned() <= set(op.scan_names)
+    if not (isinstance(op, Scanning) and op.comes_apart() and op.has_layout()):
+        return False
+    return op.learned() <= set(op.scan_names)
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from torchpr.parts import Matrix, Probe, Windows
+from torchpr.parts import Matrix, Multislice, Probe, Windows
 from torchpr.parts.base import Part
 from torchpr.tensors import Module, sent
 
@@ -67,12 +67,23 @@ def cut_parts(parts: Sequence[Any], frames: Tensor, ndim: int, depth: int) -> li
         if depth < 1:  # the frames part later on
             break
         part = parts[k]
-        if isinstance(part, Part):
+        if isinstance(part, Multislice):
+            cut[k], depth = _cut_slices(part, frames, depth), 0
+        elif isinstance(part, Part):
             cut[k] = _cut_part(part, frames, spaces[k], depth)
             depth -= isinstance(part, Probe | Windows)
         else:  # an operator, which takes one signal and makes the frames itself
             cut[k], depth = part.subset(frames), 0
     return cut
+
+
+def _cut_slices(part: Multislice, frames: Tensor, depth: int) -> Multislice:
+    other = shallow_copy(part)
+    if part.light is not None:
+        other.light = cut_parts([part.light], frames, 2, depth)[0]
+    if part.tilts is not None and depth == 1:
+        other.tilts = Rows(part.tilts, frames)
+    return other
 
 
 def _cut_part(part: Part, frames: Tensor, ndim: int, depth: int) -> Part:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpr.kernels.eager import is_eager
 from torchpr.operators.base import Operator
-from torchpr.parts.adjoints import check_linear, check_non_negative, differ, probe
+from torchpr.parts.adjoints import DECLARE, check_linear, check_non_negative, differ, probe
 from torchpr.tensors import complex_dtype, readable
 
 
@@ -52,7 +52,8 @@ def verify(op: Operator, like: Tensor) -> None:
     own_field = op._inherits("adjoint", Operator)
     own_detect = op._writes_detect()
     own_forward = not op._inherits("forward", Operator)
-    if not (own_field or own_detect or own_forward) or not (is_eager() and readable(like)):
+    written = own_field or own_detect or own_forward or _writes_field(op)
+    if not written or not (is_eager() and readable(like)):
         return
     name = type(op).__name__
     if not op._verified:
@@ -61,6 +62,8 @@ def verify(op: Operator, like: Tensor) -> None:
         )
         if own_field or own_detect:
             _check_maps(op, x, own_field, own_detect)
+        if op.linear and not own_field and _writes_field(op):
+            _check_beside_adjoint(op, x)
         if own_forward:
             _check_forward(op, x)
     if own_detect and (not op._verified or any(p.requires_grad for p in op.parameters())):
@@ -72,7 +75,7 @@ def verify(op: Operator, like: Tensor) -> None:
 @torch.no_grad()
 def _check_maps(op: Operator, x: Tensor, own_field: bool, own_detect: bool) -> None:
     name, items = type(op).__name__, len(op.batch_shape)
-    u = check_linear(op.field, x, f"{name}.field") if own_field else op.field(x)
+    u = check_linear(op.field, x, f"{name}.field", linear=op.linear) if own_field else op.field(x)
     if not own_detect and u.shape[items:] != op.field_shape:
         raise ValueError(
             f"{name}.field returns shape {tuple(u.shape[items:])}, but measurement_shape asks for "
@@ -87,6 +90,20 @@ def _check_maps(op: Operator, x: Tensor, own_field: bool, own_detect: bool) -> N
                 f"{tuple(op.measurement_shape)}. Give the shape after detect. To put a detector "
                 "behind another operator, use pr.Chain(op.signal_shape, op, detector=...)."
             )
+
+
+def _writes_field(op: Operator) -> bool:
+    return not type(op).field.__module__.startswith("torchpr.")
+
+
+@torch.no_grad()
+def _check_beside_adjoint(op: Operator, x: Tensor) -> None:
+    """A field with an adjoint of its own need only be linear over the reals."""
+    u = op.field(x[None])
+    if differ(op.field(-2 * x[None]), -2 * u) and not differ(op.field(x[None]), u):
+        raise ValueError(
+            f"{type(op).__name__}.field is not linear, so it has no adjoint. {DECLARE}"
+        )
 
 
 @torch.no_grad()

@@ -11,6 +11,7 @@ its first axis is instead the batch: each item is measured by an instrument of i
 from torchpr.parts.detectors import Bin, Blur, Mix
 from torchpr.parts.elements import Fourier, Function, Matrix, Multiply
 from torchpr.parts.frames import Extend, Frames, Spectra
+from torchpr.parts.multislice import Multislice
 from torchpr.parts.regions import Crop, Pad, Probe, Windows
 from torchpr.parts.waves import Propagate, Pupil, Shift
 
@@ -25,6 +26,7 @@ __all__ = [
     "Matrix",
     "Mix",
     "Multiply",
+    "Multislice",
     "Pad",
     "Probe",
     "Propagate",

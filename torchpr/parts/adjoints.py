@@ -1,7 +1,8 @@
 """The adjoint of a user's function from autograd, and the checks that make that sound."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,6 +12,11 @@ from torchpr.kernels.eager import is_eager
 from torchpr.tensors import scramble
 
 Map = Callable[[Tensor], Tensor]
+
+DECLARE = (
+    "If the physics is nonlinear, say so: linear = False in the class of an operator, or "
+    "parts.Function(f, linear=False) in a chain."
+)
 
 _TOLERANCE = 1e-3  # far above rounding in single precision, and far below any real nonlinearity
 _DENSITIES = (0.5, 0.1, 0.01)  # of the lit pixels of a probe; in a sparse one, few entries overlap
@@ -35,7 +41,7 @@ class Transposed:
                 "or build the operator and its detector from torchpr.parts."
             )
         shape = (*u.shape[: u.ndim - self.target_ndim], *self.source)
-        if not is_eager() or _is_below_autograd():
+        if not has_autograd():
             output, pull = torch.func.vjp(self.function, u.new_zeros(shape))[:2]
             return pull(_like(u, output))[0]
         x, output = self._recorded or self._record(u, shape)
@@ -45,17 +51,26 @@ class Transposed:
         return torch.autograd.grad(output, x, _like(u, output), True, graph)[0]
 
     def _record(self, u: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        # With hooks of its own, the graph is no part of a checkpoint that happens to be running.
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, _same):
+        with own_graph():
             x = u.new_zeros(shape).requires_grad_()
-            output = self.function(x.clone())
-        if not output.requires_grad:
-            raise ValueError(
-                "Autograd cannot follow this function, so it cannot give its adjoint. Use PyTorch "
-                "operations, without NumPy, detach or no_grad; or write the adjoint too."
-            )
-        self._recorded = x, output
-        return x, output
+            self._recorded = x, require_graph(self.function(x.clone()))
+        return self._recorded
+
+
+@contextmanager
+def own_graph() -> Iterator[None]:
+    """Record a graph that is no part of a checkpoint that happens to be running."""
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, _same):
+        yield
+
+
+def require_graph(output: Tensor) -> Tensor:
+    if not output.requires_grad:
+        raise ValueError(
+            "Autograd cannot follow this function, so it cannot give its adjoint. Use PyTorch "
+            "operations, without NumPy, detach or no_grad; or, if it is linear, write the adjoint."
+        )
+    return output
 
 
 def probe(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -65,8 +80,11 @@ def probe(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def check_linear(function: Map, x: Tensor, name: str) -> Tensor:
-    """Raise unless `function` is linear and treats the items of a batch apart. Return its value."""
+def check_linear(function: Map, x: Tensor, name: str, *, linear: bool = True) -> Tensor:
+    """Raise unless `function` treats the items of a batch apart, and is `linear` if it should be.
+
+    Return its value.
+    """
     factor = -1.2 + 1.6j if x.is_complex() else 3.0
     other = x.flatten().flip(0).view_as(x)
     try:
@@ -93,8 +111,8 @@ def check_linear(function: Map, x: Tensor, name: str) -> Tensor:
         )
     if not each.isfinite().all():
         raise ValueError(f"{name} gives NaN or infinity for a finite input. Check its tensors.")
-    if differ(each[2], each[0] + factor * each[1]):
-        advice = "Move abs and squares out of it: the operator squares the field itself."
+    if linear and differ(each[2], each[0] + factor * each[1]):
+        advice = f"Move abs and squares out of it: the operator squares the field itself. {DECLARE}"
         if not x.is_complex():
             advice = "Give an offset as detector_background, and saturation to a noise model."
         causes = "conj, .real, abs, exp" if x.is_complex() else "clamp, sqrt"
@@ -117,10 +135,10 @@ def check_non_negative(detect: Map, intensity: Tensor, name: str) -> None:
         )
 
 
-def _is_below_autograd() -> bool:
-    """As in inference mode, and in the body of a custom operator. Only `torch.func` works there."""
+def has_autograd() -> bool:
+    """Not in a transform, inference mode or a custom operator, where only `torch.func` works."""
     key = torch._C.DispatchKey.AutogradFunctionality
-    return torch._C._dispatch_tls_is_dispatch_key_excluded(key)
+    return is_eager() and not torch._C._dispatch_tls_is_dispatch_key_excluded(key)
 
 
 def differ(a: Tensor, b: Tensor) -> bool:

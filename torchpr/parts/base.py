@@ -21,8 +21,9 @@ class Incoming(NamedTuple):
 
 
 class Part(Module, ABC):
-    """A linear map that owns its tensors. Called by itself, it takes one signal, not a batch."""
+    """A map that owns its tensors. Called by itself, it takes one signal, not a batch."""
 
+    linear = True
     per_item: int = 0  # leading axes of its tensor that are the batch
     detects = False  # it acts on intensities, not on the field
     real_signal = False  # it drops what only a complex signal needs, so solvers look for a real one
@@ -63,7 +64,8 @@ def after(field: Incoming, maps: Sequence[Linear]) -> Incoming:
         return field
     shape = maps[-1].target
     vectors = isinstance(maps[-1], MatrixProduct) and maps[-1].vectors
-    return Incoming(shape, 1 if vectors else min(field.ndim, len(shape)), field.zeros)
+    ndim = field.ndim - sum(each.crosses_depth for each in maps)
+    return Incoming(shape, 1 if vectors else min(ndim, len(shape)), field.zeros)
 
 
 def broadcast(name: str, t: Tensor, per_item: int, shape: Shape) -> tuple[Tensor, Shape]:

@@ -19,6 +19,7 @@ from torchpr.parts.maps import (
     Transform,
     with_axes,
 )
+from torchpr.parts.nonlinear import Differentiable
 from torchpr.tensors import as_count, complex_dtype
 
 
@@ -131,7 +132,8 @@ class Function(Part):
     """A linear function of your own, or a module. Autograd gives its adjoint, unless you do.
 
     A `Chain` wraps any plain function or module in this. It must work on the last axes of a
-    tensor, and keep the leading ones.
+    tensor, and keep the leading ones. With `linear=False` it may be any differentiable function,
+    and the chain is then nonlinear too.
 
     Example:
         >>> shear = pr.parts.Function(lambda x: x + x.roll(3, -1))
@@ -139,11 +141,13 @@ class Function(Part):
         True
     """
 
-    def __init__(self, function: Map, adjoint: Map | None = None) -> None:
+    def __init__(self, function: Map, adjoint: Map | None = None, *, linear: bool = True) -> None:
         super().__init__()
+        if adjoint is not None and not linear:
+            raise ValueError("A nonlinear function has no adjoint. Leave it out.")
         if isinstance(function, type) or not callable(function):
             raise TypeError(f"A part is a module or a function of the field, not {function!r}.")
-        self.function, self.adjoint = function, adjoint
+        self.function, self.adjoint, self.linear = function, adjoint, linear
         self._shapes: tuple[Shape, Shape] | None = None
 
     def maps(self, field: Incoming) -> Sequence[Linear]:
@@ -152,5 +156,7 @@ class Function(Part):
                 sample: Tensor = self.function(field.zeros((1, *field.shape)))
             self._shapes = field.shape, tuple(sample.shape[1:])
         source, target = self._shapes
+        if not self.linear:
+            return [Differentiable(source, target, self.function)]
         back = self.adjoint or Transposed(self.function, source, len(target))
         return [Opaque(source, target, self.function, back)]

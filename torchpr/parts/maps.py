@@ -7,6 +7,7 @@ live for one call of a solver. Shapes are those of one item; any axes before the
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ class Linear:
 
     source: Shape
     target: Shape
+    crosses_depth: ClassVar = False  # it takes slices, and leaves one axis of space fewer
 
     def apply(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -149,6 +151,23 @@ class Padding(Linear):
             extra = self.target[axis] - self.source[axis]
             amounts += [sign * self.before[axis], sign * (extra - self.before[axis])]
         return torch.nn.functional.pad(x, amounts)
+
+
+@dataclass(frozen=True)
+class Decimation(Linear):
+    """Keeps evenly spaced rows and columns, which hold an equal share of a smooth field's light."""
+
+    def apply(self, x: Tensor) -> Tensor:
+        step = self.source[-1] // self.target[-1]
+        return x[..., ::step, ::step]
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        zeros = self.source[-1] // self.target[-1] - 1
+        blocks = torch.nn.functional.pad(u[..., None, :, None], (0, zeros, 0, 0, 0, zeros))
+        return blocks.flatten(-2).flatten(-3, -2)
+
+    def pull_back(self, weight: Tensor) -> Tensor:
+        return weight.max() * (self.target[-1] / self.source[-1]) ** 2
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ Shape = tuple[int, ...] | None  # in which −1 is any size; None is any shape
 
 _LONGEST_WAVELENGTH = 0.1  # metres; beyond it, the number was surely meant in µm or nm
 _LENGTHS = {"wavelength", "pixel", "distance", "source_distance", "defocus", "height", "blur"}
-_LENGTHS |= {"slide_thickness"}
-_PLACES = {"positions", "offsets", "leds"}  # lengths whose zero is arbitrary
+_LENGTHS |= {"slide_thickness", "spacing"}
+_PLACES = {"positions", "offsets", "leds", "depths"}  # lengths whose zero is arbitrary
 _LARGE_SHARE = 0.02  # of a length: no sound optimiser changes it by more in one step
 
 

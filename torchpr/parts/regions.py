@@ -6,7 +6,16 @@ import torch
 from torch import Tensor
 
 from torchpr.parts.base import Incoming, Part, Value, broadcast, leading
-from torchpr.parts.maps import Cutout, Linear, Padding, Product, Recentring, Shape, with_axes
+from torchpr.parts.maps import (
+    Cutout,
+    Decimation,
+    Linear,
+    Padding,
+    Product,
+    Recentring,
+    Shape,
+    with_axes,
+)
 from torchpr.parts.optics import translation
 from torchpr.parts.quantities import Quantities, Quantity, in_pixels, one_pixel
 from torchpr.tensors import as_shape, readable
@@ -57,6 +66,18 @@ class Crop(Pad):
     """
 
     grows = False
+
+
+class Decimate(Part):
+    """Keeps one row and one column in `factor`, of a field that the coarser grid resolves."""
+
+    def __init__(self, factor: int) -> None:
+        super().__init__()
+        self.factor = factor
+
+    def maps(self, field: Incoming) -> Sequence[Linear]:
+        target = (*field.shape[:-2], *(n // self.factor for n in field.shape[-2:]))
+        return [Decimation(field.shape, target)] if self.factor > 1 else []
 
 
 class Windows(Part):

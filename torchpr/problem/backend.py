@@ -69,6 +69,17 @@ class Backend(Units):
         """
         return self._unweighted_adjoint(self.recorded(u))
 
+    def linearize(self, x: Tensor) -> tuple[Tensor, Map]:
+        """The field of x and `adjoint`; for a nonlinear operator, that of its Jacobian at x."""
+        return self.field(x), self.adjoint
+
+    def tangent(self, x: Tensor) -> tuple[Tensor, Map, Map]:
+        """The field of x, the Jacobian there as a map, and its adjoint."""
+        return self.field(x), self.field, self.adjoint
+
+    def start_at(self, x: Tensor) -> None:
+        """Take note of the start, on which the preconditioner of a nonlinear operator depends."""
+
     def intensity(self, u: Tensor) -> Tensor:
         """What the detector would record of the field u: `detect(|u|²)`, plus any background."""
         return self._with_stray_light(self.detect(abs2(u)))
@@ -167,6 +178,10 @@ class Backend(Units):
         """A real tensor of the operator's that broadcasts against x, for each item."""
         ones = self.b.new_ones(len(self.b), *self.op.signal_shape)
         return self._per_operator(lambda ones: ones * t.to(ones.dtype), ones)
+
+    def light_for_items(self, t: Tensor) -> Tensor:
+        """The same for the diagonal of `linear.gram()`."""
+        return self.for_items(t)
 
     def refresh(self) -> None:
         """Take in a change to the operator's tensors. AᴴA stays as it was."""

@@ -22,7 +22,7 @@ class Coverage(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Coverage":
-        gram, for_items = problem.linear.gram(), problem.for_items
+        gram, for_items = problem.linear.gram(), problem.light_for_items
         if isinstance(gram, DiagonalGram):
             return cls(for_items(gram.diagonal.real), False)
         if isinstance(gram, FourierGram):

@@ -17,6 +17,7 @@ from torchpr.operators.base import LinearMap, Operator
 from torchpr.operators.gram import Gram
 from torchpr.operators.probing import looks_structured
 from torchpr.operators.verification import verify
+from torchpr.problem.nonlinear import NonlinearProblem
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import HeldOut, choose_pixels, leave_out
 from torchpr.tensors import (
@@ -135,12 +136,12 @@ def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: b
             f"gram() returned {type(gram).__name__}. Wrap it: DiagonalGram(diagonal), "
             "FourierGram(spectrum), or DenseGram(matrix) with A itself as the matrix."
         )
-    structured: bool | Tensor = bool(op.structured)
+    structured: bool | Tensor = bool(op.structured) or not op.linear
     probed = None
-    if op.structured is None:
+    if op.structured is None and op.linear:
         probed = looks_structured(linear.field, op.signal_shape, op.batch_shape, b)
         structured = probed.any()
-    problem = Problem(
+    problem = kind_of_problem(op)(
         op=op,
         linear=linear,
         b=b,
@@ -163,6 +164,10 @@ def pose(op: Operator, data: Inputs, noise: Model, *, real: bool, regularized: b
     problem.background = problem.scaled(op.detector_background())
     problem.constants = noise.constants(problem)
     return problem
+
+
+def kind_of_problem(op: Operator) -> type[Problem]:
+    return Problem if op.linear else NonlinearProblem
 
 
 def _model_on(device: torch.device, op: Operator) -> LinearMap:

@@ -47,7 +47,8 @@ class Units(Data):
 
     def distance(self, x: Tensor, y: Tensor) -> Tensor:
         """‖x − y‖/‖x‖ for each item, with y turned to the phase of x."""
-        size, difference = self.dot(x, x), kernels.combine((1.0, x), (-self.phase_between(y, x), y))
+        turn = self.phase_between(y, x) if self.op.linear else 1.0
+        size, difference = self.dot(x, x), kernels.combine((1.0, x), (-turn, y))
         return (self.dot(difference, difference) / torch.where(size > 0, size, 1)).sqrt()
 
     def phase_between(self, y: Tensor, x: Tensor) -> Tensor:
@@ -56,10 +57,12 @@ class Units(Data):
 
     def turn(self, y: Tensor, x: Tensor) -> Tensor:
         """y, turned by the global phase that brings it nearest to x."""
-        return y * self.phase_between(y, x)
+        return y * self.phase_between(y, x) if self.op.linear else y
 
     def fix_phase(self, x: Tensor) -> Tensor:
         """Turn each item so that its sum, weighted by `gauge`, is real and positive."""
+        if not self.op.linear:  # then the frames may well depend on that phase
+            return x
         return x * _phase((self.gauge * x).sum(tuple(range(1, x.ndim)), keepdim=True).conj())
 
     def export(self, x: Tensor) -> Tensor:

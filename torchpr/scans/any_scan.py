@@ -7,6 +7,7 @@ batch sees, keeps its whole step.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,12 +17,14 @@ from torch.autograd import grad
 from torchpr.calibration.light import form_of_light, light_of
 from torchpr.calibration.unknowns import Unknowns, newton_step, with_flipped
 from torchpr.operators.gram import DiagonalGram, FourierGram
+from torchpr.parts.slices import leading_slices, transmission
+from torchpr.problem.depth import depth_penalty
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans import steps
 from torchpr.scans.problem import EASED_AMPLITUDE, Misfits, ScanProblem
 from torchpr.solvers.loop.state import Shared
-from torchpr.tensors import scramble
+from torchpr.tensors import divide, scramble
 
 _PARAMETERS = 0.7  # share of the Gauss–Newton step: x mends some of the same errors
 _FARTHEST = 0.5  # pixels or depths of focus that a length may move at once: its slope holds so far
@@ -63,6 +66,9 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
     limits = {p: _FARTHEST * scale for p, scale in problem.length_scales.items()}
     signs = _signs(unknowns, plan, state.bound) if looks else [None] * count
 
+    slices = leading_slices(problem.sample().linear.maps) if problem.op._sliced else None
+    passed = 1.0 if slices is None else transmission(x * problem.scale)
+
     for frames, row in zip(plan.batches, signs, strict=True):
         batch = _Batch(problem, unknowns, x, misfits, state.form)
         batch.add(frames, row)
@@ -71,7 +77,8 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
             batch.light = bound.expand_as(light)
         light += batch.light / count
         damping = steps.damping(state.light if age else batch.light, plan.length, plan.residual)
-        x = x - _step_in_x(problem, batch.slope, batch.light + damping, state.form)
+        slope = batch.slope if slices is None else divide(batch.slope, passed)
+        x = x - _step_in_x(problem, slope, batch.light + damping, state.form)
 
         for k, p in enumerate(unknowns.parameters):
             if looks:
@@ -81,6 +88,13 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
             step = _PARAMETERS * newton_step(batch.slopes[k], curvature)
             p.sub_(step.clamp(-limits[p], limits[p]) if p in limits else step)
 
+    if slices is not None and slices.regularization:
+        level = transmission(x * problem.scale).mean()
+        weight, contrast = depth_penalty(
+            x, plan.residual**2, count * level * light.mean(), slices.regularization
+        )
+        curvature = level * (light + damping) + weight[0]
+        x = x - _step_in_x(problem, weight * contrast, curvature, state.form)
     problem.source.add_up(*misfits)
     problem.refresh()
     if looks and age:
@@ -113,7 +127,7 @@ class _Batch:
             with torch.set_grad_enabled(bool(self.unknowns.parameters)):
                 part = self.problem.part(chunk)
             if looks or self.form != "bound":
-                self.light += light_of(part, self.form)
+                self.light += light_of(part, self.form, self.x)
             self._add_slopes(part, chunk, drawn)
         sums = [*self.slopes, *(self.curvatures if looks else ())]
         self.problem.source.add_up(self.slope, self.light, *sums)
@@ -121,10 +135,7 @@ class _Batch:
     def _add_slopes(self, part: Problem, frames: Tensor, drawn: dict[Tensor, list[Tensor]]) -> None:
         parameters = self.unknowns.parameters
         if not parameters:  # then the operator's own adjoint serves, and need not be autograd's
-            u = None if part.is_native else part.field(self.x)
-            a = part.predict(self.x) if u is None else part.intensity(u)
-            w = self._weights(part, frames, a)
-            self.slope += part.weighted(self.x, w) if u is None else part._weighted_adjoint(w, u)
+            self.slope += part.weighted_by(self.x, partial(self._weights, part, frames))
             return
         with torch.enable_grad():
             x = self.x.detach().requires_grad_()

@@ -15,6 +15,7 @@ from torchpr.operators.scanning import Layout, Scan, add_light, window_power
 from torchpr.operators.shifts import FourierShift, LinearShift, NoShift, shift_derivatives
 from torchpr.parts.optics import translation
 from torchpr.parts.regions import corners_of
+from torchpr.parts.slices import Passes
 from torchpr.scans.problem import DARK, EASED_AMPLITUDE, Misfits, ScanProblem
 from torchpr.tensors import full_precision, sent
 
@@ -25,7 +26,8 @@ class Batch:
     """Adds up, over some frames, what a step in the `unknowns` needs.
 
     Those are "canvas" and the names in `Scan`. With no unknowns it only fills in `misfits`. With
-    `rough`, a probe stays at whole pixels, which saves half of the transforms.
+    `rough`, a probe stays at whole pixels, which saves half of the transforms. For a canvas
+    of slices, `projection` is their product, which is what the probe sees of them.
 
     Attributes:
         slope: Half the gradient of Σ(√a − √b)², for the canvas, the probe and the background.
@@ -43,16 +45,18 @@ class Batch:
         unknowns: Collection[str] = (),
         *,
         rough: bool = False,
+        projection: Tensor | None = None,
     ) -> None:
         self.problem, self.canvas, self.scan, self.misfits = problem, canvas, scan, misfits
         self.unknowns, self.frame = set(unknowns), scan.background.shape
-        self.layout = layout
+        self.layout, self.projection = layout, canvas if projection is None else projection
+        self.beam = layout.beam(scan.probe) if "canvas" in unknowns else scan.probe
         self.microscope = layout.aperture is not None
         exact = not (self.microscope or rough)
         self.spectrum = torch.fft.fft2(scan.probe, norm="ortho") if exact else None
         values = {"canvas": canvas, "probe": scan.probe, "background": scan.background}
         self.slope = {k: torch.zeros_like(t) for k, t in values.items() if k in unknowns}
-        shapes = {"canvas": canvas.shape, "probe": self.frame, "background": self.frame}
+        shapes = {"canvas": layout.shape, "probe": self.frame, "background": self.frame}
         self.curvature = {k: scan.gains.new_zeros(shapes[k]) for k in self.slope}
 
     def add(self, frames: Tensor) -> "Batch":
@@ -91,10 +95,11 @@ class Batch:
             columns=corners[:, 1:] + torch.arange(width, device=corners.device),
             filter=None if near is None else near * translation(self.frame, -offsets),
         )
-        found = self._sweep(optics, self.canvas[None, strip], frames)
+        through = self._through_slices if self.layout.propagators else self._sweep
+        found = through(optics, self.canvas[None, ..., strip, :], frames)
 
         if found.x is not None:
-            self.slope["canvas"][strip] += found.x[0]
+            self.slope["canvas"][..., strip, :] += found.x[0]
         if found.background is not None:
             self.slope["background"] += found.background[0, 0]
         if found.masks is not None:
@@ -104,13 +109,30 @@ class Batch:
             changes = shift_derivatives(torch.ones_like(near[0]))
             self.misfits.slopes[rows, :2] -= _overlaps(turns, changes)
         if "canvas" in self.unknowns:
-            add_light(self.curvature["canvas"], self.scan.probe, corners, gains.square())
+            add_light(self.curvature["canvas"], self.beam, corners, gains.square())
         if "probe" in self.unknowns:
             self.curvature["probe"] += window_power(
-                self.canvas, self.frame, corners, gains.square()
+                self.projection, self.frame, corners, gains.square()
             )
 
-    def _sweep(self, optics: kernels.Optics, canvas: Tensor, frames: Tensor) -> kernels.Sweep:
+    def _through_slices(
+        self, optics: kernels.Optics, canvas: Tensor, frames: Tensor
+    ) -> kernels.Sweep:
+        """`_sweep` for the last slice, with the passes through the others before and after it."""
+        first = kernels.Optics(optics.masks, optics.shape, optics.rows, optics.columns)
+        passes = Passes(first, self.layout.propagators, len(frames))
+        waves = list(passes.waves(canvas))
+        back = ("x", "masks") if self.unknowns else ()
+        found = self._sweep(optics._replace(masks=waves[-1]), canvas[:, -1], frames, *back)
+        if not back:
+            return found
+        to_light = bool(self.unknowns & {"probe", "positions", "gains"})
+        slices, masks = passes.back(canvas, waves, found.masks, to_light=to_light)
+        return found._replace(x=torch.stack([*slices, found.x], 1), masks=masks)
+
+    def _sweep(
+        self, optics: kernels.Optics, canvas: Tensor, frames: Tensor, *also: str
+    ) -> kernels.Sweep:
         """Take the frames to the detector and back, and note their misfits on the way."""
         part, noise = self.problem.data(frames), self.problem.noise
         shape = (1, len(frames), *self.frame)
@@ -120,7 +142,7 @@ class Batch:
             background = self.scan.background + (0 if stray is None else stray)
             background = background.reshape(1, 1, *self.frame)
         needs = {"canvas": "x", "probe": "masks", "positions": "masks", "gains": "masks"}
-        want = {needs.get(name, name) for name in self.unknowns}
+        want = {needs.get(name, name) for name in self.unknowns} | set(also)
         if "positions" in self.unknowns and optics.filter is not None:
             want.add("filter")
 

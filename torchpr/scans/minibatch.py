@@ -124,7 +124,8 @@ class MinibatchPIE(Solver):
                 problem.refresh()
             x = solver.initial(problem, x)
             if isinstance(problem, ProbeScan):
-                problem.unit = problem.scanner.scan().probe.abs().max()
+                peak = problem.scanner.scan().probe.abs().max()
+                problem.unit = peak if op.linear else problem.scale.view(())
             return problem, x
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
@@ -133,6 +134,9 @@ class MinibatchPIE(Solver):
         op, sample = problem.op, problem.sample()
         if x0 is not None:
             return given_start(sample, x0, rescale=False)
+        lights_itself = isinstance(op, Scanning) and "probe" in op.learned()
+        if not (op.linear or lights_itself):
+            return plain_start(sample)
         if isinstance(op, Scanning) and not op._has_detector():
             guess = cast(Tensor, op.guess(problem.mean_frame[None]))[None]
         elif sample.structured:
@@ -140,11 +144,16 @@ class MinibatchPIE(Solver):
         else:  # behind random masks a flat field can be as far off as any other
             guess = choose_start(sample, "auto", None)
         x = (guess.real if self.real else guess) / guess.abs().max()
-        light = sample.detect(abs2(sample.field(x)))
+        field = (
+            sample.field(x)
+            if op.linear
+            else problem.scale.view(()) * sample.field(x / problem.scale)
+        )
+        light = sample.detect(abs2(field))
         level = (sample.mean(sample.b) / sample.mean(light)).sqrt().view(())
         if not level.isfinite():
             raise ValueError("The probe, pupil or gains let no light through. Start them nonzero.")
-        if not isinstance(op, Scanning) or "probe" not in op.learned():
+        if not (isinstance(op, Scanning) and lights_itself):
             return x * level
         scan = op.scan()
         op.set_scan(scan._replace(probe=scan.probe * (level * problem.scale.view(()))))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpr.operators.scanning import Layout, Scan, Scanning, illumination
 from torchpr.parts.maps import adjoint_of_all, apply_all
+from torchpr.parts.slices import transmission
 from torchpr.problem.validation import Fit
 from torchpr.scans import steps
 from torchpr.scans.batches import Batch
@@ -85,17 +86,21 @@ def take_pass(problem: ProbeScan, state: Pass, x: Tensor, plan: steps.Plan) -> P
     if rough or not plan.number:  # an empty sample says nothing about the positions
         unknowns.discard("positions")
 
-    misfits, light = Misfits.zeros(problem), illumination(scan, canvas.shape, problem.used)
+    misfits, thick = Misfits.zeros(problem), bool(layout.propagators)
+    light = illumination(scan._replace(probe=layout.beam(scan.probe)), layout.shape, problem.used)
+    projection, passed = (canvas.prod(0), transmission(canvas)[0]) if thick else (canvas, None)
     damping = steps.damping(light / len(plan.batches), plan.length, plan.residual)
     if layout.band is not None:
         damping = torch.where(layout.band, damping, torch.inf)
     if "probe" in unknowns and layout.aperture is not None:
         pupil_damping = steps.pupil_damping(layout, scan, canvas, plan)
     elif "probe" in unknowns:
-        boost = steps.boost(canvas, light)
+        boost = steps.boost(projection, light)
     for frames in plan.batches:
-        batch = Batch(problem, layout, canvas, scan, misfits, unknowns, rough=rough).add(frames)
-        steps.canvas(batch, damping)
+        batch = Batch(
+            problem, layout, canvas, scan, misfits, unknowns, rough=rough, projection=projection
+        ).add(frames)
+        steps.canvas(batch, damping, passed)
         share = plan.length * min(len(frames) / steps.BATCH, 1)
         if "probe" in unknowns and layout.aperture is not None:
             steps.pupil(batch, pupil_damping)
@@ -109,7 +114,10 @@ def take_pass(problem: ProbeScan, state: Pass, x: Tensor, plan: steps.Plan) -> P
     if "gains" in unknowns:
         steps.gains(scan, misfits)
     if "positions" in unknowns:
-        reach = steps.positions(scan, canvas, light, slopes, state.slopes, reach)
+        each = light / len(canvas) if thick else light
+        reach = steps.positions(scan, projection, each, slopes, state.slopes, reach)
+    if passed is not None and op.depth_regularization:
+        steps.along_depth(canvas, passed * light, passed * damping, plan, op.depth_regularization)
     problem.set_scan(scan)
     x, fit = problem.signal(canvas), misfits.fit()
     return state._replace(x=x, scan=scan, before=state.scan, fit=fit, slopes=slopes, reach=reach)

@@ -13,6 +13,7 @@ from torchpr.limits import require_memory
 from torchpr.noise.probing import likeliest, without_gaps
 from torchpr.operators.base import Operator
 from torchpr.parts.coefficients import Stored
+from torchpr.problem.inputs import kind_of_problem
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit, HeldOut, leave_out
 from torchpr.scans.sources import FrameSource
@@ -128,7 +129,8 @@ class ScanProblem(Problem):
         shape = (*self.b.shape[: -b.ndim], *b.shape)
         count = valid.sum().clamp_min(1).view_as(self.count)
         b, valid = b.view(shape), valid.view(shape)
-        part = Problem(**fields_of(self, b=b, valid=valid, count=count, held_out=held_out))
+        own = fields_of(self, b=b, valid=valid, count=count, held_out=held_out)
+        part = kind_of_problem(self.op)(**own)
         if measured is not None:
             part.measured = measured
             part.constants = self.noise.constants(part)
@@ -214,7 +216,7 @@ for _name in (
     "field", "adjoint", "intensity", "detect", "spread", "predict", "weighted", "precondition",
     "move", "energy", "gain", "masked", "mean", "squared_residual", "residual_of",
     "residual_of_intensity", "shot_noise", "gradient", "back_project", "project", "target",
-    "amplitude_target", "slope", "misfit",
+    "amplitude_target", "slope", "misfit", "linearize", "tangent",
 ):  # fmt: skip
     setattr(ScanProblem, _name, _on_all_frames(_name))
 

@@ -12,6 +12,7 @@ from torchpr.tensors import as_tensor, real_dtype, sent
 
 _CHUNK = 2**19  # pixels of frames that are worked on at once: their fields stay in cache
 _DEVICE_CHUNK = 2**23  # and on a GPU, where each launch costs more than a small chunk's work
+_SLICES = 4  # whose waves a whole chunk keeps; with more, a chunk has fewer frames
 
 
 class Stack(Protocol):
@@ -33,6 +34,8 @@ class FrameSource:
         like = op._like()
         self.device, self.dtype = like.device, real_dtype(like.dtype)
         self.pixels = op._intensity_shape().numel() // op.measurement_shape[0]  # of a frame's field
+        if op._sliced:
+            self.pixels *= max(op.signal_shape[0] // _SLICES, 1)
         self.b = b if hasattr(b, "read") else as_tensor(b, "b").detach()
         if isinstance(self.b, Tensor) and self.b.is_complex():
             raise TypeError("b is complex, but intensities are real. Pass field.abs() ** 2.")

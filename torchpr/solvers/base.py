@@ -53,6 +53,7 @@ class Solver(Module, ABC):
         couples_items: The items share unknowns, so `solve` ends them all together.
         takes_detector: `step` is right for an operator with a detector after the square: it meets
             b only through `gradient`, `project`, `intensity` and `spread`.
+        needs_linear: `step` relies on A being a linear map, so a nonlinear operator is refused.
         unknowns: The real numbers that the method fits for an item, if not those of x.
     """
 
@@ -60,6 +61,7 @@ class Solver(Module, ABC):
     memoryless = False
     couples_items = False
     takes_detector = False
+    needs_linear = False
     unknowns: int | None = None
 
     def __init__(
@@ -98,6 +100,12 @@ class Solver(Module, ABC):
         For a held one, this runs at the end of `Solver.__init__`.
         """
         check_axes(self.prior, len(op.signal_shape))
+        if not op.linear and (self.needs_linear or self.start == "spectral"):
+            name = type(self).__name__ if self.needs_linear else 'start="spectral"'
+            raise ValueError(
+                f"{name} needs a linear operator, and this {type(op).__name__} is nonlinear. Use "
+                "AlternatingGradient with its own start, refine or MinibatchPIE."
+            )
         if op._has_detector() and not self.takes_detector:
             raise ValueError(
                 f"{type(self).__name__} compares each pixel of the field with one of b, so it "
@@ -201,7 +209,9 @@ class Solver(Module, ABC):
         if self.check and not problem.regularized:
             warn_if_too_few(problem)
         x = solver.initial(problem, data.x)
-        return problem, x if fixed is None else problem.in_user_terms(fixed, x)
+        x = x if fixed is None else problem.in_user_terms(fixed, x)
+        problem.start_at(x)
+        return problem, x
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterator[Any]:
         """The state at the start x, and after each of `steps` steps."""

@@ -37,6 +37,7 @@ def rescaling(prior: nn.Module | None, problem: Problem) -> Tensor | None:
     """
     if (
         (fixed := fixed_magnitude(prior)) is None
+        or not problem.op.linear
         or torch.compiler.is_compiling()
         or not readable(problem.b)
     ):

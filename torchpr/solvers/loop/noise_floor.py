@@ -4,6 +4,7 @@ A noise model may know. Otherwise the residual itself has to tell: noise is whit
 some of the dimmest pixels to 0. A wrong model leaves a pattern, and no zeros.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchpr.functional import sqrt
 from torchpr.noise.statistics import median
+from torchpr.operators.gram import Map
 from torchpr.problem.problem import Problem
 from torchpr.solvers.krylov import conjugate_gradients
 from torchpr.solvers.loop.restarts import surplus
@@ -46,14 +48,14 @@ def noise_floor(problem: Problem, x: Tensor) -> NoiseFloor:
     """Hold the residual of each item's x against its noise."""
     if (sample := problem.sample()) is not problem:
         return _from_sample(noise_floor(sample, x), sample.residual(x), problem.residual(x))
-    u = problem.field(x)
+    u, *jacobian = problem.tangent(x)
     a = problem.noise.expected(problem.intensity(u), problem)
     residual = problem.residual_of(u).flatten()
     if (floor := known_floor(problem, a)) is not None:
         return NoiseFloor(floor, residual <= SLACK * floor, torch.zeros_like(floor).bool(), True)
 
     spare, count = surplus(problem), problem.count.flatten()
-    misfit, white, degrees = _beside_white_noise(problem, u, a, residual)
+    misfit, white, degrees = _beside_white_noise(problem, u, jacobian, a, residual)
     left = misfit.square().flatten(1).sum(1)
     variance = if_white = divide(left, degrees)
     if problem.op.structured is not False:  # a random operator whitens any misfit
@@ -103,7 +105,7 @@ def amplitude_variance(a: Tensor, variance: Tensor) -> Tensor:
 
 
 def _beside_white_noise(
-    problem: Problem, u: Tensor, a: Tensor, residual: Tensor
+    problem: Problem, u: Tensor, jacobian: Sequence[Map], a: Tensor, residual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The misfit in √b, white noise of variance 1, and that noise's degrees of freedom.
 
@@ -123,7 +125,8 @@ def _beside_white_noise(
     shrink = problem.masked(divide(1.0, a.sqrt()))  # from a change in a/2 to one in √a
 
     def left_of(t: Tensor, steps: int) -> Tensor:
-        return torch.where(problem.like_b(fitted), _unexplained(problem, u, shrink, t, steps), t)
+        left = _unexplained(problem, u, jacobian, shrink, t, steps)
+        return torch.where(problem.like_b(fitted), left, t)
 
     if problem.op.structured is False:  # then each unknown takes one degree of freedom
         return left_of(misfit, _RANDOM_FIT_STEPS), white, torch.where(fitted, spare * count, count)
@@ -131,15 +134,18 @@ def _beside_white_noise(
     return misfit, white, white.square().flatten(1).sum(1)
 
 
-def _unexplained(problem: Problem, u: Tensor, shrink: Tensor, change: Tensor, steps: int) -> Tensor:
+def _unexplained(
+    problem: Problem, u: Tensor, jacobian: Sequence[Map], shrink: Tensor, change: Tensor, steps: int
+) -> Tensor:
     """The part of a change in the amplitudes that no small change in x brings about."""
+    there, back = jacobian
     conjugate = u.conj().resolve_conj()  # once, and not in each product
 
     def amplitudes(p: Tensor) -> Tensor:
-        return shrink * problem.detect((conjugate * problem.field(p)).real)
+        return shrink * problem.detect((conjugate * there(p)).real)
 
     def transpose(change: Tensor) -> Tensor:
-        return problem.adjoint(problem.spread(shrink * change) * u)
+        return back(problem.spread(shrink * change) * u)
 
     def system(p: Tensor) -> Tensor:
         return transpose(amplitudes(p))

@@ -107,6 +107,8 @@ class AlternatingGradient(Solver):
         return PaperAlternatingGradient(op, steps, **options)
 
     def begin(self, problem: Problem, x: Tensor) -> Factors:
+        if not problem.op.linear:  # b is no product of two factors, so they have no balance
+            return Factors(x, x, 0.0, *_STRUCTURED, problem.energy(x), 0.0)
         # For a random operator, the ω at which the alternation is the best heavy-ball method.
         p = (problem.unknowns / (2 * problem.count)).clamp_max(_MOST_UNKNOWNS)
         radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition(problem)
@@ -148,8 +150,8 @@ class AlternatingGradient(Solver):
         coupling = torch.where(oscillating, (_STIFFENING * coupling).clamp_max(_STIFFEST), coupling)
         return state._replace(omega=omega, coupling=coupling)
 
-    def escapes(self, problem: Problem) -> Iterable[Escape]:
-        return escapes(self, problem)
+    def escapes(self, problem: Problem) -> Iterable[Escape] | None:
+        return escapes(self, problem) if problem.op.linear else None
 
     def learned_constants(self) -> dict[str, Tensor]:
         """With `learn`, the factor by which each step's constants differ from the tuned ones."""
@@ -168,7 +170,7 @@ class AlternatingGradient(Solver):
     def _is_hologram(self, problem: Problem) -> bool:
         if not problem.regularized or problem.b.shape[1:].numel() > problem.unknowns:
             return False
-        return fixed_magnitude(self.prior) is not None
+        return problem.op.linear and fixed_magnitude(self.prior) is not None
 
     def _constants(self, problem: Problem, state: Factors, index: int) -> tuple[Any, Any, Any]:
         """The step length, the coupling and the weights' ε of step `index`."""

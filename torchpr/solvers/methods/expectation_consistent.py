@@ -98,6 +98,7 @@ class ExpectationConsistent(Solver):
 
     rescales_start = True
     takes_detector = True
+    needs_linear = True
 
     def __init__(
         self,

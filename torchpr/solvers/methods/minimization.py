@@ -33,6 +33,7 @@ class AlternatingMinimization(Solver):
 
     rescales_start = True
     takes_detector = True
+    needs_linear = True
 
     def __init__(
         self,

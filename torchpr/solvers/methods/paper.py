@@ -30,6 +30,7 @@ class PaperAlternatingGradient(Solver):
 
     memoryless = True
     takes_detector = True
+    needs_linear = True
 
     def __init__(
         self,

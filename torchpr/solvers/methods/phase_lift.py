@@ -53,6 +53,7 @@ class PhaseLift(Solver):
 
     rescales_start = True
     takes_detector = True
+    needs_linear = True
 
     def __init__(
         self, op: Operator | None, steps: int = 200, *, rank: int = 3, **options: Any

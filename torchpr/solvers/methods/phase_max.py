@@ -44,6 +44,7 @@ class PhaseMax(Solver):
     """
 
     rescales_start = True
+    needs_linear = True
 
     def __init__(self, op: Operator | None, steps: int = 200, **options: Any) -> None:
         super().__init__(op, steps, **options)

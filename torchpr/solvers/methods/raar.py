@@ -37,6 +37,7 @@ class RAAR(Solver):
     """
 
     takes_detector = True
+    needs_linear = True
 
     def __init__(
         self, op: Operator | None, steps: int = 200, *, beta: float = 0.9, **options: Any

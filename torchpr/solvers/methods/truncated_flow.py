@@ -57,13 +57,13 @@ class TruncatedWirtingerFlow(Solver):
         self.mu, self.alpha_lb, self.alpha_ub, self.alpha_h = mu, alpha_lb, alpha_ub, alpha_h
 
     def step(self, problem: Problem, state: State, index: int) -> State:
-        u = problem.field(state.x)
+        u, adjoint = problem.linearize(state.x)
         a = problem.intensity(u)
         misfit = problem.masked(a - problem.target(u))
         s = sqrt(divide(a, problem.like_b(problem.mean(a))))
         usual = problem.like_b(problem.mean(misfit.abs()))
         kept = (s >= self.alpha_lb) & (s <= self.alpha_ub)
         kept = kept & (misfit.abs() <= self.alpha_h * s * usual)
-        gradient = problem.adjoint(problem.spread(2 * divide(misfit, kept * a)) * u)
+        gradient = adjoint(problem.spread(2 * divide(misfit, kept * a)) * u)
         x = state.x - self.mu * problem.precondition(gradient)
         return State(self.regularize(problem, x, index), state.x, self.mu)

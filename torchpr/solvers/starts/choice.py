@@ -1,5 +1,6 @@
 """Where a solver begins. Its own starts are scaled to fit b, and their phase is fixed."""
 
+import math
 from dataclasses import replace
 from typing import Literal
 
@@ -23,12 +24,17 @@ _NEAR = 0.5  # a flat start with a lower residual is the one that a structured i
 _UNRELATED = 0.7  # a residual above that of two unrelated speckle patterns, which is 0.66
 _DARK = 1.0  # and that of no light at all
 
+_SCATTER = 0.1  # of a random start about the guess of a nonlinear operator
+_TRIAL = 0.2  # the logarithm of the factor on x that shows the degree of such an operator
+
 Start = Literal["auto", "spectral", "paper", "flat", "random"]
 
 
 def choose_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
     """The start of the given kind; `steps` fixes the iterations of those that iterate."""
     shape = (len(problem.b), *problem.op.signal_shape)
+    if not problem.op.linear:
+        return _nonlinear_start(problem, kind, steps)
     if kind == "auto" and (guess := _guess(problem, steps)) is not None:
         x = fitted(problem, guess)
     elif kind == "auto" and problem.op.structured is not False:
@@ -54,6 +60,8 @@ def given_start(problem: Problem, x0: Tensor, *, rescale: bool) -> Tensor:
     With `rescale`, a start whose mean intensity is off by more than a factor of two is rescaled.
     """
     x0 = (x0.real if problem.real else x0).to(problem.dtype)
+    if not problem.op.linear:  # whose x has no arbitrary scale, and may well be 0
+        return x0
     with torch.no_grad():
         power = problem.energy(x0) / problem.b[0].numel()
         usable = (power > 1e-16) & (power < 1e16)
@@ -67,6 +75,8 @@ def given_start(problem: Problem, x0: Tensor, *, rescale: bool) -> Tensor:
 
 def fitted(problem: Problem, x: Tensor) -> Tensor:
     """x, scaled so that its intensities have the mean of b."""
+    if not problem.op.linear:
+        return _at_level(problem, x)
     x = divide(x, sqrt(problem.gain()) * x.detach().abs().flatten(1).amax(1).view_as(problem.scale))
     return x * sqrt(divide(problem.scale > 0, _power(problem, x)))
 
@@ -74,6 +84,23 @@ def fitted(problem: Problem, x: Tensor) -> Tensor:
 def paper_norm2(problem: Problem) -> Tensor:
     """θ² = d Σb/Σ‖fₙ‖², the paper's estimate of ‖x‖²."""
     return divide(problem.b[0].numel() * (problem.scale > 0), problem.gain())
+
+
+def _nonlinear_start(problem: Problem, kind: Start, steps: int | None) -> Tensor:
+    """The operator's guess, or else an empty sample: a spectral start needs a linear map."""
+    x = None if kind == "flat" else _guess(problem, steps)
+    if x is None:
+        x = problem.b.new_ones(len(problem.b), *problem.op.signal_shape, dtype=problem.dtype)
+    x = x + _SCATTER * torch.randn_like(x) if kind == "random" else x
+    return _at_level(problem, divide(x, problem.scale))
+
+
+def _at_level(problem: Problem, x: Tensor) -> Tensor:
+    """`fitted`, where the intensities go as some power of x. If they barely follow x, it stays."""
+    tiny = torch.finfo(x.dtype).tiny
+    here, there = (_power(problem, c * x).clamp_min(tiny).log() for c in (1, math.exp(_TRIAL)))
+    degree = (there - here) / _TRIAL
+    return x * torch.where(degree > 1, -here / degree.clamp_min(1), 0).exp()
 
 
 def _for_eigenvector(problem: Problem) -> Problem:
