@@ -5,14 +5,14 @@ from types import SimpleNamespace
 
 import torch
 
-from torchpr.kernels import AMPLITUDE, Optics, Weighting, linear, native, plain, way
+from torchpr.kernels import AMPLITUDE, Optics, Weighting, axes, linear, native, plain, way
 from torchpr.kernels.job import Job
 from torchpr.kernels.optics import picture
 
 TWIN = SimpleNamespace(sweep=plain.sweep, linear=way)
 KERNEL = SimpleNamespace(sweep=native.sweep, linear=linear)
 FORMS = ["masks", "own masks", "padded", "cropped", "stacked", "filtered", "padded filter"]
-FORMS += ["scan", "spectrum", "near field"]  # which cut windows, and so are 2-D
+FORMS += ["scan", "spectrum", "near field", "binned"]  # which are 2-D
 WEIGHTINGS = {
     "given": None,
     "amplitude": AMPLITUDE,
@@ -52,6 +52,12 @@ def arguments(form, shape, *, items=2, frames=3, modes=1, extras=True, dtype=tor
     elif form == "padded filter":
         mask, seen = (part(0.4), part(0.8))[:: 1 if frames % 2 else -1]
         options["filter"] = normal(frames, *picture(shape))
+    elif form == "binned":
+        rows = axes.axis([axes.Side(*[shape[0]] * 4)]).span[1]
+        block = math.gcd(rows, 6), min((2, 4, 1)[frames % 3], 2 * (shape[1] // 4) or 1)
+        block = block[0], math.gcd(block[1], 4)
+        seen = tuple(max(n // k - frames % 2, 1) for n, k in zip(shape, block, strict=True))
+        options = {"filter": normal(frames, *shape), "binning": block}
     elif form != "own masks":
         image = (shape[0] + 5, shape[1] + 11)
         for name, n, size in zip(("rows", "columns"), shape, image, strict=True):
@@ -86,6 +92,8 @@ def everything(path, optics, x, b, valid, background, weighting):
     for label, (tangent, names) in passes.items():
         results = path.sweep(Job(*common, tangent, names))
         found |= {f"{label} {name}": getattr(results, name) for name in names}
+    if optics.binning != (1, 1):  # which only a sweep has
+        return found
     found["field"] = u = path.linear.field(optics, x, b.shape[1:])
     found["adjoint"] = path.linear.adjoint(optics, u, x.shape[1:])
     for name, t in path.linear.pullback(optics, x, u, set(want) - {"background"}).items():

@@ -235,3 +235,20 @@ class Module(nn.Module):
             return fn(t)
 
         return super()._apply(convert, recurse)
+
+
+def binned(block: Sequence[int], a: Tensor) -> Tensor:
+    """The sums over blocks of the last axes."""
+    for axis in range(-len(block), 0):
+        if block[axis] > 1:
+            first, *others = a.unflatten(axis, (-1, block[axis])).unbind(axis)
+            a = sum(others, first)  # faster than a sum along a short axis
+    return a
+
+
+def repeated(block: Sequence[int], w: Tensor) -> Tensor:
+    """The transpose of `binned`: each value fills a block."""
+    for axis in range(-1, -len(block) - 1, -1):
+        if block[axis] > 1:
+            w = torch.stack([w] * block[axis], axis).flatten(axis - 1, axis)
+    return w

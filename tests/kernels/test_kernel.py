@@ -106,6 +106,7 @@ def test_zeros_stay_finite_and_nan_stays_in_its_item(name):
         ("masks", (32, 48), 6, 2),
         ("scan", (40, 30), 1, 15),
         ("near field", (128, 128), 1, 1),
+        ("binned", (128, 128), 1, 1),
         ("stacked", (40, 30), 1, 15),
         ("padded filter", (24, 28, 26), 1, 1),
         ("cropped", (2**14,), 1, 1),

@@ -104,12 +104,14 @@ class Cauchy(pr.noise.Model):
         return torch.log1p((predicted - measured) ** 2)
 
 
-@pytest.mark.parametrize("detector", [None, parts.Bin(2), parts.Blur([0.2, 0.7, 0.1])])
+@pytest.mark.parametrize(
+    "detector", [None, parts.Bin(2), parts.Bin((1, 4)), parts.Blur([0.2, 0.7, 0.1])]
+)
 @pytest.mark.parametrize("last", ["lens", "propagate"])
 def test_detectors_modes_and_a_users_likelihood(detector, last):
     names = ["frames", "propagate", "mask", last]
-    assert_like_its_parts(chain((6, 10), names, detector=detector), Cauchy())
-    assert_like_its_parts(chain((6, 10), names, detector=detector, modes=True))
+    assert_like_its_parts(chain((16, 12), names, detector=detector), Cauchy())
+    assert_like_its_parts(chain((16, 12), names, detector=detector, modes=True))
 
 
 def test_a_pass_can_be_differentiated_twice():

@@ -13,7 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchpr as pr
-from torchpr.noise import Camera, Gaussian, Poisson, PrDeep
+from torchpr.noise import Camera, Gaussian, Poisson, PrDeep, derived
 from torchpr.noise.named import NAMED
 
 
@@ -326,3 +326,10 @@ def test_a_subclass_with_another_nll_loses_the_closed_forms():
     op, _, clean = scene(4)
     b = spoilt(clean)
     assert_close(*(pr.AlternatingGradient(op, 4, noise=m)(b) for m in (Changed(), Cauchy())))
+
+
+def test_the_median_of_a_large_frame_is_taken_from_all_its_columns():
+    misfit = torch.arange(512.0).expand(2, 4, 256, 512)
+    valid = (misfit < 8).to(misfit.dtype)
+    assert (derived._sampled_median(misfit, None) - 255.5).abs().max() < 2
+    assert (derived._sampled_median(misfit, valid) - 3.5).abs().max() == 0.5

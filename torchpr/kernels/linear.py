@@ -64,7 +64,7 @@ def runs_alone(optics: Optics, frames: Sequence[int], *given: Tensor, graph: boo
     if not is_bare(*given, *optics, graph=graph) or is_batched(*given):
         return False
     single = all(t.dtype == torch.complex64 and t.numel() for t in given)
-    return single and native.serves(optics, frames)
+    return single and optics.binning == (1, 1) and native.serves(optics, frames)
 
 
 class _Linear(torch.autograd.Function):

@@ -20,7 +20,7 @@ _OUTPUTS = ("x", "masks", "filter", "background", "pixels", "sums", "field")
 _COMPLEX = ("x", "tangent", "masks", "filter", "field")
 _ABSENT = (0, 0, 0, 0)
 _NUMBER = "3qd"
-_JOB = struct.Struct(f"15q{5 * _NUMBER}{4 * len(_INPUTS + _OUTPUTS)}q")
+_JOB = struct.Struct(f"17q{5 * _NUMBER}{4 * len(_INPUTS + _OUTPUTS)}q")
 
 
 def obstacle(optics: Optics, frames: Sequence[int]) -> str | None:
@@ -34,6 +34,8 @@ def obstacle(optics: Optics, frames: Sequence[int]) -> str | None:
         return "there is nothing to transform"
     code, note = library()
     reason = axes.obstacle(optics.shape, optics.window(), optics.frame(frames), filtered)
+    if not reason and optics.binning != (1, 1) and not _bins(optics, frames):
+        reason = f"it bins only after a 2-D filter, and not in blocks of {optics.binning} here"
     return reason or (note if code is None else None)
 
 
@@ -45,7 +47,7 @@ def serves(optics: Optics, frames: Sequence[int]) -> bool:
 def sweep(job: Job) -> Sweep:
     """`plain.sweep`, for a job that has been checked."""
     optics, x, b, weighting, valid, background, tangent, want = job
-    if valid is None and b.shape[2:] != picture(optics.shape):
+    if valid is None and optics.frame(b.shape) != optics.shape:
         valid = b.new_ones(1, 1, *b.shape[2:])  # marks off the field beyond the detector
     inputs = {"x": x, "tangent": tangent, "b": b, "valid": valid, "background": background}
     out = _gradients(optics, x, b.shape[1], want)
@@ -152,6 +154,14 @@ def _gradients(optics: Optics, x: Tensor, frames: int, want: Collection[str]) ->
     return out
 
 
+def _bins(optics: Optics, frames: Sequence[int]) -> bool:
+    """Whether a block's rows are finished together, and its columns lie in one vector."""
+    height, width = optics.binning
+    if optics.filter is None or len(optics.shape) != 2 or width not in (1, 2, 4):
+        return False
+    return _plan(optics, frames).down.span[1] % height == 0
+
+
 def _plan(optics: Optics, frames: Sequence[int]) -> axes.Plan:
     sizes = optics.shape, optics.window(), optics.frame(frames)
     return axes.plan(*sizes, optics.offset, optics.inverse, optics.filter is not None)
@@ -172,6 +182,7 @@ def _run(
     job: list[Any] = [0 if part is None else ctypes.addressof(part) for part in plan[:4]]
     job += (frames[0], frames[1], optics.masks.shape[2], kind)
     job += (*(plan.mask if optics.rows is None else image[1:]), *plan.mask, plan.width)
+    job += optics.binning
     for indices in (optics.rows, optics.columns):
         job.append(0 if indices is None else _address(indices, alive, torch.int64))
     for constant in (0,) * 5 if weighting is None else weighting[:5]:

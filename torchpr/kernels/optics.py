@@ -29,6 +29,8 @@ class Optics(NamedTuple):
         planes: How many of them a mask has, and how many a frame has.
         stacked: Without `rows`, x holds a window for each of (modes or 1, frames or 1), one under
             another.
+        binning: In a sweep, a pixel of b is the sum of a block of so many rows and columns of the
+            field's intensity.
     """
 
     masks: Tensor
@@ -40,14 +42,16 @@ class Optics(NamedTuple):
     offset: Shape = ()
     planes: tuple[int, int] = (1, 1)
     stacked: tuple[int, int] = (1, 1)
+    binning: tuple[int, int] = (1, 1)
 
     def window(self) -> Shape:
         """A mask's size along each axis of the transform."""
         return _in_space(self.masks.shape, self.planes[0], len(self.shape))
 
     def frame(self, frames: Sequence[int]) -> Shape:
-        """The same for frames that end in these rows and columns."""
-        return _in_space(frames, self.planes[1], len(self.shape))
+        """The same for the field of frames that end in these rows and columns."""
+        size = frames[-2] * self.binning[0], frames[-1] * self.binning[1]
+        return _in_space(size, self.planes[1], len(self.shape))
 
 
 def picture(shape: Sequence[int]) -> tuple[int, int]:
@@ -70,10 +74,8 @@ def check(
         masks=optics.masks, rows=optics.rows, columns=optics.columns, filter=optics.filter
     )
     given = tuple([(name, t.shape, t.device) for name, t in tensors.items() if t is not None])
-    turned = optics.inverse or any(optics.offset)
-    _check_shapes(
-        given, tuple(image), tuple(frames), optics.shape, turned, optics.planes, optics.stacked
-    )
+    layout = optics.shape, optics.inverse or any(optics.offset), optics.planes, optics.stacked
+    _check_shapes(given, tuple(image), tuple(frames), *layout, optics.binning)
 
 
 @functools.lru_cache(maxsize=256)
@@ -85,6 +87,7 @@ def _check_shapes(
     turned: bool,
     planes: tuple[int, int],
     stacked: tuple[int, int],
+    binning: tuple[int, int],
 ) -> None:
     shapes = {name: tuple(shape) for name, shape, _ in given}
     if len(image) != 3 or len(frames) != 4 or len(shapes["masks"]) != 5:
@@ -100,7 +103,8 @@ def _check_shapes(
         raise ValueError(f"The tensors must be on one device, but there are {places}.")
     (items, count, height, width), modes = frames, shapes["masks"][2]
     rows, columns = shapes["masks"][3:]
-    for sizes, depth in zip(((rows, columns), (height, width)), planes, strict=True):
+    seen = height * binning[0], width * binning[1]
+    for sizes, depth in zip(((rows, columns), seen), planes, strict=True):
         space = _in_space(sizes, depth, len(transform))
         if picture(space) != sizes or any(m > n for m, n in zip(space, transform, strict=True)):
             raise ValueError(f"The masks and the frames must fit in the transform's {transform}.")

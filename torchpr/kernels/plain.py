@@ -9,6 +9,7 @@ from torchpr.functional import sqrt
 from torchpr.kernels.job import Job, Sweep
 from torchpr.kernels.pairs import mix, real_dot, times
 from torchpr.kernels.way import Way
+from torchpr.tensors import binned, repeated
 
 
 def sweep(job: Job) -> Sweep:
@@ -18,12 +19,18 @@ def sweep(job: Job) -> Sweep:
     def masked(t: Tensor) -> Tensor:
         return t if valid is None else t * valid
 
+    def recorded(t: Tensor) -> Tensor:
+        return binned(optics.binning, _total(t, 2))
+
+    def spread(t: Tensor) -> Tensor:
+        return repeated(optics.binning, t).unsqueeze(2)
+
     out: dict[str, Tensor] = {}
     way = Way(optics, x.shape)
     v = way.there(x, b.shape[1:])
     a = b  # stands in where nothing depends on the intensity
     if weighting is not None or "intensity" in want or "misfit" in want:
-        a = _total(real_dot(v, v), 2)
+        a = recorded(real_dot(v, v))
         out["intensity"] = a = a if background is None else a + background
     if "misfit" in want:
         out["misfit"] = masked((sqrt(a) - sqrt(b)).square()).sum((-2, -1))
@@ -32,11 +39,11 @@ def sweep(job: Job) -> Sweep:
 
     w = masked(b if weighting is None else weighting(a, b))
     if tangent is None:
-        out |= way.back(times(w.unsqueeze(2), v), want) | {"background": w}
+        out |= way.back(times(spread(w), v), want) | {"background": w}
     else:  # x ↦ Aᴴ(w·v) is a gradient, so its Jacobian is symmetric, and the way back is the same
         other = copy.copy(way)
         q = other.there(tangent, b.shape[1:])
-        t = masked(_total(real_dot(v, q), 2))
+        t = masked(recorded(real_dot(v, q)))
         out["b"], out["background"] = t, torch.zeros_like(t)
         if weighting is not None:
             by_a, by_b, by_constants = weighting.derivatives(a, b)
@@ -44,12 +51,12 @@ def sweep(job: Job) -> Sweep:
             if "constants" in want:
                 out["constants"] = torch.stack([(by * t).sum((1, 2, 3)) for by in by_constants], 1)
         if weighting is None:
-            r = times(w.unsqueeze(2), q)
+            r = times(spread(w), q)
         else:
-            r = mix(w.unsqueeze(2), q, 2 * out["background"].unsqueeze(2), v)
+            r = mix(spread(w), q, spread(2 * out["background"]), v)
         out |= way.back(r, want)
         if learned := [name for name in ("masks", "filter") if name in want]:
-            for name, share in other.back(times(w.unsqueeze(2), v), learned).items():
+            for name, share in other.back(times(spread(w), v), learned).items():
                 out[name] = out[name] + share
     if background is not None and "background" in want:
         out["background"] = out["background"].sum_to_size(background.shape)

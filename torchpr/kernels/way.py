@@ -69,7 +69,8 @@ class Way:
     def back(self, u: Tensor, want: Collection[str]) -> dict[str, Tensor]:
         """Aᴴu, and its like for the masks and the filter, of which Ax is a linear function too."""
         optics, out = self.optics, {}
-        frame, shape, window = optics.frame(u.shape), optics.shape, optics.window()
+        shape, window = optics.shape, optics.window()
+        frame = optics._replace(binning=(1, 1)).frame(u.shape)
         if any(optics.offset):
             u = _in_rows(_padded(_in_space(u, frame), shape).roll(optics.offset, self.axes), shape)
             frame = shape

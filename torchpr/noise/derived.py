@@ -10,6 +10,7 @@ heavy-tailed likelihood takes even the median pixel for an outlier, a Cauchy lik
 the misfit stands in for it. Neither acts once the misfit is down to the likelihood's own noise.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -33,6 +34,7 @@ _FAR = 1e1, 1e3  # two misfits in the tail, over b + 1
 _POOR = 0.05, 0.1  # median misfits in √b between which it does so, if the pull does not fade
 _WIDTH = 5.0  # of the stand-in, in median misfits
 _BRIGHTEST = 10.0  # times the mean: one pixel of speckle in 20,000 is brighter
+_SAMPLE = 2**14  # pixels that give a median to about 1%, and that of a hundredth of them to 10%
 _SLOPES = -3.0, 1.0  # those of the Poisson likelihood at b = 4a and at b = 0
 
 
@@ -109,11 +111,20 @@ def general_weighting(eps: Tensor | float) -> Weighting:
 
 def _usual_misfit(misfit: Tensor, a: Tensor, data: Data) -> Tensor:
     """The median for each item, or that of its bright pixels if larger: those are no outliers."""
-    usual = median(misfit, data.valid)
+    usual = _sampled_median(misfit, data.valid)
     if data.robust is not False:
         bright = data.masked(a > data.like_b(data.mean(a)))
-        usual = usual.maximum(median(misfit, bright) * data.robust)
+        usual = usual.maximum(_sampled_median(misfit, bright) * data.robust)
     return data.like_b(usual).clamp_min(_LEAST_MISFIT)
+
+
+def _sampled_median(t: Tensor, valid: Tensor | None) -> Tensor:
+    """The median of evenly spaced pixels. That of all would take as long as the rest of a step."""
+    count = t.shape[1:].numel()
+    steps = range(max(count // _SAMPLE, 1), 0, -1)
+    step = next(n for n in steps if math.gcd(n, count) == 1)  # so that it meets every column
+    valid = None if valid is None else valid.expand_as(t).flatten(1)[:, ::step]
+    return median(t.flatten(1)[:, ::step], valid)
 
 
 def _ramp(t: Tensor, low: float, high: float) -> Tensor:

@@ -15,7 +15,7 @@ from torchpr.operators.verification import verify
 from torchpr.parts import Function, Multislice
 from torchpr.parts.adjoints import check_linear, check_non_negative, differ, probe
 from torchpr.parts.base import Incoming, Part, after
-from torchpr.parts.maps import Linear, Opaque, Padding, Product, Shape, apply_all
+from torchpr.parts.maps import Binning, Linear, Opaque, Padding, Product, Shape, apply_all
 from torchpr.tensors import readable
 
 _COPIES = 3  # of a field, to apply a part to it
@@ -168,7 +168,7 @@ def _check_detector(part: Part, light: Incoming, batch: Shape) -> None:
     if part.detects:
         return
     maps = part.maps(light)
-    if not all(isinstance(each, Product | Padding | Opaque) for each in maps):
+    if not all(isinstance(each, Product | Padding | Binning | Opaque) for each in maps):
         raise ValueError("It acts on the field, before the square. List it among the parts.")
     for factor in (each.factor for each in maps if isinstance(each, Product)):
         if factor.is_complex() or (readable(factor) and factor.min() < 0):

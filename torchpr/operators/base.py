@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2, sqrt
 from torchpr.operators.gram import DiagonalGram, Gram, Map, scaled
-from torchpr.operators.passes import KernelForm
+from torchpr.operators.passes import KernelForm, with_detector
 from torchpr.operators.probing import discover
 from torchpr.operators.subsets import cut_attribute, shallow_copy
 from torchpr.parts.adjoints import Transposed
@@ -264,7 +264,10 @@ class Operator(Module, ABC):
         weight = efficiency.maximum(_DIMMEST * efficiency.amax(axes, keepdim=True))
         weight = weight.unsqueeze(len(self.batch_shape)) if self._mode_axis else weight
         detector = Detector(partial(apply_all, maps), transpose, efficiency)
-        return linear._replace(gram=partial(self._weighted_gram, linear, weight), detector=detector)
+        gram, fused = partial(self._weighted_gram, linear, weight), linear.fused
+        return linear._replace(
+            gram=gram, fused=fused and with_detector(fused, maps), detector=detector
+        )
 
     def _cast(self, x: Tensor) -> Tensor:
         """x in the type that `field` takes."""

@@ -20,6 +20,7 @@ _STEPS = {
     kinds.Cutout: "windows",
     kinds.MatrixProduct: "matrix",
     kinds.Reshape: "reshape",
+    kinds.Binning: "bin",
     kinds.Opaque: "function",
     frames.Extension: "extend",
     frames.Overlapping: "frames",
@@ -46,7 +47,9 @@ def explanation(chain: Any) -> str:
     lines = {"Field": " → ".join([str(tuple(chain.signal_shape)), *map(_step, linear.maps)])}
     if chain._has_detector():
         names = [type(part).__name__ for part in chain._detector_parts()] or ["detect"]
-        lines["Detector"] = f"{', '.join(names)}, to {tuple(chain.measurement_shape)}"
+        form = chain._model().fused
+        place = "the C kernel" if form is not None and form.bins else "PyTorch"
+        lines["Detector"] = f"{', '.join(names)}, to {tuple(chain.measurement_shape)}, in {place}"
     lines |= (_of_linear if chain.linear else _of_nonlinear)(chain, linear.maps)
     return "\n".join(f"{name + ':':10}{text}" for name, text in lines.items())
 

@@ -22,6 +22,7 @@ from torchpr.kernels import Optics, native
 from torchpr.kernels.eager import is_eager
 from torchpr.kernels.optics import picture
 from torchpr.parts.maps import (
+    Binning,
     Cutout,
     Linear,
     Padding,
@@ -43,6 +44,11 @@ class KernelForm(NamedTuple):
     optics: Optics  # with the operator's batch axes, flattened, as the items of its masks
     image: tuple[int, ...]  # the shape of what they see
     frames: tuple[int, ...]  # their number, height and width
+
+    @property
+    def bins(self) -> bool:
+        """Whether the pass includes the detector. `frames` is then the shape of b."""
+        return self.optics.binning != (1, 1)
 
 
 @dataclass(frozen=True)
@@ -144,6 +150,18 @@ def last_pass(maps: Sequence[Linear], batch: Shape, modes: int, like: Tensor) ->
         return KernelForm(rest, optics, cutout.source, frames)
     stacked, image, layout = _stacking((mask or pad or first).source, leading, window, modes, like)
     return KernelForm(rest + layout, optics._replace(stacked=stacked), image, frames)
+
+
+def with_detector(form: KernelForm, detector: Sequence[Linear]) -> KernelForm:
+    """The last pass with the detector in it, if that is a binning that the C kernel can do."""
+    if len(detector) != 1 or not isinstance(each := detector[0], Binning) or not is_eager():
+        return form
+    if len(each.block) > 2 or each.source[-2:] != form.frames[1:]:
+        return form
+    height, width = (1, *each.block)[-2:]
+    optics = form.optics._replace(binning=(height, width))
+    frames = (form.frames[0], *each.target[-2:])
+    return form._replace(optics=optics, frames=frames) if native.serves(optics, frames) else form
 
 
 def _without_centring(maps: Sequence[Linear]) -> list[Linear]:

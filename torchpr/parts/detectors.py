@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpr.parts.base import Incoming, Part, Value, leading
 from torchpr.parts.coefficients import held
-from torchpr.parts.maps import Linear, Opaque, Shape, with_axes
+from torchpr.parts.maps import Binning, Linear, Opaque, Shape, with_axes
 from torchpr.tensors import as_shape, full_precision, magnitude, readable
 
 _FEW_TAPS = 121  # up to which a blur is summed directly, which keeps dark pixels exact
@@ -43,7 +43,7 @@ class Bin(Part):
                 "a Crop to a multiple of them."
             )
         target = field.shape[: -len(block)] + tuple(n // k for n, k in sizes)
-        return [Opaque(field.shape, target, partial(_binned, block), partial(_repeated, block))]
+        return [Binning(field.shape, target, block)]
 
     def extra_repr(self) -> str:
         return str(self.size)
@@ -148,19 +148,6 @@ class Blur(_Weighted):
             return blurred if math.prod(own) <= _FEW_TAPS else _at_least_zero(blurred, a, len(own))
 
         return [Opaque(field.shape, field.shape, there, partial(blur, kernel, centre))]
-
-
-def _binned(block: Shape, a: Tensor) -> Tensor:
-    for axis in range(-len(block), 0):
-        first, *others = a.unflatten(axis, (-1, block[axis])).unbind(axis)
-        a = sum(others, first)  # faster than a sum along a short axis
-    return a
-
-
-def _repeated(block: Shape, w: Tensor) -> Tensor:
-    for axis in range(-1, -len(block) - 1, -1):
-        w = torch.stack([w] * block[axis], axis).flatten(axis - 1, axis)
-    return w
 
 
 @full_precision

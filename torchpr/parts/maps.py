@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.tensors import divide, matvec
+from torchpr.tensors import binned, divide, matvec, repeated
 
 Shape = tuple[int, ...]
 
@@ -243,6 +243,19 @@ class Reshape(Linear):
 
     def adjoint(self, u: Tensor) -> Tensor:
         return u.reshape(*u.shape[: u.ndim - len(self.target)], *self.source)
+
+
+@dataclass(frozen=True)
+class Binning(Linear):
+    """Sums blocks of the last axes."""
+
+    block: Shape
+
+    def apply(self, x: Tensor) -> Tensor:
+        return binned(self.block, x)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return repeated(self.block, u)
 
 
 @dataclass(frozen=True)

@@ -45,8 +45,9 @@ class Backend(Units):
 
     @property
     def weighs_in_kernel(self) -> bool:
-        """Whether one fused pass can compare the field with b. A detector comes between them."""
-        return self.linear.fused is not None and self.linear.detector is None
+        """Whether one fused pass can compare the field with b: most detectors come between."""
+        form = self.linear.fused
+        return form is not None and (self.linear.detector is None or form.bins)
 
     @property
     def is_native(self) -> bool:
@@ -116,7 +117,7 @@ class Backend(Units):
         """What the detector would record of x: `intensity(field(x))`, without keeping the field."""
         if self.linear.fused is None:
             return self.intensity(self.field(x))
-        if self.linear.detector is None:
+        if self.weighs_in_kernel:
             return self._sweep(x, self.b, None, "intensity").reshape(self.b.shape)
         blank = self.b.new_empty(self._intensity_shape())
         return self._recorded_frames(self._sweep(x, blank, None, "intensity"))
@@ -125,7 +126,7 @@ class Backend(Units):
         """Aᴴ(w·Ax) over the valid pixels, for real weights in the shape of b."""
         if self.linear.fused is None:
             return self._weighted_adjoint(w, self.field(x))
-        w = w.expand_as(self.b) if self.linear.detector is None else self._on_field(w)
+        w = w.expand_as(self.b) if self.weighs_in_kernel else self._on_field(w)
         return self._sweep(x, w, None, "x")
 
     def weighted_by(self, x: Tensor, weights: Map) -> Tensor:
@@ -134,7 +135,7 @@ class Backend(Units):
         if form is None or not self.is_native:
             u = self.field(x)
             return self._weighted_adjoint(weights(self.intensity(u)), u)
-        if not is_bare(x, *form.optics):  # two sweeps, so that the graph keeps no field
+        if form.bins or not is_bare(x, *form.optics):  # two sweeps, which keep no field
             return self.weighted(x, weights(self.predict(x)))
 
         def weigh(a: Tensor) -> Tensor:
@@ -193,7 +194,7 @@ class Backend(Units):
     ) -> Tensor:
         """One of the results of `kernels.sweep`, for a problem whose operator has a fused form.
 
-        With a detector, b has the shape of the field's frames, which the kernel takes as they are.
+        Unless it `weighs_in_kernel`, b has the shape of the field's frames, and is taken as it is.
         """
         form = self.linear.fused
         assert form is not None

@@ -117,13 +117,10 @@ static Pixels detect(const Frame *f, cvec *field, idx layer, idx count) {
     const Job *job = f->job;
     vec constants[HIGH + 1];
     for (int k = 0; k <= HIGH; k++) constants[k] = number(job->constants[k], f->item).re;
-    Pixels run = {field,
-                  layer,
-                  count,
-                  f->b,
-                  job->valid.data ? f->valid : 0,
-                  job->background.data ? f->background : 0,
-                  {ZERO}};
+    Pixels run = {.field = field, .layer = layer, .count = count, .b = f->b};
+    run.valid = job->valid.data ? f->valid : 0;
+    run.background = job->background.data ? f->background : 0;
+    run.rows = job->bin_height, run.pitch = f->pitch, run.lanes = job->bin_width;
     weigh(job->kind, job->tangent.data != 0, job->out.sums.data || job->out.pixels.data, job->modes,
           constants, norm_of(job), &run);
     return run;
@@ -166,11 +163,27 @@ static void detect_strip(const Frame *f, idx first) {
     write_strip(f, job->out.background, f->background, first);
 }
 
+/* `copy_row` for a row of so many large pixels, each of which fills `block` lanes. */
+INLINE void copy_blocks(float *p, idx pixels, vec *run, idx count, int block, int write) {
+    for (idx i = 0; i < count; i++, p += LANES / block, pixels -= LANES / block) {
+        const vec some = write ? ZERO : load_some(p, pixels);
+        vec a = run[i];
+        UNROLL
+        for (int l = 0; l < LANES; l++)
+            if (!write) a[l] = some[ORDER[l] / block];
+            else if (ORDER[l] / block < pixels) p[ORDER[l] / block] = a[l];
+        run[i] = a;
+    }
+}
+
 /* Copy between row r of a frame and a run of vectors, which is 0 beyond the frame. */
 INLINE void copy_row(const Frame *f, Stack s, vec *run, idx r, int write) {
-    const idx width = f->job->width, whole = width / LANES;
     if (!s.data) return;
-    float *p = at(f, s) + r * width;
+    const idx block = f->job->bin_width, width = f->job->width / block, whole = width / LANES;
+    float *p = at(f, s) + r / f->job->bin_height * width;
+    if (block == 2) copy_blocks(p, width, run, f->used, 2, write);
+    if (block == 4) copy_blocks(p, width, run, f->used, 4, write);
+    if (block > 1) return;
     idx i = 0;
     for (; i < whole; i++, p += LANES) {
         vec a = write ? run[i] : load(p);
@@ -204,13 +217,14 @@ INLINE void exchange_row(const Frame *f, idx place, idx r, int write) {
     }
 }
 
+/* The rows from `place` that make one row of b. */
 static void detect_row(const Frame *f, idx place) {
     const Job *job = f->job;
     const idx r = job->down->seen[place];
     Pixels run = {.sums = {ZERO}};
     if (r < 0) {
         for (idx layer = 0; layer < f->returning; layer++)
-            memset(row_of(f, layer, place), 0, f->used * sizeof(cvec));
+            memset(row_of(f, layer, place), 0, job->bin_height * f->pitch * sizeof(cvec));
     } else {
         if (job->field.data) exchange_row(f, place, r, 0);
         if (job->out.field.data) exchange_row(f, place, r, 1);
@@ -222,17 +236,21 @@ static void detect_row(const Frame *f, idx place) {
         copy_row(f, job->out.background, f->background, r, 1);
     }
     for (int k = 0; job->out.sums.data && k < SUMS; k++)
-        at(f, job->out.sums)[k * job->down->size + place] = total(run.sums[k]);
+        for (idx i = 0; i < job->bin_height; i++) /* each lane of a block has the whole term */
+            at(f, job->out.sums)[k * job->down->size + place + i] =
+                i ? 0 : total(run.sums[k]) / job->bin_width;
 }
 
-/* With a filter, the detector sees the rows of butterfly j, between the way there and back. */
+/* With a filter, the detector sees rows, between the way there and the way back: those of the
+ * butterflies from number j that a row of b takes. */
 static void detect_rows(const Frame *f, idx j) {
     const Axis *down = f->job->down;
+    const idx count = f->job->bin_height;
     for (idx layer = 0; !f->job->field.data && layer < f->going; layer++)
-        column_stage(down, 0, 1, row_of(f, layer, 0), f->pitch, f->used, j, 1);
+        column_stage(down, 0, 1, row_of(f, layer, 0), f->pitch, f->used, j, count);
     for (idx place = j; place < down->size; place += down->span[1]) detect_row(f, place);
     for (idx layer = 0; layer < f->returning; layer++)
-        column_stage(down, 0, 0, row_of(f, layer, 0), f->pitch, f->used, j, 1);
+        column_stage(down, 0, 0, row_of(f, layer, 0), f->pitch, f->used, j, count);
 }
 
 /* Multiply the strips by the filter, or on the way back by its conjugate. */

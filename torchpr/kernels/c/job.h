@@ -14,8 +14,9 @@ typedef struct {
     const float *folding;
     const int32_t *order;
     idx items, frames, modes, kind;
-    idx image_height, image_width, mask_height, mask_width, width; /* the last one of b */
-    const idx *rows, *columns;                                     /* of each window, or null */
+    idx image_height, image_width, mask_height, mask_width, width; /* the last, of the field */
+    idx bin_height, bin_width; /* pixels of the field in one of b */
+    const idx *rows, *columns; /* of each window, or null */
     Number constants[HIGH + 1];
     Stack x, tangent, masks, filter, b, valid, background, field;
     struct {

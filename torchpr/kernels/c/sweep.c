@@ -104,7 +104,9 @@ static void run_frame(Team *team, Frame *f, idx n, idx rank, idx size) {
         const idx end = job->filter.data && !back && !f->going ? 0 : job->down->size;
         for (idx r = rank * band; r < end; r += size * band) visit(f, 1, r, back);
         if (size > 1) team->omp->barrier();
-        for (idx j = mine.first; job->filter.data && !back && j < mine.end; j++) detect_rows(f, j);
+        if (back || !job->filter.data) break;
+        const Range rows = share_of(job->down->span[1] / job->bin_height, rank, size);
+        for (idx j = rows.first; j < rows.end; j++) detect_rows(f, j * job->bin_height);
     }
     if (!f->returning) return;
     while (team->share == A_FRAME && team->added != n) sched_yield();

@@ -34,6 +34,8 @@ typedef struct {
 #if LANES == 8
 static const int ORDER[] = {0, 1, 4, 5, 2, 3, 6, 7};
 #define REORDER(a) SHUFFLE(a, a, 0, 1, 4, 5, 2, 3, 6, 7)
+#define NEXT_NUMBER(a) SHUFFLE(a, a, 1, 0, 3, 2, 5, 4, 7, 6)
+#define NEXT_PAIR(a) SHUFFLE(a, a, 4, 5, 6, 7, 0, 1, 2, 3)
 #define EVENS(a, b) SHUFFLE(a, b, 0, 2, 8, 10, 4, 6, 12, 14)
 #define ODDS(a, b) SHUFFLE(a, b, 1, 3, 9, 11, 5, 7, 13, 15)
 #define ZIP_LOW(a, b) SHUFFLE(a, b, 0, 8, 1, 9, 4, 12, 5, 13)
@@ -41,6 +43,8 @@ static const int ORDER[] = {0, 1, 4, 5, 2, 3, 6, 7};
 #else
 static const int ORDER[] = {0, 1, 2, 3};
 #define REORDER(a) (a)
+#define NEXT_NUMBER(a) SHUFFLE(a, a, 1, 0, 3, 2)
+#define NEXT_PAIR(a) SHUFFLE(a, a, 2, 3, 0, 1)
 #define EVENS(a, b) SHUFFLE(a, b, 0, 2, 4, 6)
 #define ODDS(a, b) SHUFFLE(a, b, 1, 3, 5, 7)
 #define ZIP_LOW(a, b) SHUFFLE(a, b, 0, 4, 1, 5)
@@ -73,6 +77,12 @@ INLINE float total(vec a) {
     UNROLL
     for (int l = 0; l < LANES; l++) sum += a[l];
     return sum;
+}
+
+/* In each lane, the sum over its block of 1, 2 or 4 neighbouring numbers. */
+INLINE vec block_sums(vec a, idx block) {
+    if (block > 1) a += NEXT_NUMBER(a);
+    return block > 2 ? a + NEXT_PAIR(a) : a;
 }
 
 /* The first n lanes alone, at the ragged end of a row. */

@@ -12,15 +12,18 @@ typedef struct {
     vec *valid;       /* or null */
     vec *background;  /* or null; becomes its gradient */
     vec sums[SUMS];
+    /* With binning: the rows that add up, the step between them, and likewise the lanes. Each lane
+     * of b then holds the value of its block. Without, `rows` is 0. */
+    idx rows, pitch, lanes;
 } Pixels;
 
-INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *constants, float norm,
-                     Pixels *run) {
+INLINE void weigh_as(int kind, int tangent, int extras, idx modes, idx rows, idx lanes,
+                     const vec *constants, float norm, Pixels *run) {
     const vec p = constants[PREDICTED], q = constants[MEASURED];
     const vec c = constants[FLOOR], low = constants[LOW], high = constants[HIGH];
     const vec norm2 = splat(norm * norm), one = splat(1), huge = splat(__builtin_inff());
     const int clamped = low[0] > -huge[0] || high[0] < huge[0];
-    const idx layer = run->layer, count = run->count;
+    const idx layer = run->layer, count = run->count, pitch = run->pitch;
     vec *const bs = run->b, *const valid = run->valid,
                *const background = extras ? run->background : 0;
     cvec *const field = run->field;
@@ -28,11 +31,13 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *co
     for (idx i = 0; i < count; i++) {
         cvec *v = field + i, *u = v + modes * layer;
         vec a = dot(*v, *v), t = tangent ? dot(*v, *u) : ZERO, b = bs[i];
-        for (idx m = 1; m < modes; m++) {
-            a += dot(v[m * layer], v[m * layer]);
-            if (tangent) t += dot(v[m * layer], u[m * layer]);
-        }
-        a *= norm2, t *= norm2;
+        for (idx m = 0; m < modes; m++)
+            for (idx r = !m; r < rows; r++) {
+                const idx k = m * layer + r * pitch;
+                a += dot(v[k], v[k]);
+                if (tangent) t += dot(v[k], u[k]);
+            }
+        a = norm2 * block_sums(a, lanes), t = norm2 * block_sums(t, lanes);
         if (background) a += background[i];
 
         vec w = b, by_a = ZERO, by_b = one; /* the weight and its derivatives */
@@ -68,15 +73,13 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *co
         }
         if (background) background[i] = tangent ? by_a * t : w;
         w *= norm2; /* one factor for the transform just made, and one for the way back */
-        for (idx m = 0; m < modes; m++) {
-            cvec there = v[m * layer], weighted = scale(w, there);
-            if (tangent) {
-                v[m * layer] = add(scale(w, u[m * layer]), scale(2 * norm2 * by_a * t, there));
-                u[m * layer] = weighted;
-            } else {
-                v[m * layer] = weighted;
+        for (idx m = 0; m < modes; m++)
+            for (idx r = 0; r < rows; r++) {
+                const idx k = m * layer + r * pitch;
+                const cvec there = v[k], weighted = scale(w, there);
+                if (tangent) v[k] = add(scale(w, u[k]), scale(2 * norm2 * by_a * t, there));
+                *(tangent ? u + k : v + k) = weighted;
             }
-        }
     }
     memcpy(run->sums, sums, sizeof sums);
 }
@@ -84,13 +87,16 @@ INLINE void weigh_as(int kind, int tangent, int extras, idx modes, const vec *co
 /* The usual cases get loops of their own. `extras` asks for the misfit and the intensity. */
 static void weigh(int kind, int tangent, int extras, idx modes, const vec *constants, float norm,
                   Pixels *run) {
-    const int usual = modes == 1 && !run->background;
+    const idx rows = run->rows ? run->rows : 1, lanes = run->rows ? run->lanes : 1;
+    const int usual = modes * rows * lanes == 1 && !run->background;
+    extras |= run->background != 0;
 #define KIND(k)                                                                                    \
     case k:                                                                                        \
-        if (usual && tangent) weigh_as(k, 1, 0, 1, constants, norm, run);                          \
-        else if (tangent) weigh_as(k, 1, 1, modes, constants, norm, run);                          \
-        else if (usual && !extras) weigh_as(k, 0, 0, 1, constants, norm, run);                     \
-        else weigh_as(k, 0, 1, modes, constants, norm, run);                                       \
+        if (usual && tangent) weigh_as(k, 1, 0, 1, 1, 1, constants, norm, run);                    \
+        else if (tangent) weigh_as(k, 1, 1, modes, rows, lanes, constants, norm, run);             \
+        else if (extras) weigh_as(k, 0, 1, modes, rows, lanes, constants, norm, run);              \
+        else if (usual) weigh_as(k, 0, 0, 1, 1, 1, constants, norm, run);                          \
+        else weigh_as(k, 0, 0, modes, rows, lanes, constants, norm, run);                          \
         break;
     switch (kind) {
         KIND(GIVEN)
