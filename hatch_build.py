@@ -1,11 +1,11 @@
 """Compiles the fused kernel when the package is built or installed. Without it, all still runs."""
 
 import runpy
-import sysconfig
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging import tags
 
 
 class KernelHook(BuildHookInterface):
@@ -16,5 +16,13 @@ class KernelHook(BuildHookInterface):
         if failure:
             self.app.display_warning(f"torchpr will run without its fused kernel: {failure}")
         elif version != "editable":  # it links against no Python, so only the platform matters
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data.update(pure_python=False, tag=f"py3-none-{system}")
+            build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}")
+
+
+def platform_tag() -> str:
+    """The narrowest tag that pip accepts here, with no promise about other Linux systems.
+
+    `sysconfig.get_platform()` will not do on macOS: pip rejects its minor version, and it can name
+    two architectures, of which only one is compiled.
+    """
+    return next(t for t in tags.platform_tags() if not t.startswith(("manylinux", "musllinux")))

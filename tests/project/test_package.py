@@ -61,3 +61,16 @@ def test_benchmarks_run(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
     assert capsys.readouterr().out.count("\n| ") >= 3  # a header, its rule and a row
+
+
+@pytest.mark.parametrize(
+    ("version", "machine", "tag"),
+    [("14.2.1", "arm64", "macosx_14_0_arm64"), ("10.15.7", "x86_64", "macosx_10_15_x86_64")],
+)
+def test_a_macos_wheel_has_a_tag_that_pip_accepts(version, machine, tag, monkeypatch):
+    pytest.importorskip("hatchling")
+    platform_tag = runpy.run_path(str(ROOT / "hatch_build.py"))["platform_tag"]
+    monkeypatch.setattr("platform.system", lambda: "Darwin")
+    monkeypatch.setattr("platform.mac_ver", lambda: (version, ("", "", ""), machine))
+    monkeypatch.setattr("sysconfig.get_platform", lambda: "macosx-14.2-universal2")
+    assert platform_tag() == tag
