@@ -12,15 +12,20 @@ from torch import Tensor, nn
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
+_APPLE = "mps"
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """Return a tensor as it is, and copy an array or a list to `device`."""
+    """Return a tensor as it is, and copy an array or a list to `device`, in a type that it has."""
     if isinstance(value, Tensor):
         return value
     try:
         if hasattr(value, "__array_interface__") and hasattr(value, "astype"):
             # The copy undoes foreign byte order, negative strides and a read-only flag.
             value = value.astype(value.dtype.newbyteorder("="), order="C")
+        if device is not None and is_apple(device):
+            return sent(torch.as_tensor(value, device="cpu"), device)
         return torch.as_tensor(value, device=device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
@@ -170,7 +175,10 @@ def readable(t: Tensor) -> bool:
         t = torch._C._functorch.get_unwrapped(t)
     if t.is_meta or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None:
         return False
-    return not (t.is_cuda and torch.cuda.is_current_stream_capturing())
+    if t.is_cpu:
+        return True
+    capturing = getattr(torch.get_device_module(t.device), "is_current_stream_capturing", None)
+    return capturing is None or not capturing()
 
 
 def choose(flag: bool | Tensor, yes: Any, no: Any) -> Any:
@@ -178,14 +186,35 @@ def choose(flag: bool | Tensor, yes: Any, no: Any) -> Any:
     return torch.where(flag, yes, no) if isinstance(flag, Tensor) else yes if flag else no
 
 
+def is_apple(device: torch.device) -> bool:
+    """Whether it is Apple's GPU, which has no double precision and few complex operations."""
+    return device.type == _APPLE
+
+
 def sent(t: Tensor, device: torch.device) -> Tensor:
-    """t on a device. The host goes on while a copy to a GPU is under way, except on Apple's."""
-    return t.to(device, non_blocking=device.type not in ("cpu", "mps"))
+    """t on a device, in a type that it has. The host need not wait for a copy to a GPU."""
+    if is_apple(device):
+        return t.to(_SINGLE.get(t.dtype, t.dtype)).to(device)
+    return t.to(device, non_blocking=device.type != "cpu")
+
+
+def gather(t: Tensor, index: Tensor) -> Tensor:
+    """`Tensor.gather` along the last axis, which MPS has only for real numbers."""
+    if t.is_complex() and is_apple(t.device):
+        return torch.complex(gather(t.real, index), gather(t.imag, index))
+    return t.gather(-1, index)
+
+
+def scatter_sum(t: Tensor, index: Tensor, size: int) -> Tensor:
+    """The adjoint of `gather` from an axis of this size."""
+    if t.is_complex() and is_apple(t.device):
+        return torch.complex(scatter_sum(t.real, index, size), scatter_sum(t.imag, index, size))
+    return t.new_zeros(*t.shape[:-1], size).scatter_add(-1, index, t)
 
 
 def for_linalg(t: Tensor) -> Tensor:
     """t on a device that has QR and eigensolvers: its own, or the CPU in place of MPS."""
-    return t.cpu() if t.device.type == "mps" else t
+    return t.cpu() if is_apple(t.device) else t
 
 
 def at_least_one(t: Tensor, axes: int) -> Tensor:

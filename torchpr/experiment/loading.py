@@ -45,7 +45,7 @@ def open_experiment(
         advice = ". Give what is required in a config, or as --set instrument.NAME=VALUE"
         raise ValueError(f"{error}{advice * ('required' in str(error))}") from None
     files = Files(path, folder_of(source, folder=_FOLDER))
-    device = usable_device(config.device)
+    device = usable_device(config.device, config.precision)
     dtype = torch.float64 if config.precision == "double" else torch.float32
     frames = config.frames.open(files, config.instrument.count(files), dtype)
     if not config.frames.keep_spoilt:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpr.kernels.optics import Optics, Shape, picture
 from torchpr.kernels.pairs import conj_times, times
+from torchpr.tensors import gather, scatter_sum
 
 
 def field(optics: Optics, x: Tensor, frames: Sequence[int]) -> Tensor:
@@ -58,7 +59,7 @@ class Way:
         if self.index is None:
             self.windows = x.reshape(len(x), *self.optics.stacked, *size).transpose(1, 2)
         else:
-            self.windows = x.reshape(len(x), -1).gather(1, self.index).view(len(x), -1, 1, *size)
+            self.windows = gather(x.reshape(len(x), -1), self.index).view(len(x), -1, 1, *size)
 
     def transform(self) -> Tensor:
         """The spectrum of the masked windows."""
@@ -90,8 +91,8 @@ class Way:
             if self.index is None:
                 out["x"] = u.transpose(1, 2).reshape(self.image)
             else:
-                image = u.new_zeros(len(u), self.image[1:].numel())
-                out["x"] = image.scatter_add(1, self.index, u.reshape(len(u), -1)).view(self.image)
+                image = scatter_sum(u.reshape(len(u), -1), self.index, self.image[1:].numel())
+                out["x"] = image.view(self.image)
         return out
 
     def _fft(self, t: Tensor, size: Shape, *, inverse: bool) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torchpr.metrics import align
 from torchpr.monitor.pictures import log_picture, magnitude_picture, phase_picture, tile
 from torchpr.solvers.results import Step
-from torchpr.tensors import as_tensor
+from torchpr.tensors import as_tensor, sent
 
 _MAX_ITEMS = 4  # batch items in a picture
 _MAX_FRAMES = 8  # frames in the picture of the measurements
@@ -66,7 +66,7 @@ def checked_truth(truth: Tensor | None, step: Step) -> Tensor | None:
         raise ValueError(
             f"truth has shape {tuple(truth.shape)}, but the estimate has {tuple(step.x.shape)}"
         )
-    return truth.to(step.x.device)
+    return sent(truth, step.x.device)
 
 
 def signal_axes(step: Step) -> tuple[int, ...]:

@@ -1,7 +1,8 @@
 """The contract that every measurement operator keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
@@ -344,15 +345,25 @@ class Operator(Module, ABC):
         own = self._own_tensor()
         if own is not None:
             return own
-        try:
-            self.field(torch.zeros(self.signal_shape, dtype=torch.complex64))
-        except RuntimeError:
-            return torch.empty(0, dtype=torch.float64)
-        return torch.empty(0, dtype=torch.float32)
+        for device in self._likely_devices():
+            for dtype in (torch.complex64, torch.complex128):
+                with suppress(RuntimeError):
+                    self.field(torch.zeros(self.signal_shape, dtype=dtype, device=device))
+                    return torch.empty(0, dtype=real_dtype(dtype), device=device)
+        return torch.empty(0, dtype=torch.float64)
+
+    def _likely_devices(self) -> Iterator[torch.device | None]:
+        """Its own or the default one, and then a GPU, whose tensors `field` may have borrowed."""
+        yield self._device()
+        if (gpu := torch.accelerator.current_accelerator(check_available=True)) is not None:
+            yield gpu
 
     def _device(self) -> torch.device | None:
-        own = self._own_tensor()
-        return None if own is None else own.device
+        """None if it can work anywhere: indices and flags on the CPU serve any device."""
+        if (own := self._own_tensor()) is not None:
+            return own.device
+        others = (t for t in (*self.buffers(), *vars(self).values()) if isinstance(t, Tensor))
+        return next((t.device for t in others if not t.is_cpu), None)
 
     def _precision(self, data: Tensor) -> torch.dtype:
         """The real type to work in: double if the operator is, or if `data` is and it can be."""

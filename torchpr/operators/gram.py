@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpr.functional import abs2
 from torchpr.kernels.eager import is_bare
-from torchpr.tensors import complex_dtype, for_linalg, inner, matvec, real_dtype
+from torchpr.tensors import as_tensor, complex_dtype, for_linalg, inner, matvec, real_dtype
 
 Map = Callable[[Tensor], Tensor]
 
@@ -40,7 +40,7 @@ class DiagonalGram(Gram):
     """AᴴA = diag(`diagonal`), given as a number or a real tensor that broadcasts against x."""
 
     def __init__(self, diagonal: Tensor | float) -> None:
-        self.diagonal = torch.as_tensor(diagonal)
+        self.diagonal = as_tensor(diagonal, "diagonal")
 
     def prepare(self, dtype: torch.dtype, ndim: int) -> Metric:
         diagonal = self.diagonal.real.to(real_dtype(dtype))

@@ -33,6 +33,7 @@ from torchpr.parts.maps import (
     filtering,
 )
 from torchpr.parts.optics import phasor
+from torchpr.tensors import is_apple
 
 _SHORTEST_ROW = 8  # of a folded 1-D signal: padding that needs shorter ones is left to PyTorch
 
@@ -105,7 +106,7 @@ def last_pass(maps: Sequence[Linear], batch: Shape, modes: int, like: Tensor) ->
     def take(kind: type) -> Any:
         return rest.pop() if rest and isinstance(rest[-1], kind) else None
 
-    if like.device.type == "mps":
+    if is_apple(like.device):
         return "MPS cannot gather complex windows"
     crop, last = take(Padding), take(Transform)
     if last is None:

@@ -21,13 +21,14 @@ def dot_test(op: Operator, *, generator: torch.Generator | None = None) -> float
         >>> pr.dot_test(pr.GaussianMatrix(64, 16).double()) < 1e-13
         True
     """
-    dtype = complex_dtype(op._like().dtype)
+    like = op._like()
+    dtype = complex_dtype(like.dtype)
     generator = generator or torch.Generator().manual_seed(0)
 
     def draw(shape: torch.Size) -> Tensor:
         size = (2, 3, *op.batch_shape, *shape)
         values = torch.randn(size, dtype=dtype, generator=generator, device=generator.device)
-        return values.to(op._device())
+        return values.to(like.device)
 
     x, u = draw(op.signal_shape), draw(op.field_shape)
     with torch.no_grad():

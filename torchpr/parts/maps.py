@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.tensors import binned, divide, matvec, repeated
+from torchpr.tensors import binned, divide, gather, matvec, repeated, scatter_sum
 
 Shape = tuple[int, ...]
 
@@ -177,19 +177,14 @@ class Cutout(Linear):
     indices: tuple[Tensor, ...]  # for each axis, (frames, size), after the batch axes if any
 
     def apply(self, x: Tensor) -> Tensor:
-        if x.is_complex() and x.device.type == "mps":  # which gathers and scatters only reals
-            return torch.complex(self.apply(x.real), self.apply(x.imag))
         ndim = len(self.indices)
         x, index = self._with_index(x.flatten(-ndim))
-        return x.gather(-1, index).unflatten(-1, self.target[-ndim - 1 :])
+        return gather(x, index).unflatten(-1, self.target[-ndim - 1 :])
 
     def adjoint(self, u: Tensor) -> Tensor:
-        if u.is_complex() and u.device.type == "mps":
-            return torch.complex(self.adjoint(u.real), self.adjoint(u.imag))
         image = self.source[-len(self.indices) :]
         u, index = self._with_index(u.flatten(-len(image) - 1))
-        total = u.new_zeros(*u.shape[:-1], math.prod(image))
-        return total.scatter_add(-1, index, u).unflatten(-1, image)
+        return scatter_sum(u, index, math.prod(image)).unflatten(-1, image)
 
     def _with_index(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """t and the flat places of the windows' pixels, both with the same leading axes."""

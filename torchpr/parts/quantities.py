@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchpr.parts.coefficients import Coefficients, Shared, Stored, held
 from torchpr.parts.step_limit import StepLimit
-from torchpr.tensors import as_choice, as_tensor, complex_dtype, readable, real_dtype
+from torchpr.tensors import as_choice, as_tensor, complex_dtype, is_apple, readable, real_dtype
 
 Quantity = float | Sequence[Any] | Tensor
 Shape = tuple[int, ...] | None  # in which −1 is any size; None is any shape
@@ -149,7 +149,7 @@ def _exact(value: Any, name: str) -> Tensor:
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         like = max((t for t in value if isinstance(t, Tensor)), key=lambda t: not t.is_cpu)
         items = [_exact(item, name) for item in value]
-        if like.device.type == "mps":  # which has no double precision
+        if is_apple(like.device):  # which has no double precision
             items = [item.float() for item in items]
         return torch.stack([item.to(like.device) for item in items])
     tensor = as_tensor(value, name)
@@ -159,4 +159,4 @@ def _exact(value: Any, name: str) -> Tensor:
 
 
 def _with_doubles(device: torch.device) -> torch.device:
-    return torch.device("cpu") if device.type == "mps" else device
+    return torch.device("cpu") if is_apple(device) else device

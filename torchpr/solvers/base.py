@@ -92,7 +92,7 @@ class Solver(Module, ABC):
             raise gradients.no_fixed_point("a different prior at each step", "share one prior")
         if op is not None:
             self.check_operator(op)
-            follow_device(self.prior, op._device())
+            follow_device(op._device(), self.prior, *self._noise_model)
 
     def check_operator(self, op: Operator) -> None:
         """Raise if the method cannot take `op`, which is the held one or that of a call.
@@ -335,6 +335,7 @@ class Solver(Module, ABC):
         if op is None or op is self.op:
             return self
         self.check_operator(as_operator(op))
+        follow_device(op._device(), self.prior, *self._noise_model)
         stand_in = object.__new__(type(self))
         original = self.__dict__.get("_original", self)
         own = {"op": op, "_modules": {**self._modules, "op": op}, "_original": original}

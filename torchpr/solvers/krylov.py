@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpr.operators.gram import Map
-from torchpr.tensors import divide, inner, readable
+from torchpr.tensors import divide, for_linalg, inner, readable
 
 _RESTART = 12  # basis vectors kept, which sets the memory
 _MAX_CYCLES = 50
@@ -34,7 +34,8 @@ def gmres(system: Map, rhs: Tensor, ndim: int, tol: float) -> tuple[Tensor, Tens
             hessenberg[..., j + 1, j] = remainder = norm(w)
             basis.append(divide(w, remainder * (remainder > tol)))
         # The cut-off drops directions that the system maps to nothing.
-        weights = torch.linalg.pinv(hessenberg.nan_to_num(0, 0, 0), rtol=tol)[..., 0]
+        inverse = torch.linalg.pinv(for_linalg(hessenberg).nan_to_num(0, 0, 0), rtol=tol)
+        weights = inverse[..., 0].to(x.device)
         for weight, vector in zip(weights.unbind(-1), basis, strict=False):
             x = torch.addcmul(x, weight * length * running, vector)
         del basis

@@ -1,5 +1,6 @@
 """How a solver holds the user's prior, and applies it to an iterate."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -72,15 +73,15 @@ def check_axes(prior: nn.Module | None, ndim: int) -> None:
             )
 
 
-def follow_device(prior: nn.Module | None, device: torch.device | None) -> None:
-    """Move the library's priors from the CPU, where they are built, to the operator's device."""
-    if prior is None or device is None or device.type in ("cpu", "meta"):
+def follow_device(device: torch.device | None, *modules: nn.Module | None) -> None:
+    """Move priors and noise models from the CPU, where they are built, to the operator's device."""
+    if device is None or device.type in ("cpu", "meta") or torch.compiler.is_compiling():
         return
-    for part in prior.modules():
-        if isinstance(part, Module) and all(
-            t.is_cpu for t in (*part.parameters(), *part.buffers())
-        ):
-            part.to(device)
+    for part in (part for each in modules if each is not None for part in each.modules()):
+        tensors = itertools.chain(part.parameters(), part.buffers())
+        if isinstance(part, Module) and all(t.is_cpu for t in tensors):
+            with torch.inference_mode(False):  # or they could never be trained afterwards
+                part.to(device)
 
 
 def apply_prior(

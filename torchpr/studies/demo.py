@@ -21,6 +21,7 @@ from torchpr.running.config import Config, Settings
 from torchpr.running.devices import usable_device
 from torchpr.running.folder import CONFIG, Destination, Output
 from torchpr.running.messages import log
+from torchpr.running.seeds import seeded_with
 
 _ARRAYS_IN_A_SOLVE = 8  # complex arrays of b's shape, with room for the logging
 
@@ -89,8 +90,7 @@ def _recover(
 
     out.write_config(config.to_yaml())
     writer = out.board({"solve/config": f"# {name}\n{config.to_yaml()}"})
-    with writer, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(config.measurement.seed + 1)  # for a random start
+    with writer, seeded_with(config.measurement.seed + 1, b.device):  # for a random start
         watch = _Watch(TensorBoard(writer, truth=x, rgb=len(x) == 3))
         began = time.perf_counter()
         result = layer.solve(
@@ -114,7 +114,7 @@ def _recover(
 
 
 def _load_picture(path: Path, config: DemoConfig) -> Tensor:
-    device = usable_device(config.device)
+    device = usable_device(config.device, config.precision)
     dtype = torch.float64 if config.precision == "double" else torch.float32
     x = read_image(path, grey=config.picture.grey, dtype=dtype)
     height, width = x.shape[1:]

@@ -1,7 +1,6 @@
 """The network of a run: one of our designs, or the user's own by import path."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 import torchpr as pr
 from torchpr.networks.designs import build, randomize
 from torchpr.running.imports import call
-from torchpr.running.seeds import seed_for
+from torchpr.running.seeds import seed_for, seeded_with
 from torchpr.training.settings import TrainConfig
 
 
@@ -36,12 +35,6 @@ def stored_tensors(network: nn.Module, op: pr.Operator) -> dict[str, Tensor]:
     return {name: t for name, t in state.items() if name in once and id(t) not in optics}
 
 
-@contextmanager
-def seeded(device: torch.device, *purpose: object) -> Iterator[None]:
+def seeded(device: torch.device, *purpose: object) -> AbstractContextManager[None]:
     """A global random stream of its own for the user's code, such as dropout."""
-    devices = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(devices, device_type=device.type):
-        torch.default_generator.manual_seed(seed_for(*purpose))
-        if devices:
-            torch.get_device_module(device).manual_seed(seed_for(*purpose))
-        yield
+    return seeded_with(seed_for(*purpose), device)

@@ -9,7 +9,7 @@ from torchpr.functional import abs2, sgn, sqrt
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
-from torchpr.tensors import complex_dtype, full_precision, matvec
+from torchpr.tensors import complex_dtype, for_linalg, full_precision, matvec
 
 _DAMPING = 0.7  # the share of each new message; undamped, small problems oscillate
 _TRUST = 0.4  # the correlation with the truth that a stalled x is taken to have
@@ -75,7 +75,8 @@ class Eigenbasis(NamedTuple):
     @full_precision
     def of(cls, problem: Problem, matrix: Tensor) -> "Eigenbasis":
         gram = (matrix.mH @ matrix).to(complex_dtype(problem.dtype))
-        values, vectors = torch.linalg.eigh(gram.real if problem.real else gram)
+        spectrum = torch.linalg.eigh(for_linalg(gram.real if problem.real else gram))
+        values, vectors = (t.to(gram.device) for t in spectrum)
         if problem.op.batch_shape:
             d = values.shape[-1]
             values = values.expand(*problem.batch_shape, d).reshape(-1, d)

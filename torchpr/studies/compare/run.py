@@ -11,7 +11,7 @@ from torchpr.studies.compare.settings import Comparison, run_folder
 
 def compare(config: Comparison, destination: Destination, *, progress: bool = False) -> Findings:
     """Run every solver on the same problems, and write the tables and plots."""
-    usable_device(config.device)
+    usable_device(config.device, config.precision)
     if config.instrument:
         op = config.own_operator()
         ratio = round(op.measurement_shape.numel() / op.signal_shape.numel(), 2)

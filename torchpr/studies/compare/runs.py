@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import torchpr as pr
 from torchpr.running.imports import SOLVER_CLASSES
+from torchpr.running.seeds import seeded_with
 from torchpr.studies.compare.counting import Tick
 from torchpr.studies.compare.record import Record, Row
 from torchpr.studies.compare.scores import Answer, Score, score, solved
@@ -52,8 +52,7 @@ def run(
         return solver.to(config.device, config.dtype.to_real())
 
     budget = config.max_steps if max_steps is None else max_steps
-    with torch.random.fork_rng(devices=[]):  # for random starts and weights
-        torch.default_generator.manual_seed(config.seed)
+    with seeded_with(config.seed, config.device):  # for random starts and weights
         return score(contender, draw(config, ratio, snr), tick=tick)[entry.label]
 
 

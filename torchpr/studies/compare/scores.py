@@ -1,7 +1,6 @@
 """One method's results on a set of trials."""
 
 import math
-import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.running.devices import clock
 from torchpr.studies.compare.counting import Counted, Tick
 
 
@@ -69,9 +69,9 @@ def score(
     for op, x, b, lit in batches:
         scored = slice(None) if lit is None else lit.flatten().cpu()
         counted = None if tick is None else Counted(op, tick)
-        began = _now(b.device)
+        began = clock(b.device)
         answers = contender(op if counted is None else counted, b)
-        seconds += _now(b.device) - began
+        seconds += clock(b.device) - began
         applications += 0 if counted is None else counted.applications
         for name, (x_hat, steps, converged) in answers.items():
             errors = pr.relative_error(*(t.cpu().flatten(1)[:, scored] for t in (x_hat, x)))
@@ -86,8 +86,3 @@ def score(
         work = None if tick is None else round(applications / len(errors), 2)
         scores[name] = Score(errors, steps, converged, work, seconds / len(errors))
     return scores
-
-
-def _now(device: torch.device) -> float:
-    torch.zeros((), device=device).item()  # waits for the work queued on a GPU
-    return time.perf_counter()

@@ -40,7 +40,7 @@ def reproduce(
 ) -> Findings:
     """Run an experiment, and write its table and plot."""
     experiment = EXPERIMENTS[name]
-    usable_device(config.device)
+    usable_device(config.device, config.precision)
     work = experiment.prepare(config)
 
     def scalars(row: Row) -> list[Scalar]:
