@@ -27,7 +27,7 @@ COMMANDS: dict[str, str] = {
     "evaluate": "score a solver or a network on a folder of images",
     "compare": "run solvers on the same problems, and tabulate success, error and time",
     "reproduce": "run one of the paper's experiments, with the default solver beside it",
-    "info": "show the versions, and whether the fused kernel is in use and why",
+    "info": "show the versions and whether the fused kernel is in use, or check a GPU",
 }
 
 BAD_INPUT = 2

@@ -1,1 +1,1 @@
-"""Simulated studies of the solvers: what `demo`, `compare` and `reproduce` run."""
+"""Simulated studies of the solvers: what `demo`, `compare`, `reproduce` and `info --check` run."""
