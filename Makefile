@@ -15,7 +15,7 @@ kernel: .venv/.dev
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto -ra
-	$(BIN)/pytest -n auto -ra tests/devices --device $(DEVICE)
+	$(BIN)/pytest -n auto -ra --device $(DEVICE) $$(grep -rl --include="test_*.py" mark.device tests)
 
 lint: .venv/.dev
 	$(BIN)/ruff check

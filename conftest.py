@@ -1,5 +1,6 @@
 """What the tests and the docstring examples share."""
 
+import contextlib
 import itertools
 import os
 from pathlib import Path
@@ -50,6 +51,39 @@ def counted(device):
     if device.type != second_device.NAME:
         pytest.skip("only the stand-in counts its work")
     return second_device.counted
+
+
+@pytest.fixture
+def never_waiting(device):
+    """A block in which the host must not wait for the device, as a CUDA graph demands."""
+    import second_device
+
+    @contextlib.contextmanager
+    def on_the_stand_in():
+        with second_device.counted() as work:
+            yield
+        assert not work.waits
+
+    @contextlib.contextmanager
+    def on_cuda():
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            yield
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+
+    return on_cuda if device.type == "cuda" else on_the_stand_in
+
+
+@pytest.fixture
+def mps(device):
+    """The stand-in, with the limits of Apple's GPU."""
+    import second_device
+
+    if device.type != second_device.NAME:
+        pytest.skip("only the stand-in can act as another device")
+    with second_device.like_mps():
+        yield device
 
 
 @pytest.fixture

@@ -9,6 +9,8 @@ GPU would be asked to do:
         layer(b)
     work.launches, work.bytes, work.waits
 
+Inside `like_mps()` it also refuses float64, and the operations that Apple's GPU is known to lack.
+
 It says nothing of a GPU's speed, memory or rounding. PyTorch cannot unregister a device, so its
 tests get a process of their own: `pytest --device standin`.
 """
@@ -22,6 +24,7 @@ from dataclasses import dataclass, field
 from importlib import resources
 from numbers import Number
 from typing import NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -32,15 +35,21 @@ NAME = "standin"
 aten = torch.ops.aten
 _CPU = torch.device("cpu")
 _CPU_KERNEL = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_SET = aten.set_.source_Storage_storage_offset
 _INDEXING = ("index", "_index_put_impl_")  # whose indices may be on the CPU
 _BOOKKEEPING = ("empty", "empty_strided", "resize_", "set_")  # which launch nothing
 _READ_BY_THE_HOST = (  # for a value, the size of a result, or an error code
     "_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "repeat_interleave",
     "_unique2", "unique_consecutive", "unique_dim", "_linalg_eigh", "_linalg_svd", "linalg_eig",
 )  # fmt: skip
+_IN_HALF_PRECISION = (  # under CUDA's autocast
+    "mm", "bmm", "mv", "addmm", "baddbmm", "matmul", "linear", "linalg_vecdot", "einsum",
+    "conv1d", "conv2d", "conv3d", "conv_transpose2d.input",
+)  # fmt: skip
 _STREAM = torch.Generator()  # the device's own random numbers
 _LIBRARIES = []  # a registration lasts as long as its library
 _COUNTS = []  # the `Work` of each open `counted`
+_LIKE_MPS = []  # not empty inside `like_mps`
 
 
 @dataclass
@@ -74,6 +83,17 @@ def counted():
         _COUNTS.pop()
 
 
+@contextlib.contextmanager
+def like_mps():
+    """Also refuse what Apple's GPU lacks, and have torchpr take the device for that one."""
+    _LIKE_MPS.append(True)
+    try:
+        with mock.patch("torchpr.tensors._APPLE", NAME):
+            yield
+    finally:
+        _LIKE_MPS.pop()
+
+
 @functools.cache
 def register():
     """Make `tensor.to("standin")` work, and return the device."""
@@ -85,6 +105,7 @@ def register():
         current_device=lambda: 0,
         device=contextlib.nullcontext,
         synchronize=lambda device=None: None,
+        manual_seed=_STREAM.manual_seed,
         manual_seed_all=_STREAM.manual_seed,
         get_rng_state=lambda device=None: _STREAM.get_state(),
         set_rng_state=lambda state, device=None: _STREAM.set_state(state),
@@ -98,6 +119,11 @@ def register():
     # These have a generic kernel that raises on a device which it does not know.
     for op in (aten.convolution.default, aten.convolution_backward.default):
         some.impl(op, functools.partial(_run, op), "PrivateUse1")
+    everything.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+    for name in _IN_HALF_PRECISION:
+        packet, _, overload = name.partition(".")
+        op = getattr(getattr(aten, packet), overload or "default")
+        some.impl(op, functools.partial(_autocast, op), "AutocastPrivateUse1")
     return torch.device(NAME, 0)
 
 
@@ -129,7 +155,7 @@ def _checked_by_cuda():
 
 def _run(op, *args, **kwargs):
     """Run an operation on the CPU, on the very memory of the device's tensors."""
-    if op.is_view:  # whose CPU kernel only describes the same memory anew
+    if op.is_view or op is _SET:  # whose CPU kernels only describe memory anew
         return op.redispatch(_CPU_KERNEL, *args, **kwargs)
     traits = _traits(op)
     _refuse_what_cuda_refuses(op, traits, args, kwargs)
@@ -153,11 +179,23 @@ def _run(op, *args, **kwargs):
     options = {key: _mapped(to_host, value) for key, value in kwargs.items()}
     with _own_random_stream() if traits.is_random else contextlib.nullcontext():
         results = _mapped(to_device, op(*hosted, **options))
+    if _LIKE_MPS:
+        _refuse_what_mps_lacks(traits.name, args, results)
     if _COUNTS and traits.name not in _BOOKKEEPING:
         written = _tensors(results)
         read = _tensors(args[1:] if traits.name.endswith("_") else args)
         _note(traits.name, [*read, *written], _cause_of_wait(traits.name, args))
     return results
+
+
+def _autocast(op, *args):
+    def rounded(value):
+        is_single = _is_ours(value) and value.dtype == torch.float32
+        return value.to(torch.get_autocast_dtype(NAME)) if is_single else value
+
+    args = _mapped(rounded, args)
+    with torch.autocast(NAME, enabled=False):
+        return op(*args)
 
 
 def _with_tensors(traits, args):
@@ -190,6 +228,18 @@ def _refuse_what_cuda_refuses(op, traits, args, kwargs):
     has_indices = traits.name in ("median", "nanmedian") and len(op._schema.returns) == 2
     if has_indices and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError(f"{op} with indices has no deterministic implementation")
+
+
+def _refuse_what_mps_lacks(name, args, results):
+    if any(t.dtype in (torch.float64, torch.complex128) for t in _tensors(results)):
+        raise TypeError(f"{name}: MPS does not support float64")
+    lacks = name in ("_linalg_eigh", "linalg_eig", "linalg_qr")
+    if name in ("nan_to_num", "gather", "scatter", "scatter_add"):
+        lacks = args[0].is_complex()
+    elif name == "_adaptive_avg_pool2d":
+        lacks = any(n % m for n, m in zip(args[0].shape[-2:], args[1], strict=True))
+    if lacks:
+        raise NotImplementedError(f"MPS does not support {name} of these arguments")
 
 
 def _cause_of_wait(name, args):
@@ -244,15 +294,21 @@ def _point_at(t, host, storages):
     memory = host.untyped_storage()
     storage = storages.get(memory._cdata)
     if storage is None or storage.data_ptr() != memory.data_ptr():  # new, or moved by a resize
-        place = memory.data_ptr(), register(), memory.nbytes()
-        storage = torch._C._construct_storage_from_data_pointer(*place)
-        storage.host = memory
+        storage = _storage_on(memory)
     return _laid_out(t, storage, host)
+
+
+def _storage_on(memory):
+    place = memory.data_ptr(), register(), memory.nbytes()
+    storage = torch._C._construct_storage_from_data_pointer(*place)
+    storage.host = memory
+    storage.clone = lambda: _storage_on(memory.clone())  # PyTorch's own would need an allocator
+    return storage
 
 
 def _laid_out(t, storage, like):
     layout = like.storage_offset(), like.shape, like.stride()
-    aten.set_.source_Storage_storage_offset.redispatch(_CPU_KERNEL, t, storage, *layout)
+    _SET.redispatch(_CPU_KERNEL, t, storage, *layout)
     torch._C._set_conj(t, like.is_conj())
     torch._C._set_neg(t, like.is_neg())
     return t

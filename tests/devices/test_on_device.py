@@ -44,6 +44,31 @@ def test_operator(device, name):
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+def test_a_layer_is_fit_for_a_cuda_graph(device, name, never_waiting, monkeypatch):
+    """Forward and backward, the host reads nothing, and so no size can depend on a value."""
+    op = OPERATORS[name](torch.complex64).to(device)
+    b = op(signals(op, 1, dtype=torch.complex64).to(device)).detach()
+    layer = pr.AlternatingGradient(op, 1, learn=True, check=False, start_steps=2).to(device)
+    with torch.no_grad():
+        layer(b)  # as a capture also warms up, since a first call checks the operator
+    if name.startswith("own"):  # its AᴴA is probed, and read unless a graph is being captured
+        module = torch.get_device_module(device)
+        monkeypatch.setattr(module, "is_current_stream_capturing", lambda: True, raising=False)
+    with never_waiting():
+        with_gradient(layer, b)
+
+
+@pytest.mark.parametrize("name", ["octanary", "far_field_ptychography"])
+def test_a_cuda_graph_gives_the_same(device, name):
+    if device.type != "cuda":
+        pytest.skip("only CUDA has graphs; the test above stands in")
+    op = OPERATORS[name](torch.complex64).to(device)
+    b = op(signals(op, dtype=torch.complex64).to(device)).requires_grad_()
+    layer = pr.AlternatingGradient(op, 3, check=False, start_steps=4)
+    assert_close(torch.cuda.make_graphed_callables(copy.deepcopy(layer), (b,))(b), layer(b))
+
+
+@pytest.mark.parametrize("name", OPERATORS)
 def test_start(device, name):
     op = OPERATORS[name](torch.complex128)
     b = op(signals(op, 2)).detach()
@@ -62,6 +87,34 @@ def test_solver(device, case, deterministic):
     op, x, b = case.pose(learn=True)
     valid = randn(*op.measurement_shape, seed=9).real > -0.9
     assert_agrees(device, results, op, b, x + 0.05 * randn(*x.shape, seed=2), valid)
+
+
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_a_solver_from_its_own_start_with_gradients_under_autocast(device, case):
+    def results(op, b):
+        layer = case.solver(op, 2, **({"real": True} if case.priors else {}))
+        layer.start_steps = 3
+        with torch.autocast(b.device.type, torch.bfloat16, enabled=not b.is_cpu):
+            x = layer(b.requires_grad_(case.gradients))
+        slopes = torch.autograd.grad(x.abs().sum(), [b, *op.parameters()]) if case.gradients else ()
+        return x, *slopes
+
+    op, _, b = case.pose(torch.complex64, learn=True)
+    assert_agrees(device, results, op, b, tolerance=2e-3)
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit"])
+def test_a_grad_scaler_skips_no_step(device, gradient):
+    op = coded((4, 4), 10, torch.complex64, learn=True).to(device)
+    x = signals(op, 2, dtype=torch.complex64).to(device)
+    layer, before = pr.AlternatingGradient(op, 8, gradient=gradient), op.masks().detach().clone()
+    optimizer, scaler = torch.optim.Adam(layer.parameters()), torch.amp.GradScaler(device.type)
+    with torch.autocast(device.type, torch.float16):
+        loss = pr.losses.mse(layer(op(x).detach() + 0.01, x), x + 0.1)
+    scaler.scale(loss).backward()
+    scaler.step(optimizer)
+    scaler.update()
+    assert scaler.get_scale() == 2**16 and not torch.equal(op.masks(), before)
 
 
 def test_a_whole_solve_with_noise(device):
@@ -95,11 +148,39 @@ PRIORS = {
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_prior_follows_the_operator(device, name, deterministic):
     def results(op, x):
-        layer = pr.AlternatingGradient(op, 2, prior=copy.deepcopy(prior))
-        return [layer(op(x) + 0.1, x)]
+        held, passed = (
+            pr.AlternatingGradient(a, 2, prior=copy.deepcopy(prior)) for a in (op, None)
+        )
+        return held(op(x) + 0.1, x), passed(op(x) + 0.1, x, op=op)
 
     op, prior = coded((8, 8), 6, torch.complex64), PRIORS[name]()
     assert_agrees(device, results, op, signals(op, dtype=torch.complex64), tolerance=1e-3)
+
+
+NOISE = {
+    "camera": lambda: pr.noise.Camera(photons=100, read=1 + randn(4, 4).abs(), saturation=9.0),
+    "poisson": lambda: pr.noise.Poisson(torch.tensor(100.0)),
+    "gaussian": lambda: pr.noise.Gaussian(0.1 + randn(6, 1, 1).abs()),
+}
+
+
+@pytest.mark.parametrize("name", NOISE)
+def test_a_noise_model_follows_the_data(device, name, deterministic):
+    def results(op, x):
+        noise = NOISE[name]()
+        assert copy.deepcopy(noise).to(x.device)(op(x)).device == x.device
+        layer = pr.AlternatingGradient(op, 2, noise=noise)
+        return layer(op(x) + 0.1, x), pr.losses.measurement(op, x, op(x) + 0.1, noise=noise)
+
+    op = coded((4, 4), 6)
+    assert_agrees(device, results, op, signals(op, 2))
+
+
+@pytest.mark.parametrize("rate", [5e8, 1e20])
+def test_large_counts_do_not_overflow(device, rate):
+    b = pr.noise.Poisson(rate)(torch.ones(40_000, dtype=torch.float64, device=device))
+    deviation = (b - 1) * rate**0.5
+    assert deviation.mean().abs() < 0.02 and deviation.std().item() == pytest.approx(1, abs=0.02)
 
 
 def test_the_learned_prior_finds_its_own_sigma(device, deterministic):
@@ -120,20 +201,56 @@ def test_pretrained(device, real):
     assert pr.psnr(found.cpu(), expected, dim=(-2, -1)) > 50
 
 
-def test_an_operator_without_tensors_works_where_b_is(device):
-    class Padded(pr.Operator):
-        def field(self, x):
-            return torch.fft.fft(x, n=32, norm="ortho")
+class Padded(pr.Operator):
+    """It owns no floating tensor, which would tell its device."""
 
-    op, x = Padded((4,), (32,)), randn(2, 4, dtype=torch.complex64)
-    assert_agrees(
-        device, lambda x: [pr.AlternatingGradient(op, 2)(op(x), x + 0.1)], x, tolerance=1e-3
-    )
+    def __init__(self, holds, detects, device):
+        super().__init__((4,), (16 if detects else 32,))
+        flags = torch.arange(32, device=device) != 3
+        self.register_buffer("flags", flags if holds == "flags" else None)
+        self.window = {"flags": lambda: self.flags, "borrowed": lambda: flags}.get(holds, lambda: 1)
+        if detects:
+            self.detect = lambda intensity: intensity[..., ::2] + intensity[..., 1::2]
+        if holds == "a gram":
+            self.gram = lambda: pr.DiagonalGram(1.0)
+
+    def field(self, x):
+        return self.window() * torch.fft.fft(x, n=32, norm="ortho")
+
+
+@pytest.mark.parametrize("holds", ["nothing", "flags", "borrowed", "a gram"])
+@pytest.mark.parametrize("detects", [False, True])
+def test_an_operator_without_floating_tensors_works_where_b_is(device, holds, detects):
+    def results(x):
+        op = Padded(holds, detects, x.device)
+        assert pr.dot_test(op) < 1e-5
+        b, layer = op(x), pr.AlternatingGradient(op, 2, learn=True, start_steps=2).to(x.device)
+        solved = pr.AlternatingGradient(op).solve(b, x + 0.1, max_steps=2)
+        return layer(b, x + 0.1), layer(b).abs(), solved.x, pr.losses.measurement(op, 2 * x, b)
+
+    assert_agrees(device, results, randn(2, 4, dtype=torch.complex64), tolerance=1e-3)
+
+
+@pytest.mark.parametrize("name", ["octanary", "far_field_ptychography", "own_field_alone"])
+def test_the_default_device_does_not_matter(device, name):
+    op = OPERATORS[name](torch.complex128)
+    x = signals(op, 1)
+    expected = pr.AlternatingGradient(op, 2)(op(x), x + 0.1)
+    for place, default in (("cpu", device), (device, "cpu")):
+        there, y = copy.deepcopy(op).to(place), x.to(place)
+        with torch.device(default):
+            found = pr.AlternatingGradient(there, 2)(there(y), y + 0.1)
+        assert_close(found.cpu(), expected)
 
 
 def test_a_list_of_distances_may_hold_tensors(device):
     distance = [torch.tensor(d, device=device) for d in (5e-6, 21e-6)]
-    op = propagation(torch.complex64, distance=distance).to(device)
+    op = propagation(torch.complex64, distance=[5e-6, distance[1]]).to(device)
+    assert_close(op.distance().cpu(), torch.tensor([5e-6, 21e-6]))
+    nested = pr.parts.Propagate([[5e-6], [distance[1]]], wavelength=5e-7, pixel=2e-6)
+    assert_close(nested.to(device).distance().cpu(), torch.tensor([[5e-6], [21e-6]]))
+    op = propagation(torch.complex64, distance=distance)
+    assert op(torch.ones(8, 9, device=device)).shape == (2, 8, 9)
     assert_close(op.distance().cpu(), torch.tensor([5e-6, 21e-6]))
 
 

@@ -55,10 +55,7 @@ def test_a_level_for_each_pixel_moves_with_the_layer():
 
 
 @pytest.mark.parametrize("rate", [5e8, 1e10, 1e20])
-@pytest.mark.parametrize("device", ["cpu", "cuda"])
-def test_large_counts_do_not_overflow(rate, device):
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs CUDA")
-    b = pr.noise.Poisson(rate)(torch.ones(40_000, dtype=torch.float64, device=device))
+def test_large_counts_do_not_overflow(rate):
+    b = pr.noise.Poisson(rate)(torch.ones(40_000, dtype=torch.float64))
     deviation = (b - 1) * rate**0.5
     assert deviation.mean().abs() < 0.02 and deviation.std().item() == pytest.approx(1, abs=0.02)

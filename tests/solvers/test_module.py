@@ -13,7 +13,6 @@ import torchpr as pr
 
 SHAPE = (8, 8)
 MODES = ["unrolled", "checkpoint", "implicit"]
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 class Smoother(nn.Module):
@@ -102,12 +101,11 @@ def test_networks_on_both_sides_get_gradients():
     assert all(p.grad.isfinite().all() and p.grad.any() for p in model.parameters())
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 @pytest.mark.parametrize("gradient", MODES)
-def test_adam_with_a_grad_scaler_lowers_the_loss(gradient, device):
-    model, x = pipeline(gradient=gradient).to(device), signals().to(device)
+def test_adam_with_a_grad_scaler_lowers_the_loss(gradient):
+    model, x = pipeline(gradient=gradient), signals()
     optimizer = torch.optim.Adam(model.parameters(), lr=3e-3)
-    scaler = torch.amp.GradScaler(device)
+    scaler = torch.amp.GradScaler("cpu")
     losses = []
     for _ in range(5):
         optimizer.zero_grad()
@@ -215,20 +213,6 @@ def test_a_copy_made_in_training_is_independent():
     for parameter in model.parameters():
         nn.init.zeros_(parameter)
     assert_near(gradients(twin.eval(), signals()), wanted)
-
-
-@needs_cuda
-def test_cuda_steps_never_wait_for_the_device():
-    op, layer = build(check=False)
-    x = signals().cuda()
-    layer.cuda()
-    b = op(x)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        x_hat = layer(b, x0=x)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert pr.relative_error(x_hat, x).max() < 1e-4
 
 
 def distributed_model(gradient):

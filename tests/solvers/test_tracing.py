@@ -7,7 +7,6 @@ import pytest
 import torch
 from cases import OPERATORS, RANDOM, SOLVERS, coded, signals
 from chain_cases import CHAINS
-from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -110,38 +109,12 @@ def test_a_compiled_layer_is_right_from_its_first_call(name):
     assert_close(*results, atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="it needs a driver to index a fake tensor")
-@pytest.mark.parametrize("name", [name for name in OPERATORS if name != "own_field_alone"])
-def test_every_operator_runs_on_a_fake_gpu(name):
-    """A fake tensor has no values to read, and refuses to mix with one on the CPU.
-
-    Autograd cannot run on a fake GPU, so an adjoint from it is left to the tests on a device.
-    """
-    op = OPERATORS[name](torch.complex64)
-    with FakeTensorMode(), torch.no_grad():
-        for module in op.modules():
-            for key, t in module._buffers.items():
-                module._buffers[key] = torch.empty(t.shape, dtype=t.dtype, device="cuda")
-        b = torch.empty(2, *op.measurement_shape, device="cuda")
-        x = pr.AlternatingGradient(op, 2, start_steps=2)(b)
-    assert (x.shape, x.device.type) == ((2, *op.signal_shape), "cuda")
-
-
 def test_the_gpus_eigensolver_agrees_with_eigh():
     alphas, betas = torch.rand(2, 20, 12) - 0.5
     lower = torch.diag_embed(alphas) + torch.diag_embed(betas[:, 1:], -1)
     (ours, our_gap), (theirs, gap) = _by_squaring(lower), _by_eigh(lower)
     assert_close((ours * theirs).sum(-1).abs(), torch.ones(20))
     assert_close(our_gap, gap, atol=1e-4, rtol=0)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("name", ["octanary", "far_field_ptychography"])
-def test_a_forward_and_backward_pass_can_be_captured(name):
-    op = OPERATORS[name](torch.complex64).cuda()
-    b = op(signals(op, dtype=torch.complex64).cuda()).requires_grad_()
-    layer = pr.AlternatingGradient(op, 3, check=False, start_steps=4)
-    assert_close(torch.cuda.make_graphed_callables(copy.deepcopy(layer), (b,))(b), layer(b))
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
