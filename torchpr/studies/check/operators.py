@@ -30,8 +30,9 @@ def _raster() -> Tensor:
     return 1e-7 * (3 * torch.cartesian_prod(*[torch.arange(5.0)] * 2) + 0.4 * torch.rand(25, 2))
 
 
-def _leds() -> Tensor:
-    return pr.FourierPtychography.led_grid((5, 5), 3.1e-3, offset=(2e-4, -3e-4))
+def _microscope(**options: Any) -> pr.FourierPtychography:
+    leds = pr.FourierPtychography.led_grid((5, 5), 3.1e-3, offset=(2e-4, -3e-4))
+    return pr.FourierPtychography((16, 16), leds, **_MICROSCOPE, **options)
 
 
 def _diffusers(detector: Any) -> pr.Chain:
@@ -49,7 +50,9 @@ OPERATORS: dict[str, Callable[[], pr.Operator]] = {
     "Propagation": lambda: pr.Propagation(_SHAPE, distance=[2e-5, 5e-5, 9e-5], **_LIGHT),
     "Ptychography, far field": lambda: pr.Ptychography(_probe(), _raster(), **_FAR, learn="probe"),
     "Ptychography, near field": lambda: pr.Ptychography(_probe(), _raster(), **_NEAR),
-    "FourierPtychography": lambda: pr.FourierPtychography((16, 16), _leds(), **_MICROSCOPE),
+    "FourierPtychography": _microscope,
+    "Ptychography, slices": lambda: pr.Ptychography(_probe(), _raster(), **_FAR, depths=[0, 2e-4]),
+    "FourierPtychography, slices": lambda: _microscope(depths=[-2e-5, 0, 2e-5]),
     "PointSpread": lambda: pr.PointSpread(_SHAPE, defocus=[-1e-6, 0.0, 1e-6], **_OBJECTIVE),
     "Spectrogram": lambda: pr.Spectrogram(256, n_fft=32, hop_length=8),
     "Chain with Bin": lambda: _diffusers(parts.Bin(2)),
