@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchpr as pr
 from torchpr.cli import main
-from torchpr.experiment.results import scale_bar
+from torchpr.experiment.preview import scale_bar
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.running.config import load_config, shipped_configs
 

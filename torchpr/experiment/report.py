@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.experiment.results import length_label
+from torchpr.experiment.preview import length_label
+from torchpr.experiment.results import depths_of
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solving import Reconstruction
 from torchpr.metrics.resolution import RingCorrelation
@@ -47,6 +48,7 @@ def make_report(
 ) -> dict[str, Any]:
     floor, validation = cast(Tensor, result.noise_floor).item(), result.validation_residual
     explained = cast(Tensor, result.explained).item()
+    depths = depths_of(reconstruction.op)
     return {
         "explained": explained if math.isfinite(explained) else None,
         "causes": [described(cause, reconstruction.numbers) for cause in result.causes],
@@ -62,6 +64,7 @@ def make_report(
         "resolution_is_bound": rings and not rings.crossed,
         "valid_fraction": reconstruction.valid_fraction,
         "pixel": reconstruction.pitch(),
+        "depths": None if depths is None else depths.tolist(),
         "fitted": _fitted_numbers(reconstruction.op),
     }
 

@@ -9,14 +9,13 @@ from typing import Any, cast
 import numpy as np
 import tifffile
 import torch
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ignore
 from torch import Tensor
 
 import torchpr as pr
 from torchpr.experiment.instruments import Setup
 from torchpr.experiment.instruments.positions import Table
+from torchpr.experiment.preview import Pictures
+from torchpr.experiment.preview import write_preview as _write_preview
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solver_settings import OutputSettings
 from torchpr.io.atomic import atomic_path, write_text
@@ -36,25 +35,23 @@ FILES = (
 )
 
 _WELL_LIT = 0.05  # of the brightest illumination; dimmer parts of a scan are mostly noise
-_SHARPEST = 2048  # pixels along a side of the preview's data; drawing more takes gigabytes
-_TITLES = {"amplitude": "Amplitude", "phase": "Phase (rad)"}
-_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
 
 
 @torch.no_grad()
 def normalized(x: Tensor, op: pr.Operator, settings: OutputSettings) -> Tensor:
     """x with a mean phase of zero where it is well lit, and without a ramp that is the probe's.
 
-    The frames are the same for both. The probe is changed in place.
+    The frames are the same for both. The probe is changed in place. Each slice of a thick sample is
+    turned by itself.
     """
-    if not getattr(op, "linear", True):  # then the global phase may well show in the frames
+    if not (op.linear or op._sliced):  # then the global phase may well show in the frames
         return x
     lit = well_lit(op)
     if settings.remove_raster and _shares_with_probe(x, op):
         x = pr.remove_raster(cast(pr.Ptychography, op), x)
-    if settings.remove_ramp:
+    if settings.remove_ramp and op.linear:  # a tilt changes the way through several slices
         x = _without_ramp(x, op, lit)
-    turned = pr.align(x + 0j, lit.to(x.dtype), dim=tuple(range(x.ndim)))
+    turned = pr.align(x + 0j, lit.to(x.dtype), dim=tuple(range(op._sliced, x.ndim)))
     return turned if x.is_complex() else turned.real
 
 
@@ -80,13 +77,7 @@ def write_results(
     with atomic_path(out / "instrument.npz") as partial:
         np.savez(partial, **arrays)
     pictures = {"amplitude": np.abs(signal), "phase": np.angle(signal)}
-    pixel = pixel[-2:] if pixel and min(pixel) > 0 and signal.ndim > 1 else None
-    for name, picture in pictures.items():
-        _write_tiff(out / f"{name}.tif", picture, pixel)
-    if config.output.unwrap:
-        pictures["phase"] = unwrapped(pictures["phase"], lit)
-        _write_tiff(out / _UNWRAPPED, pictures["phase"], pixel)
-    _write_preview(out / "preview.png", pictures, lit, pixel)
+    write_pictures(out, pictures, lit, pixel, depths=depths_of(op), unwrap=config.output.unwrap)
     if rings is not None:
         columns = torch.stack(rings[:3], dim=1).tolist()
         rows = [
@@ -96,11 +87,43 @@ def write_results(
         write_text(out / _RINGS, "\n".join(rows) + "\n")
 
 
+def write_pictures(
+    out: Path,
+    pictures: Pictures,
+    lit: np.ndarray,
+    pixel: list[float] | None,
+    *,
+    depths: np.ndarray | None = None,
+    unwrap: bool = False,
+) -> None:
+    """The TIFFs and the preview. A volume has `depths`, or a `pixel` of three lengths."""
+    pixel = pixel if pixel and min(pixel) > 0 and lit.ndim > 1 else None
+    if depths is None and pixel and len(pixel) == lit.ndim == 3:
+        depths = pixel[0] * np.arange(len(lit))
+    pixel, depths = pixel and pixel[-2:], depths if pixel else None
+    for name, picture in pictures.items():
+        _write_tiff(out / f"{name}.tif", picture, pixel, depths)
+    if unwrap:
+        pictures = pictures | {"phase": unwrapped(pictures["phase"], lit)}
+        _write_tiff(out / _UNWRAPPED, pictures["phase"], pixel, depths)
+    _write_preview(out / "preview.png", pictures, lit, pixel, depths)
+
+
+def depths_of(op: pr.Operator) -> np.ndarray | None:
+    """Those of the operator's slices, if it has any."""
+    sliced = (each for each in op.modules() if isinstance(each, Scanning | pr.parts.Multislice))
+    depths = next((each.depths for each in sliced), None)
+    return depths().numpy(force=True).astype(float) if op._sliced and depths is not None else None
+
+
 @torch.no_grad()
 def well_lit(op: pr.Operator) -> Tensor:
     """Where the signal had enough light to be trusted."""
     if isinstance(op, pr.Ptychography):  # whose AᴴA would take a probe for each frame
         light = illumination(op.scan(), op.signal_shape)
+    elif isinstance(op, pr.FourierPtychography) and op.margin:
+        seen = op.gains().new_ones([op.upsampling * n for n in op.measurement_shape[1:]])
+        light = torch.nn.functional.pad(seen, (op.upsampling * op.margin,) * 4)
     elif isinstance(op, Scanning) or not isinstance(gram := op.gram(), pr.DiagonalGram):
         return torch.ones(op.signal_shape, dtype=torch.bool, device=op._device())
     else:
@@ -130,7 +153,7 @@ def _without_ramp(x: Tensor, op: pr.Operator, lit: Tensor) -> Tensor:
     """Hand the ramp of x to the probe, if that was fitted: the frames cannot tell whose it is."""
     if not (isinstance(op, pr.Ptychography) and _shares_with_probe(x, op)):
         return x
-    slope = phase_ramp(x, lit)
+    slope = phase_ramp(x[0], lit[0]) if op._sliced else phase_ramp(x, lit)
     op.probe().copy_(tilted(op.probe(), slope))
     return tilted(x, -slope)
 
@@ -143,78 +166,20 @@ def _write_positions(path: Path, frames: np.ndarray, table: Table) -> None:
     write_text(path, text.getvalue())
 
 
-def _write_tiff(path: Path, picture: np.ndarray, pixel: list[float] | None) -> None:
+def _write_tiff(
+    path: Path, picture: np.ndarray, pixel: list[float] | None, depths: np.ndarray | None
+) -> None:
     scale: dict[str, Any] = {}
     if pixel is not None:  # ImageJ reads pixels per unit, columns first
         scale = {"resolution": (1e-6 / pixel[1], 1e-6 / pixel[0]), "metadata": {"unit": "um"}}
+    if depths is not None:  # it knows only even spacings, so each slice is labelled with its depth
+        labels = [f"{1e6 * z:.6g} um" for z in depths]
+        scale["metadata"] |= {"axes": "ZYX", "Labels": labels}
+        if len(depths) > 1:
+            spacing = float(depths[-1] - depths[0]) / (len(depths) - 1)
+            scale["metadata"] |= {"spacing": 1e6 * spacing, "zorigin": -depths[0] / spacing + 0.0}
     picture = (
         picture.reshape(-1, *picture.shape[-2:]) if picture.ndim > 2 else np.atleast_2d(picture)
     )
     with atomic_path(path) as partial:
         tifffile.imwrite(partial, picture.astype(np.float32), imagej=True, **scale)
-
-
-def _write_preview(
-    path: Path, pictures: dict[str, np.ndarray], lit: np.ndarray, pixel: list[float] | None
-) -> None:
-    """A 1-D signal is drawn as curves, and a volume by its slice with the most light."""
-    if lit.ndim == 1:
-        figure = Figure(figsize=(13, 4), layout="constrained")
-        for axes, (name, curve) in zip(figure.subplots(1, 2), pictures.items(), strict=True):
-            axes.plot(np.ma.masked_array(curve, ~lit))
-            axes.set(title=_TITLES[name], xlabel="sample")
-    else:
-        light = np.where(lit, 1 + pictures["amplitude"], 0).sum((-2, -1))
-        best = np.unravel_index(light.argmax(), light.shape)
-        figure = _images({name: each[best] for name, each in pictures.items()}, lit[best], pixel)
-        if best:
-            figure.suptitle(f"Slice {', '.join(map(str, best))}")
-    with atomic_path(path) as partial:
-        figure.savefig(partial, dpi=120)
-
-
-def _images(pictures: dict[str, np.ndarray], lit: np.ndarray, pixel: list[float] | None) -> Figure:
-    stretch = pixel[0] / pixel[1] if pixel else 1.0
-    aspect = min(max(stretch * lit.shape[0] / lit.shape[1], 0.2), 2.0)
-    figure = Figure(figsize=(13, 5.6 * aspect + 0.5), layout="constrained")
-    for axes, (name, picture) in zip(figure.subplots(1, 2), pictures.items(), strict=True):
-        low, high = np.percentile(picture[lit], (0.2, 99.8))
-        thin = math.ceil(max(lit.shape) / _SHARPEST)
-        shown = np.ma.masked_array(picture, ~lit)[::thin, ::thin]
-        image = axes.imshow(shown, cmap="gray", vmin=low, vmax=high, aspect=stretch)
-        figure.colorbar(image, shrink=0.8)
-        axes.set(title=_TITLES[name], xticks=[], yticks=[])
-        if pixel is not None:
-            _add_scale_bar(axes, thin * pixel[1], shown.shape[1])
-    return figure
-
-
-def scale_bar(width: float) -> tuple[float, str]:
-    """The longest round length that spans at most a quarter of `width`, and its label.
-
-    >>> scale_bar(236e-6)[1]
-    '50 µm'
-    """
-    decade = 10.0 ** math.floor(math.log10(width / 4))
-    length = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= width / 4)
-    return length, length_label(length)
-
-
-def length_label(length: float) -> str:
-    size, unit = next((entry for entry in _UNITS if length > 0.9995 * entry[0]), _UNITS[-1])
-    return f"{length / size:.3g} {unit}"
-
-
-def _add_scale_bar(axes: Axes, pixel: float, columns: int) -> None:
-    length, label = scale_bar(pixel * columns)
-    thickness = columns / 150
-    bar = AnchoredSizeBar(
-        axes.transData,
-        length / pixel,
-        label,
-        "lower right",
-        pad=0.4,
-        sep=4,
-        size_vertical=thickness,
-    )
-    axes.add_artist(bar)

@@ -60,7 +60,8 @@ class Reconstruction:
         at_once = "refine" if unknowns else "AlternatingGradient"
         own_scan = config.instrument.kind == "python" and len(frames) >= _FEWEST_FOR_BATCHES
         asked = process.total > 1 or isinstance(settings.batch, int)
-        suits = settings.batch != "all" and (asked or own_scan or has_closed_form(self.op))
+        shipped = has_closed_form(self.op) or (isinstance(self.op, Scanning) and not self.op.linear)
+        suits = settings.batch != "all" and (asked or own_scan or shipped)
         self.solver = solver or ("MinibatchPIE" if suits and not reason else at_once)
         self.in_batches = self.solver == "MinibatchPIE"
         self.pixel = setup.pixel
@@ -180,7 +181,10 @@ class Reconstruction:
         return divide(*sums.sqrt()).item()
 
     def ring_correlation(self, whole: pr.Result) -> RingCorrelation | None:
-        """That of the odd and the even frames, each solved afresh on the fitted instrument."""
+        """That of the odd and the even frames, each solved afresh on the fitted instrument.
+
+        Of slices, it is that of their product.
+        """
         wanted = self.config.output.resolution and isinstance(self.op, Scanning)
         frames = (~self.held_out).nonzero().flatten()
         steps = 0 if whole.status == "diverged" else int(whole.steps)
@@ -190,13 +194,14 @@ class Reconstruction:
         if pr.MinibatchPIE.cannot_solve(op):
             return None
         solver = self._batched(op, real=self.config.solver.real, noise=self.noise)
-        lit, halves = well_lit(op), []
+        lit, halves = well_lit(op)[0] if op._sliced else well_lit(op), []
         rows, columns = (lit.any(axis).nonzero() for axis in (1, 0))
         box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
         for half in (frames[::2], frames[1::2]):
             valid = self._valid(torch.zeros_like(self.held_out).index_fill(0, half, True))
             limits = {"tol": self.config.solver.tol, "max_steps": steps}
-            halves.append(solver.solve(self.b, None, valid, **limits).x[box].clone())
+            x = solver.solve(self.b, None, valid, **limits).x
+            halves.append((x.prod(0) if op._sliced else x)[box].clone())
         height, width = self.pitch() or (1.0, 1.0)
         return pr.fourier_ring_correlation(*halves, region=lit[box], pixel=(height, width))
 

@@ -88,7 +88,7 @@ def _measurements(step: Step) -> Tensor:
     op: Any = step.solver.op
     rank = len(op.measurement_shape)
     first = (0,) * step.residual.ndim
-    frame_rank = min(rank, len(op.signal_shape))
+    frame_rank = min(rank, len(op.signal_shape) - op._sliced)
     b = as_tensor(step.b, "b")
     shape = (*step.residual.shape, *b.shape[-rank:])
 

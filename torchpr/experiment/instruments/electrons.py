@@ -31,7 +31,7 @@ _SAMPLE = 256  # frames in the mean that shows the disc
 _LEAST_RADIUS = 1.0  # pixels of the disc
 _WIDEST_PROBE = 1.5  # windows. One over 1 wraps around, but its middle is still of use
 
-Unknown = Literal["probe", "positions", "gains", "background"]
+Unknown = Literal["probe", "positions", "gains", "background", "depths", "spacing"]
 
 
 class ElectronSettings(ScanSettings):

@@ -15,6 +15,8 @@ from torchpr.io.frames import FrameStack
 # A far-field scan in pixels needs no lengths. Any stand in for them, and the result has no scale.
 _NOMINAL = {"wavelength": 1e-10, "pixel": 1e-4, "distance": 1.0}
 
+Unknown = Literal["probe", "positions", "gains", "background", "distance", "depths", "spacing"]
+
 
 class PtychographySettings(ScanSettings):
     usual_faults = (
@@ -32,9 +34,7 @@ class PtychographySettings(ScanSettings):
     pixel: Pitch | None = None
     distance: Length | None = None
     focus_distance: Size | None = None
-    refine: list[Literal["probe", "positions", "gains", "background", "distance"]] = Field(
-        default_factory=list
-    )
+    refine: list[Unknown] = Field(default_factory=list)
 
     @model_validator(mode="before")
     @classmethod
@@ -45,6 +45,7 @@ class PtychographySettings(ScanSettings):
         scan = values.get("positions")
         unit = scan.get("unit") if isinstance(scan, dict) else getattr(scan, "unit", None)
         far = str(values.get("regime")).lower() == "far" and not values.get("defocus")
+        far = far and not values.get("depths")
         lengths = () if far and str(unit).lower() == "pixel" else _NOMINAL
         if lacking := [key for key in ("regime", *lengths, "positions") if values.get(key) is None]:
             raise ValueError(f"required, but not given: {', '.join(lacking)}")

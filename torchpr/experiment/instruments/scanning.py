@@ -9,7 +9,8 @@ from pydantic import Field
 from torch import Tensor
 
 import torchpr as pr
-from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape, Stage
+from torchpr.experiment.instruments.base import ALL, Chosen, Setup, Shape, Stage
+from torchpr.experiment.instruments.depths import SlicedSettings
 from torchpr.experiment.instruments.positions import Table, typical_step
 from torchpr.experiment.instruments.raster import ScanPositions
 from torchpr.experiment.instruments.values import Files, Length, Source
@@ -30,7 +31,7 @@ class ImplausibleScan(ValueError):
     """The positions and the optics cannot both be right."""
 
 
-class ScanSettings(InstrumentSettings):
+class ScanSettings(SlicedSettings):
     """A subclass gives the optics, and the start of a probe that is unknown.
 
     Attributes:
@@ -146,4 +147,5 @@ class ScanSettings(InstrumentSettings):
         return Stage(origin, positions)
 
     def _options(self, dtype: torch.dtype) -> dict[str, Any]:
-        return self.optics() | {"modes": self.modes, "learn": dict(self)["refine"], "dtype": dtype}
+        own = {"modes": self.modes, "learn": dict(self)["refine"], "dtype": dtype}
+        return self.optics() | self.slice_options() | own

@@ -67,11 +67,12 @@ class ShortFits:
 
     def _operator(self, instrument: Any) -> pr.Operator:
         """Only the probe or the gains are free, so that nothing makes up for the geometry."""
+        instrument = instrument.with_one_slice()
         if self.scanning:
             free = [name for name in instrument.refine if name == "probe"]
             trial = instrument.model_copy(update={"refine": free, "modes": None})
             return trial.setup(self.frames, self.files).op
-        plain = {"refine": ["gains"], "pupil": None, "upsampling": None}
+        plain = {"refine": ["gains"], "pupil": None, "upsampling": None, "margin": 0}
         trial = instrument.model_copy(update=plain)
         return trial.operator(
             self.frames.frame_shape, self.files, self.b.dtype, self.frames.entries
