@@ -7,6 +7,7 @@ from torchpr.calibration.zernike_fit import ZernikeFit
 from torchpr.experiment import load
 from torchpr.metrics import align, psnr, relative_error
 from torchpr.metrics.resolution import fourier_ring_correlation
+from torchpr.metrics.transfer import phase_retrieval_transfer
 from torchpr.metrics.twin import twin_align, twin_error
 from torchpr.networks.check import MisfitWarning
 from torchpr.networks.shipped import pretrained
@@ -21,6 +22,7 @@ from torchpr.operators.oversampled import OversampledFourier
 from torchpr.operators.point_spread import PointSpread
 from torchpr.operators.propagation import Propagation
 from torchpr.operators.ptychography import Ptychography
+from torchpr.operators.rocking_curve import RockingCurve
 from torchpr.operators.spectrogram import Spectrogram
 from torchpr.operators.verification import dot_test
 from torchpr.problem.problem import Problem
@@ -35,6 +37,7 @@ from torchpr.solvers.methods.minimization import AlternatingMinimization
 from torchpr.solvers.methods.phase_lift import PhaseLift
 from torchpr.solvers.methods.phase_max import PhaseMax
 from torchpr.solvers.methods.raar import RAAR
+from torchpr.solvers.methods.shrinkwrap import Shrinkwrap
 from torchpr.solvers.methods.truncated_flow import TruncatedWirtingerFlow
 from torchpr.solvers.methods.wirtinger_flow import WirtingerFlow
 from torchpr.solvers.results import Cause, ConvergenceWarning, Result, State, Step
@@ -71,7 +74,9 @@ __all__ = [
     "Ptychography",
     "Result",
     "ReweightedAmplitudeFlow",
+    "RockingCurve",
     "Shared",
+    "Shrinkwrap",
     "Solver",
     "Spectrogram",
     "State",
@@ -88,6 +93,7 @@ __all__ = [
     "losses",
     "noise",
     "parts",
+    "phase_retrieval_transfer",
     "pretrained",
     "priors",
     "psnr",

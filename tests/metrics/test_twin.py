@@ -36,3 +36,17 @@ def test_what_the_metric_forgives_the_operator_cannot_see():
 def test_the_error_has_a_gradient():
     x_hat, x = torch.randn(2, 2, 3, 4, dtype=torch.complex128)
     assert torch.autograd.gradcheck(lambda z: pr.twin_error(z, x), x_hat.clone().requires_grad_())
+
+
+@given(st.lists(st.floats(-2, 2), min_size=3, max_size=3), st.booleans())
+def test_a_shift_by_fractions_of_a_voxel_is_undone(shift, twin):
+    r = torch.stack(torch.meshgrid(*[torch.arange(20.0) - 10] * 3, indexing="ij"), -1)
+
+    def two_lumps(r):
+        first, second = ((r - 2).square().sum(-1), (r + torch.tensor([2, 0, 1])).square().sum(-1))
+        return torch.exp(-first / 4 + 0.3j * r[..., 0]) + 0.5j * torch.exp(-second / 3)
+
+    moved = (
+        two_lumps(torch.tensor(shift) - r).conj() if twin else two_lumps(r - torch.tensor(shift))
+    )
+    assert pr.twin_error(1j * moved, two_lumps(r), dim=(0, 1, 2), subpixel=True) < 0.01

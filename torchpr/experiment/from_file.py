@@ -68,7 +68,7 @@ def _offers(geometry: Geometry, kind: object, given: dict[str, Any]) -> Iterator
         yield "instrument.wavelength", geometry.wavelength
     if geometry.microscope:  # whose pixel is that of an image, and no detector's pitch
         yield "instrument.pixel", pixel if kind == "holography" else None
-    elif kind in ("ptychography", "diffraction") and not geometry.height:
+    elif kind in ("ptychography", "diffraction", "bragg") and not geometry.height:
         yield from {"instrument.distance": geometry.distance, "instrument.pixel": pixel}.items()
     if kind == "ptychography" and not geometry.height:
         yield from _coordinates(geometry, "positions", given)

@@ -47,7 +47,7 @@ def open_experiment(
     files = Files(path, folder_of(source, folder=_FOLDER))
     device = usable_device(config.device, config.precision)
     dtype = torch.float64 if config.precision == "double" else torch.float32
-    frames = config.frames.open(files, config.instrument.count(files), dtype)
+    frames = config.frames.open(files, config.instrument.recorded(files), dtype)
     if not config.frames.keep_spoilt:
         frames = config.instrument.sound(frames, files)
     config = find_unknowns(config, frames, files)

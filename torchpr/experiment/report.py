@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.experiment.isolated import report_on
 from torchpr.experiment.preview import length_label
 from torchpr.experiment.results import depths_of
 from torchpr.experiment.settings import ReconstructConfig
@@ -14,6 +15,7 @@ from torchpr.experiment.solving import Reconstruction
 from torchpr.metrics.resolution import RingCorrelation
 from torchpr.running.config import Settings
 from torchpr.solvers.loop.noise_floor import SLACK
+from torchpr.solvers.methods.shrinkwrap.solver import AGREED
 
 _FEW = 4  # numbers, which fit on a line
 _HIGH = 0.1  # for a fit cut short, whose noise is not yet known: that of 25 photons a pixel
@@ -66,7 +68,7 @@ def make_report(
         "pixel": reconstruction.pitch(),
         "depths": None if depths is None else depths.tolist(),
         "fitted": _fitted_numbers(reconstruction.op),
-    }
+    } | report_on(result, reconstruction.op, reconstruction.pitch())
 
 
 def described(cause: pr.Cause, numbers: list[int] | None) -> dict[str, Any]:
@@ -114,9 +116,18 @@ def in_words(
     if (size := report["resolution"]) is not None:
         label = length_label(size) if report["pixel"] else f"{size:.3g} pixels"
         label += " or better" if report["resolution_is_bound"] else ""
-        lines["resolution"] = f"{label} (half period, by ring correlation of two half sets)"
+        how, parts = "ring correlation of two half sets", "halves"
+        if "disagreement" in report:
+            how, parts = "the phase retrieval transfer function", "starts"
+        lines["resolution"] = f"{label} (half period, by {how})"
         if status in ("misfit", "stalled"):
-            lines["caution"] = "the halves share the errors of a poor fit, so it may be far worse"
+            lines["caution"] = f"the {parts} share the errors of a poor fit, so it may be far worse"
+    if report.get("disagreement") is not None:
+        lines["starts"] = f"differ by {report['disagreement']:.2f} (up to {AGREED} is one object)"
+    if "blur" in report:
+        lines["blur"] = " × ".join(f"{width:.2f}" for width in report["blur"]) + " pixels (σ)"
+    if "size" in report:
+        lines["crystal"] = " × ".join(map(length_label, report["size"])) + " along x, y and z"
     return lines, _advice(report, config)
 
 
@@ -124,6 +135,8 @@ def _advice(report: dict[str, Any], config: ReconstructConfig) -> list[str]:
     """What is wrong with the fit, and the faults that its misfit points to."""
     status, causes = report["status"], report["causes"]
     verdict = _verdict(status, report["residual"], report["noise_floor"])
+    if status == "stalled" and "disagreement" in report:
+        verdict = "The search has not settled on one object within its bound. Do not trust it."
     if status == "max_steps" and not verdict:  # a fit that is under way misleads about the camera
         causes = [cause for cause in causes if cause["frames"] or cause["name"] == "amplitudes"]
     return ([verdict] if verdict else []) + suspects(causes, status, config)

@@ -14,17 +14,21 @@ from torch import Tensor
 import torchpr as pr
 from torchpr.experiment.instruments import Setup
 from torchpr.experiment.instruments.positions import Table
+from torchpr.experiment.isolated import Crystal
 from torchpr.experiment.preview import Pictures
 from torchpr.experiment.preview import write_preview as _write_preview
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solver_settings import OutputSettings
 from torchpr.io.atomic import atomic_path, write_text
 from torchpr.metrics.resolution import RingCorrelation, phase_ramp, tilted
+from torchpr.metrics.transfer import TransferFunction
 from torchpr.operators.scanning import Scanning, illumination
 from torchpr.parts.coefficients import Coefficients
+from torchpr.solvers.methods.shrinkwrap.steps import Model
 
 _UNWRAPPED, _RINGS, _POSITIONS = "phase_unwrapped.tif", "ring_correlation.csv", "positions.csv"
-OPTIONAL_FILES = _UNWRAPPED, _RINGS, _POSITIONS
+_TRANSFER, _CRYSTAL = "transfer_function.csv", "crystal.npy"
+OPTIONAL_FILES = _UNWRAPPED, _RINGS, _POSITIONS, _TRANSFER, _CRYSTAL
 FILES = (
     "result.npy",
     "instrument.npz",
@@ -61,7 +65,7 @@ def write_results(
     x: Tensor,
     setup: Setup,
     pixel: list[float] | None,
-    rings: RingCorrelation | None,
+    curve: RingCorrelation | TransferFunction | None,
     config: ReconstructConfig,
 ) -> None:
     """Write x and the instrument. The user's own instrument is written as its state dict."""
@@ -72,19 +76,28 @@ def write_results(
     parts = {k: v() for k, v in op.named_children() if isinstance(v, Coefficients)}
     tensors = op.state_dict() if config.instrument.kind == "python" else parts
     arrays: dict[str, Any] = {k: t.numpy(force=True) for k, t in tensors.items()}
+    if isinstance(op, pr.OversampledFourier) and (blur := Model.of(op).blur) is not None:
+        arrays.setdefault("blur", blur.weights().numpy(force=True))
     if setup.stage is not None:
         _write_positions(out / _POSITIONS, setup.frames.numbers, setup.stage.positions())
     with atomic_path(out / "instrument.npz") as partial:
         np.savez(partial, **arrays)
+    if isinstance(op, pr.RockingCurve):  # whose own grid is skewed
+        crystal = Crystal.of(op, x, remove_ramp=config.output.remove_ramp)
+        signal, lit = crystal.x.cpu().numpy(), crystal.inside.cpu().numpy()
+        pixel = [crystal.pitch] * 3
+        with atomic_path(out / _CRYSTAL) as partial:
+            np.save(partial, signal)
     pictures = {"amplitude": np.abs(signal), "phase": np.angle(signal)}
     write_pictures(out, pictures, lit, pixel, depths=depths_of(op), unwrap=config.output.unwrap)
-    if rings is not None:
-        columns = torch.stack(rings[:3], dim=1).tolist()
+    if curve is not None:
+        columns = torch.stack(curve[:3], dim=1).tolist()
         rows = [
-            "frequency,correlation,threshold",
+            ",".join(curve._fields[:3]),
             *(",".join(f"{v:.6g}" for v in r) for r in columns),
         ]
-        write_text(out / _RINGS, "\n".join(rows) + "\n")
+        name = _RINGS if isinstance(curve, RingCorrelation) else _TRANSFER
+        write_text(out / name, "\n".join(rows) + "\n")
 
 
 def write_pictures(

@@ -14,6 +14,7 @@ from torchpr.experiment import results
 from torchpr.experiment.checkpoint import FRAMES, Checkpoint, Stored
 from torchpr.experiment.inputs import changed_contents, changed_settings, checksums, named_files
 from torchpr.experiment.instruments import Files, Setup
+from torchpr.experiment.isolated import transfer_function
 from torchpr.experiment.report import in_words, make_report
 from torchpr.experiment.settings import ReconstructConfig
 from torchpr.experiment.solving import Reconstruction
@@ -108,8 +109,9 @@ class Run:
                 result = self._normalized(result)
 
                 out.discard(REPORT, *results.OPTIONAL_FILES * destination.resume)
+                curve = rings or transfer_function(result, fit.op, fit.pitch())
                 results.write_results(
-                    out.folder, result.x, self.setup, fit.pitch(), rings, self.config
+                    out.folder, result.x, self.setup, fit.pitch(), curve, self.config
                 )
                 if result.status == "max_steps" and checkpoint.steps:
                     checkpoint.store(out.folder)

@@ -8,7 +8,12 @@ from torchpr.experiment.auto import Unknown, expand_auto, with_stand_ins
 from torchpr.experiment.camera_settings import CameraSettings
 from torchpr.experiment.frame_settings import FrameSettings
 from torchpr.experiment.instruments import AnyInstrument
-from torchpr.experiment.solver_settings import OutputSettings, Priors, SolverSettings
+from torchpr.experiment.solver_settings import (
+    OutputSettings,
+    Priors,
+    ShrinkwrapSettings,
+    SolverSettings,
+)
 from torchpr.running.config import Config
 
 
@@ -38,6 +43,15 @@ class ReconstructConfig(Config):
         if self.output.remove_raster is None:
             electrons = self.instrument.kind == "electron_ptychography"
             self.output = self.output.model_copy(update={"remove_raster": electrons})
+        kind, search = self.instrument.kind, self.solver.search
+        if kind == "bragg" and search is None:
+            self.solver = self.solver.model_copy(update={"search": "shrinkwrap"})
+        elif kind == "bragg" and search != "shrinkwrap":
+            raise ValueError("a crystal's support is unknown, so solver.search must be shrinkwrap")
+        elif search == "shrinkwrap" and kind not in ("bragg", "diffraction", "python"):
+            raise ValueError("solver.search: shrinkwrap is for kind: diffraction or bragg")
+        elif search != "shrinkwrap" and self.solver.shrinkwrap != ShrinkwrapSettings():
+            raise ValueError("solver.shrinkwrap has no effect without solver.search: shrinkwrap")
         if self.camera:
             if self.solver.noise != "general":
                 raise ValueError("`camera` is a noise model: leave solver.noise out")

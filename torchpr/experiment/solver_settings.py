@@ -31,6 +31,13 @@ class Priors(Settings):
         return chain if len(chain) else None
 
 
+class ShrinkwrapSettings(Settings):
+    steps: int = Field(default=200, ge=1, le=10**7)
+    starts: int = Field(default=8, ge=1, le=10**4)
+    threshold: float = Field(default=0.1, gt=0, lt=0.5)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+
+
 class SolverSettings(Settings):
     noise: Literal["general", "shot", "gaussian", "robust"] = "general"
     real: bool = False
@@ -39,8 +46,9 @@ class SolverSettings(Settings):
     validation: float | None = Field(default=None, ge=0, le=0.5)
     batch: Annotated[int, Field(ge=1)] | Literal["all"] | None = None
     checkpoint_every: float = Field(default=60.0, ge=0)
-    search: Literal["hybrid_input_output", "raar"] | None = None
+    search: Literal["hybrid_input_output", "raar", "shrinkwrap"] | None = None
     search_steps: int = Field(default=1000, ge=1, le=10**9)
+    shrinkwrap: ShrinkwrapSettings = ShrinkwrapSettings()
     hold_out: int | None = Field(default=None, ge=2, le=10**9)
 
 

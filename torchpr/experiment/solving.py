@@ -39,7 +39,8 @@ class Reconstruction:
     """An experiment whose frames have all been read once, and found sound.
 
     Attributes:
-        solver: "MinibatchPIE", "refine" or "AlternatingGradient". A resumed run keeps its own.
+        solver: "MinibatchPIE", "refine", "Shrinkwrap" or "AlternatingGradient". A resumed run keeps
+            its own.
         numbers: The place in the file of each frame of b. None if it is the same.
         held_out: True for each frame that `solver.hold_out` keeps from the fit.
         checksum: Of the frames, by which a resumed run knows them again.
@@ -58,6 +59,7 @@ class Reconstruction:
             reason = "cannot tell priors.learned how much noise to remove"
         unknowns = any(p.requires_grad for p in self.op.parameters())
         at_once = "refine" if unknowns else "AlternatingGradient"
+        at_once = "Shrinkwrap" if settings.search == "shrinkwrap" else at_once
         own_scan = config.instrument.kind == "python" and len(frames) >= _FEWEST_FOR_BATCHES
         asked = process.total > 1 or isinstance(settings.batch, int)
         shipped = has_closed_form(self.op) or (isinstance(self.op, Scanning) and not self.op.linear)
@@ -126,7 +128,7 @@ class Reconstruction:
         }
         watch: dict[str, Any] = {"tol": settings.tol, "progress": progress}
         b, x0, valid, searched = self.b, None, self._valid(~self.held_out), 0
-        if settings.search:
+        if settings.search in _SEARCHES:
             search = _SEARCHES[settings.search](op, **known)
             watcher = callback
             if isinstance(callback, Checkpoint):  # which keeps the steps after the search alone
@@ -144,6 +146,9 @@ class Reconstruction:
         }
         if self.in_batches:
             result = self._batched(op, **known).solve(b, x0, valid, **watch)
+        elif self.solver == "Shrinkwrap":
+            solver = pr.Shrinkwrap(op, **settings.shrinkwrap.model_dump(), **known)
+            result = solver.solve(b, x0, valid, **watch)
         elif self.solver == "refine":
             result = pr.refine(op, b, x0, valid, **known, **watch)
         else:
@@ -160,7 +165,8 @@ class Reconstruction:
         settings = self.config.solver
         if settings.validation is not None:
             return settings.validation
-        open_ended = settings.max_steps is None and self.config.instrument.kind != "diffraction"
+        lone = self.config.instrument.kind == "diffraction" or self.solver == "Shrinkwrap"
+        open_ended = settings.max_steps is None and not lone
         return VALIDATION if self.in_batches or open_ended else 0.0
 
     @torch.no_grad()

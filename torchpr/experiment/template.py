@@ -59,6 +59,15 @@ _BLANKS: dict[str, dict[str, Any]] = {
         "planes": _required("the number of frames"),
         "step": _required("from one plane to the next"),
     },
+    "bragg": {
+        "energy": _required("such as 9 keV"),
+        "pixel": _required("the detector's pitch"),
+        "distance": _required("crystal to detector"),
+        "delta": _required("the detector's angle in the horizontal plane, in degrees"),
+        "gamma": _required("its elevation, in degrees"),
+        "step": _required("the crystal's turn between frames, in degrees"),
+        "axis": _Note("+y", "of that turn: y is up, and x is to the left as the beam sees it"),
+    },
     "diffraction": {
         "centered": _Note("auto", "whether the direct beam is mid-frame"),
         "box": _required("[rows, columns] that hold the object, or else a `support` mask"),

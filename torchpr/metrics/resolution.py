@@ -122,7 +122,7 @@ def fourier_ring_correlation(
     root = (summed(torch.ones_like(weight)) * independent).clamp(min=1).sqrt()
     threshold = (0.2071 + 1.9102 / root) / (1.2071 + 0.9102 / root)
     frequency = width * torch.arange(1, last + 1).to(weight)
-    edge = _crossing(frequency, correlation - threshold)
+    edge = first_crossing(frequency, correlation - threshold)
     resolution = max(pitch) if edge is None else 0.5 / edge
     return RingCorrelation(frequency, correlation, threshold, resolution, edge is not None)
 
@@ -138,7 +138,7 @@ def faded(region: Tensor) -> Tensor:
     return (2 * blurred - 1).clamp(0, 1).square()
 
 
-def _crossing(frequency: Tensor, margin: Tensor) -> float | None:
+def first_crossing(frequency: Tensor, margin: Tensor) -> float | None:
     """Where `margin` first turns negative, after the first ring at which it is positive.
 
     The innermost rings hold so few frequencies that their threshold is near 1.

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchpr.functional import sqrt
 from torchpr.limits import require_memory
+from torchpr.operators.assembly import check_parts
 from torchpr.operators.chain import Instrument
-from torchpr.parts import Fourier, Multiply, Pad
+from torchpr.parts import Blur, Fourier, Multiply, Pad
 from torchpr.parts.base import Part
 from torchpr.parts.coefficients import Coefficients
 from torchpr.parts.optics import phasor
@@ -20,13 +21,14 @@ class OversampledFourier(Instrument):
 
     The intensities do not change when the object is shifted or replaced by its twin, the conjugate
     of its mirror image: compare results with `twin_error`. The problem has many local minima, so
-    use a tight support and `HybridInputOutput` or `RAAR`. One pixel of the signal is
-    wavelength · distance/(frame size · detector pixel).
+    use `HybridInputOutput` or `RAAR` with a tight support, or `Shrinkwrap` with an outer bound.
+    One pixel of the signal is wavelength · distance/(frame size · detector pixel).
 
     Args:
         support: Of the signal's shape, in any rank: nonzero where the object may be.
         shape: The shape of the pattern. By default, twice the support's along each axis.
         centered: The pattern has the direct beam in the centre, as a detector records it.
+        blur: A `parts.Blur` of the pattern, for a beam that is only partly coherent.
         dtype: The precision, if not that of the support.
 
     Example:
@@ -41,6 +43,7 @@ class OversampledFourier(Instrument):
         shape: Sequence[int] | None = None,
         *,
         centered: bool = False,
+        blur: Blur | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         support = as_tensor(support, "support")
@@ -60,6 +63,11 @@ class OversampledFourier(Instrument):
         )
         self.support = Coefficients(inside.to(real_dtype(dtype or support.dtype)), name="support")
         self.centered = centered
+        if blur is not None:
+            if not isinstance(blur, Blur) or blur.per_item:
+                raise TypeError("blur must be one parts.Blur for all items, as in Blur(kernel).")
+            self.detector = blur.to(self.support())
+            check_parts(self.build(), [blur], self._incoming(), False)
 
     def build(self) -> Sequence[Part]:
         pad = Pad(self.measurement_shape, centered=False)

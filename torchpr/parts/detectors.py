@@ -139,6 +139,8 @@ class Blur(_Weighted):
         if len(sizes) < len(own) or any(k > n for k, n in sizes):
             raise ValueError(f"A kernel of {own} is larger than frames of {field.shape}. Crop it.")
         kernel = with_axes(kernel, len(own), len(field.shape)) if self.per_item else kernel
+        if self.periodic and math.prod(own) > _FEW_TAPS:
+            return [_circular(kernel, field.shape, len(own))]
         blur = partial(_correlated, periodic=self.periodic)
         turned, centre = kernel.flip(tuple(range(-len(own), 0))), [k // 2 for k in own]
         opposite = [k - 1 - k // 2 for k in own]
@@ -155,6 +157,24 @@ def _mixed(matrix: Tensor, source: Shape, target: Shape, a: Tensor) -> Tensor:
     columns = a.reshape(*a.shape[: a.ndim - len(source)], matrix.shape[-1], -1)
     mixed = matrix.to(a.dtype) @ columns
     return mixed.reshape(*mixed.shape[:-2], *target)
+
+
+def _circular(kernel: Tensor, shape: Shape, ndim: int) -> Linear:
+    """A periodic blur by transforms of the frames' own size, with the kernel's made once."""
+    axes, size = tuple(range(-ndim, 0)), shape[-ndim:]
+    margins = [m for axis in axes[::-1] for m in (0, shape[axis] - kernel.shape[axis])]
+    centre = [-(kernel.shape[axis] // 2) for axis in axes]
+    spectrum = torch.fft.rfftn(
+        torch.nn.functional.pad(kernel, margins).roll(centre, axes), dim=axes
+    )
+
+    def filtered(by: Tensor, a: Tensor) -> Tensor:
+        return torch.fft.irfftn(torch.fft.rfftn(a, dim=axes) * by, size, axes)
+
+    def there(a: Tensor) -> Tensor:
+        return _at_least_zero(filtered(spectrum, a), a, ndim)
+
+    return Opaque(shape, shape, there, partial(filtered, spectrum.conj()))
 
 
 def _correlated(kernel: Tensor, centre: Sequence[int], a: Tensor, *, periodic: bool) -> Tensor:

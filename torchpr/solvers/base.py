@@ -19,7 +19,7 @@ from torchpr.solvers.loop.implicit import attach_implicit
 from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.loop.reporting import Reporter
 from torchpr.solvers.loop.solving import solve
-from torchpr.solvers.loop.stopping import StoppingRule
+from torchpr.solvers.loop.stopping import stopping_rule
 from torchpr.solvers.regularizing import Prior, apply_prior, as_prior, check_axes, follow_device
 from torchpr.solvers.results import Callback, Result, State
 from torchpr.solvers.starts.choice import Start, choose_start, given_start
@@ -300,9 +300,7 @@ class Solver(Module, ABC):
             progress: Show a progress bar.
             callback: Called with a `Step` at the start and after each step.
         """
-        if not 0 <= tol < 1:
-            raise ValueError(f"tol is a relative error, so it must be in [0, 1), not {tol}")
-        rule = StoppingRule(tol, as_count(max_steps, "max_steps", least=0))
+        rule = stopping_rule(tol, max_steps)
         solver = self._using(op)
         problem, x = solver.prepare(b, x0, valid, validation=validation)
         reporter = Reporter(solver, problem, b, valid, callback, history, progress)

@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from torchpr.experiment.instruments.base import InstrumentSettings, Setup, kind_in_any_case
+from torchpr.experiment.instruments.bragg import BraggSettings
 from torchpr.experiment.instruments.diffraction import DiffractionSettings
 from torchpr.experiment.instruments.electrons import ElectronSettings
 from torchpr.experiment.instruments.fourier_ptychography import FourierPtychographySettings
@@ -22,6 +23,7 @@ AnyInstrument = Annotated[
     | ElectronSettings
     | FourierPtychographySettings
     | DiffractionSettings
+    | BraggSettings
     | WavefrontSettings
     | OwnInstrument,
     Field(discriminator="kind"),

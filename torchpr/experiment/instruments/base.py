@@ -59,6 +59,10 @@ class InstrumentSettings(Settings):
     ) -> pr.Operator:
         """The model of the `chosen` frames, from the settings alone."""
 
+    def recorded(self, files: Files) -> int | None:
+        """The number of frames that the file must hold, or None if any will do."""
+        return self.count(files)
+
     def binned(self, factor: int) -> "InstrumentSettings":
         """The same instrument behind a camera whose pixels are `factor` times as wide."""
         pixel = getattr(self, "pixel", None)

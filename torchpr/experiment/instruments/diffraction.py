@@ -13,6 +13,15 @@ from torchpr.io.frames import FrameStack
 
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
+_TAPS, _FIRST_WIDTH = 9, 0.35  # pixels: a wider blur would leave no fringes to phase
+
+
+def coherence_blur(ndim: int) -> pr.parts.Blur:
+    """A narrow Gaussian to begin with, which is fitted."""
+    places = torch.cartesian_prod(*[torch.arange(_TAPS) - _TAPS // 2] * ndim)
+    weights = (-0.5 * (places / _FIRST_WIDTH).square().sum(1)).softmax(0)
+    return pr.parts.Blur(weights.view([_TAPS] * ndim), learn=True)
+
 
 class DiffractionSettings(InstrumentSettings):
     usual_faults = (
@@ -28,6 +37,7 @@ class DiffractionSettings(InstrumentSettings):
     wavelength: Size | None = None
     pixel: Pitch | None = None
     distance: Size | None = None
+    refine: list[Literal["blur"]] = Field(default_factory=list)
 
     def count(self, files: Files) -> int:
         return 1
@@ -41,7 +51,8 @@ class DiffractionSettings(InstrumentSettings):
             support = torch.ones(()).expand(self.box)
         else:
             raise ValueError("instrument: give either a `support` mask or the size of a `box`")
-        return pr.OversampledFourier(support, shape, centered=self.centered, dtype=dtype)
+        blur = coherence_blur(2) if "blur" in self.refine else None
+        return pr.OversampledFourier(support, shape, centered=self.centered, blur=blur, dtype=dtype)
 
     def setup(self, frames: FrameStack, files: Files) -> Setup:
         setup = super().setup(frames, files)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpr.problem.problem import Problem
 from torchpr.solvers.results import CONVERGED, DIVERGED, MAX_STEPS, STALLED
+from torchpr.tensors import as_count
 
 REVIEW = 27  # steps between looks at the residual, which cost an application of A
 EXACT_FIT = 3e-4  # a residual that single precision and the default tolerance can leave
@@ -30,6 +31,13 @@ class StoppingRule(NamedTuple):
     plateau: float | None = None  # or its residual gains less than this share between reviews
     impatient: bool = False  # or it creeps along at a high residual, and its moves do not shrink
     rough: bool = False  # if impatient, even while they shrink: it may be nearing a local minimum
+
+
+def stopping_rule(tol: float, max_steps: int) -> StoppingRule:
+    """The rule for a user's arguments, which are checked."""
+    if not 0 <= tol < 1:
+        raise ValueError(f"tol is a relative error, so it must be in [0, 1), not {tol}")
+    return StoppingRule(tol, as_count(max_steps, "max_steps", least=0))
 
 
 class Progress(NamedTuple):
