@@ -2,9 +2,12 @@
 
 import copy
 
+import cases
 import pytest
+import thick_cases
 import torch
-from cases import OPERATORS, coded, randn, signals
+from cases import coded, randn, signals
+from chain_cases import cast
 from optics_cases import far_field, fourier_ptychography, oversampled_fourier, propagation
 from solver_cases import CASES
 from torch.testing import assert_close
@@ -17,6 +20,15 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::torchpr.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore::torchpr.MisfitWarning"),
 ]
+
+
+NONLINEAR = {
+    "own_slices": lambda dtype: cast(thick_cases.Thick(4, 8), dtype),
+    "own_kerr": lambda dtype: cast(thick_cases.Kerr(4, 8), dtype),
+    "scanned_slices": lambda dtype: cast(thick_cases.ptychography(size=8, side=3, step=1), dtype),
+    "lit_slices": lambda dtype: cast(thick_cases.microscope(size=8, side=3), dtype),
+}
+OPERATORS = cases.OPERATORS | NONLINEAR
 
 
 def assert_agrees(device, function, *arguments, tolerance=1e-6):
@@ -35,7 +47,7 @@ def with_gradient(layer, b, *more):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_operator(device, name):
     def results(op, x):
-        assert pr.dot_test(op) < 1e-10
+        assert not op.linear or pr.dot_test(op) < 1e-10
         b = op(x).detach() + 0.01
         return b, *with_gradient(pr.AlternatingGradient(op, 2), b, x + 0.1)
 

@@ -1,9 +1,11 @@
 """A pass of `MinibatchPIE` keeps a GPU busy: the host hardly waits, and works a batch at a time."""
 
 import pytest
+import thick_cases
 import torch
+from cases import signals
 from optics_cases import far_field, fourier_ptychography, near_field, scan
-from scan_cases import SCANS, draw, lensless, sample
+from scan_cases import SCANS, draw, lensless
 
 import torchpr as pr
 
@@ -15,6 +17,8 @@ FITTED = {
     "near field": lambda: near_field(torch.complex64, learn=EVERYTHING),
     "pupil": lambda: fourier_ptychography(torch.complex64, learn=("pupil", "gains")),
     "LEDs": lambda: fourier_ptychography(torch.complex64, learn="leds"),
+    "slices": lambda: thick_cases.ptychography(size=8, side=3, learn=("probe", "positions")),
+    "LEDs and slices": lambda: thick_cases.microscope(size=8, side=3),
     "chain": lambda: lensless(learn=("offsets", "surface", "distance")),
 }
 
@@ -34,7 +38,7 @@ def passes(counted, op, b, numbers, **options):
 @pytest.mark.parametrize("name", [*FITTED, "own", "subclass", "modes", "microscope", "masks"])
 def test_the_host_waits_only_for_the_residual_and_to_send_the_orders(device, counted, name):
     op = (SCANS | FITTED)[name]()
-    b = op(sample(op)).detach().to(device)
+    b = op(signals(op, 1, dtype=torch.complex64)[0]).detach().to(device)
     first, later = passes(counted, op.to(device), b, [0, 5], batch=len(b) // 2)
     assert len(first.waits) == 2, first.waits
     assert len(later.waits) == 1, later.waits
@@ -43,7 +47,7 @@ def test_the_host_waits_only_for_the_residual_and_to_send_the_orders(device, cou
 @pytest.mark.parametrize("name", ["far field", "chain"])
 def test_frames_that_stay_on_the_cpu_add_no_wait(device, counted, name):
     op = FITTED[name]()
-    b = op(sample(op)).detach()
+    b = op(signals(op, 1, dtype=torch.complex64)[0]).detach()
     (work,) = passes(counted, op.to(device), b, [5], noise="robust")
     assert len(work.waits) == 1, work.waits
 
@@ -72,7 +76,7 @@ def microscope(side, learn):
 def test_larger_batches_take_no_more_launches(device, counted, make):
     def launches(side):
         op = make(side).float()
-        b = op(sample(op)).detach().to(device)
+        b = op(signals(op, 1, dtype=torch.complex64)[0]).detach().to(device)
         return passes(counted, op.to(device), b, [4, 5], batch=len(b) // 2)[1].launches
 
     assert launches(8) == launches(4)
@@ -80,7 +84,7 @@ def test_larger_batches_take_no_more_launches(device, counted, make):
 
 def test_a_solve_waits_twice_a_pass_with_its_checks(device, counted):
     op = FITTED["far field"]()
-    b = op(sample(op)).detach().to(device)
+    b = op(signals(op, 1, dtype=torch.complex64)[0]).detach().to(device)
     solver, marks = pr.MinibatchPIE(op.to(device), search=False), []
     with counted() as work:
         solver.solve(b, tol=0, max_steps=19, callback=lambda _: marks.append(len(work.waits)))
