@@ -73,6 +73,12 @@ def obstacle(shape: Shape, window: Shape, frame: Shape, filtered: bool) -> str |
     return None
 
 
+def real_obstacle(size: int) -> str | None:
+    """The same for a real transform, which is a complex one of half the size."""
+    fits = size % 2 == 0 and is_smooth(size // 2)
+    return None if fits else f"an FFT of {size} is odd, below 4, or has a prime factor above 13"
+
+
 @functools.lru_cache(maxsize=64)
 def plan(
     shape: Shape, window: Shape, frame: Shape, offset: Shape, inverse: bool, filtered: bool

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpr.kernels import groups, native, plain
+from torchpr.kernels import groups, native, native_frames, plain
 from torchpr.kernels.backward import DIFFERENTIABLE, gradients
 from torchpr.kernels.eager import is_bare, is_batched, operator_works
 from torchpr.kernels.job import Job, Sweep
@@ -54,6 +54,8 @@ def run(job: Job) -> Sweep:
 def compute(job: Job, *, compiled: bool = False) -> Sweep:
     """Do a job on plain memory: by the C kernel if it can, and otherwise by the twin."""
     job.check()
+    if native_frames.serves(job):
+        return native_frames.sweep(job)
     single = job.x.dtype == torch.complex64 and job.b.dtype == torch.float32
     if single and native.serves(job.optics, job.b.shape):
         return native.sweep(job)

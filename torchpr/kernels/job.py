@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchpr.kernels import framing
 from torchpr.kernels.optics import Optics, check
 from torchpr.kernels.weighting import Weighting
 
@@ -35,7 +36,11 @@ class Job(NamedTuple):
     def check(self) -> None:
         """Raise unless the tensors fit each other, and the wanted results exist."""
         x, names = self.x, ("x", "b", "valid", "background", "tangent")
-        check(self.optics, x.shape, self.b.shape, **{name: getattr(self, name) for name in names})
+        tensors = {name: getattr(self, name) for name in names}
+        if self.optics.hop:
+            framing.check(self.optics, **tensors)
+        else:
+            check(self.optics, x.shape, self.b.shape, **tensors)
         for c in self.weighting or ():
             if isinstance(c, Tensor) and (c.numel() not in (1, x.shape[0]) or c.device != x.device):
                 raise ValueError(

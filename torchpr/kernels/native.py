@@ -28,12 +28,15 @@ def obstacle(optics: Optics, frames: Sequence[int]) -> str | None:
     masks, filtered = optics.masks, optics.filter is not None
     if not masks.is_cpu:
         return f"it runs on the CPU, and the chain is on {masks.device}"
-    if masks.dtype != torch.complex64:
+    if masks.dtype != (torch.float32 if optics.hop else torch.complex64):
         return "it takes single precision only"
     if not (masks.numel() and all(frames)):
         return "there is nothing to transform"
     code, note = library()
-    reason = axes.obstacle(optics.shape, optics.window(), optics.frame(frames), filtered)
+    if optics.hop:
+        reason = axes.real_obstacle(optics.shape[0])
+    else:
+        reason = axes.obstacle(optics.shape, optics.window(), optics.frame(frames), filtered)
     if not reason and optics.binning != (1, 1) and not _bins(optics, frames):
         reason = f"it bins only after a 2-D filter, and not in blocks of {optics.binning} here"
     return reason or (note if code is None else None)

@@ -31,6 +31,9 @@ class Optics(NamedTuple):
             another.
         binning: In a sweep, a pixel of b is the sum of a block of so many rows and columns of the
             field's intensity.
+        hop: If not 0, A is instead a one-sided STFT with this hop, and only `sweep` applies it. x
+            is real, (items, 1, samples). The masks are one real window, (1, 1, 1, 1, *shape), and
+            b is (items, 1, bins, frames).
     """
 
     masks: Tensor
@@ -43,6 +46,7 @@ class Optics(NamedTuple):
     planes: tuple[int, int] = (1, 1)
     stacked: tuple[int, int] = (1, 1)
     binning: tuple[int, int] = (1, 1)
+    hop: int = 0
 
     def window(self) -> Shape:
         """A mask's size along each axis of the transform."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
+from torchpr.kernels.framing import FramedWay
 from torchpr.kernels.job import Job, Sweep
 from torchpr.kernels.pairs import mix, real_dot, times
 from torchpr.kernels.way import Way
@@ -26,7 +27,7 @@ def sweep(job: Job) -> Sweep:
         return repeated(optics.binning, t).unsqueeze(2)
 
     out: dict[str, Tensor] = {}
-    way = Way(optics, x.shape)
+    way = FramedWay(optics, x.shape) if optics.hop else Way(optics, x.shape)
     v = way.there(x, b.shape[1:])
     a = b  # stands in where nothing depends on the intensity
     if weighting is not None or "intensity" in want or "misfit" in want:

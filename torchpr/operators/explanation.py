@@ -100,6 +100,9 @@ def _path(chain: Any, maps: Sequence[Linear]) -> str:
             groups += [f"C kernel [{_names(cast(Pass, each).maps)}]" for each in run]
         elif names := _names(run):
             groups.append(f"PyTorch [{names}]")
+    if not isinstance(form, str) and form.optics.hop and not obstacle(form.optics, form.frames):
+        groups = [f"PyTorch [{_names(maps[:-3])}]"] * (len(maps) > 3)
+        groups.append(f"C kernel [{_names(maps[-3:])}]")
     lines = [" → ".join(groups) or "PyTorch"]
     if isinstance(form, str):
         lines.append(f"The field is compared with b in PyTorch, because {form}")

@@ -11,10 +11,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchpr.kernels.framing import bin_shares
 from torchpr.operators.base import LinearMap
 from torchpr.operators.gram import DiagonalGram
-from torchpr.parts.frames import Extension, FrameTransform, Overlapping
-from torchpr.parts.maps import Linear, Padding, Product, adjoint_of_all
+from torchpr.parts.frames import is_real_spectrogram
+from torchpr.parts.maps import Linear, adjoint_of_all
 
 # Of the largest: a sample at the very edge of a window is fitted slowly, and does not click.
 _FAINTEST = 0.01
@@ -22,16 +23,17 @@ _FAINTEST = 0.01
 
 def for_real_signal(linear: LinearMap, like: Tensor) -> LinearMap:
     """The same maps on real transforms, if they are real up to a last one-sided spectrum."""
-    if linear.detector is not None or not linear.maps:
+    if linear.detector is not None or not is_real_spectrogram(linear.maps):
         return linear
-    *before, last = linear.maps
-    if not (isinstance(last, FrameTransform) and last.onesided and all(map(_is_real, before))):
-        return linear
+    (*before, last), fused = linear.maps, linear.fused
+    if fused is not None:
+        fused = fused._replace(share=bin_shares(last.source[-1], like)[:, None])
 
     def adjoint(u: Tensor) -> Tensor:
         return adjoint_of_all(before, torch.fft.irfft(u.mT, last.source[-1], norm="ortho") / 2)
 
-    return linear._replace(adjoint=adjoint, gram=partial(_gram, before, like), takes_real=True)
+    gram = partial(_gram, before, like)
+    return linear._replace(adjoint=adjoint, gram=gram, fused=fused, takes_real=True)
 
 
 def _gram(maps: Sequence[Linear], like: Tensor) -> DiagonalGram:
@@ -39,9 +41,3 @@ def _gram(maps: Sequence[Linear], like: Tensor) -> DiagonalGram:
     for each in reversed(maps):
         weight = each.pull_back(weight)
     return DiagonalGram(weight.maximum(_FAINTEST * weight.amax(-1, keepdim=True)))
-
-
-def _is_real(each: Linear) -> bool:
-    if isinstance(each, Product):
-        return not each.factor.is_complex()
-    return isinstance(each, Extension | Overlapping | Padding)

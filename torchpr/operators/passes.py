@@ -21,6 +21,7 @@ from torchpr import kernels
 from torchpr.kernels import Optics, native
 from torchpr.kernels.eager import is_eager
 from torchpr.kernels.optics import picture
+from torchpr.parts.frames import FrameTransform, Overlapping, is_real_spectrogram
 from torchpr.parts.maps import (
     Binning,
     Cutout,
@@ -45,6 +46,7 @@ class KernelForm(NamedTuple):
     optics: Optics  # with the operator's batch axes, flattened, as the items of its masks
     image: tuple[int, ...]  # the shape of what they see
     frames: tuple[int, ...]  # their number, height and width
+    share: Tensor | None = None  # by which a solver's gradient counts each pixel, if not by 1
 
     @property
     def bins(self) -> bool:
@@ -89,7 +91,7 @@ def compiled(
     form = last_pass(maps, batch, modes, like)
     if not (maps and like.is_cpu and like.real.dtype == torch.float32 and is_eager()):
         return maps, form
-    if isinstance(form, str):
+    if isinstance(form, str) or form.optics.hop:  # whose pass cannot apply A or Aᴴ alone
         return [*compiled(maps[:-1], batch, 0, like)[0], maps[-1]], form
     own = maps[sum(map(operator.is_, maps, form.before)) :]
     form = form._replace(before=compiled(form.before, batch, 0, like)[0])
@@ -106,6 +108,8 @@ def last_pass(maps: Sequence[Linear], batch: Shape, modes: int, like: Tensor) ->
     def take(kind: type) -> Any:
         return rest.pop() if rest and isinstance(rest[-1], kind) else None
 
+    if rest and isinstance(rest[-1], FrameTransform):
+        return _spectrogram(rest, modes)
     if is_apple(like.device):
         return "MPS cannot gather complex windows"
     crop, last = take(Padding), take(Transform)
@@ -157,12 +161,28 @@ def with_detector(form: KernelForm, detector: Sequence[Linear]) -> KernelForm:
     """The last pass with the detector in it, if that is a binning that the C kernel can do."""
     if len(detector) != 1 or not isinstance(each := detector[0], Binning) or not is_eager():
         return form
-    if len(each.block) > 2 or each.source[-2:] != form.frames[1:]:
+    if form.optics.hop or len(each.block) > 2 or each.source[-2:] != form.frames[1:]:
         return form
     height, width = (1, *each.block)[-2:]
     optics = form.optics._replace(binning=(height, width))
     frames = (form.frames[0], *each.target[-2:])
     return form._replace(optics=optics, frames=frames) if native.serves(optics, frames) else form
+
+
+def _spectrogram(maps: Sequence[Linear], modes: int) -> KernelForm | str:
+    """The pass of frames, a window and their one-sided spectra."""
+    if modes or not is_real_spectrogram(maps):
+        return "its spectra are not the one-sided ones of a real signal"
+    if len(maps) < 3 or not (isinstance(maps[-3], Overlapping) and isinstance(maps[-2], Product)):
+        return "its frames are not followed by one window and then by their spectra"
+    frames, window, spectra = maps[-3], maps[-2], maps[-1]
+    if len(frames.source) > 1 or window.factor.shape != spectra.source[-1:]:
+        return "it has several signals, or several windows"
+    optics = Optics(window.factor.view(1, 1, 1, 1, -1), spectra.source[-1:], hop=frames.hop)
+    image = (1, *frames.source)
+    return KernelForm(
+        [*maps[:-3], Reshape(frames.source, image)], optics, image, (1, *spectra.target)
+    )
 
 
 def _without_centring(maps: Sequence[Linear]) -> list[Linear]:

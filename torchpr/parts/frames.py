@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpr.kernels.framing import overlap_add
 from torchpr.parts.base import Incoming, Part
-from torchpr.parts.maps import Linear, Padding
+from torchpr.parts.maps import Linear, Padding, Product
 from torchpr.tensors import as_choice, as_count
 
 PadMode = Literal["reflect", "constant", "replicate", "circular"]
@@ -167,3 +167,14 @@ class FrameTransform(Linear):
     def pull_back(self, weight: Tensor) -> Tensor:
         """The largest weight in each frame."""
         return weight.amax(-2)[..., None] if weight.ndim > 1 else weight[..., None]
+
+
+def is_real_spectrogram(maps: Sequence[Linear]) -> bool:
+    """Whether these maps keep a real signal real, until they end in one-sided spectra."""
+    if not (maps and isinstance(maps[-1], FrameTransform) and maps[-1].onesided):
+        return False
+    return all(
+        isinstance(each, Extension | Overlapping | Padding)
+        or (isinstance(each, Product) and not each.factor.is_complex())
+        for each in maps[:-1]
+    )

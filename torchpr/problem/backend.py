@@ -135,7 +135,7 @@ class Backend(Units):
         if form is None or not self.is_native:
             u = self.field(x)
             return self._weighted_adjoint(weights(self.intensity(u)), u)
-        if form.bins or not is_bare(x, *form.optics):  # two sweeps, which keep no field
+        if form.bins or form.optics.hop or not is_bare(x, *form.optics):  # two sweeps, no field
             return self.weighted(x, weights(self.predict(x)))
 
         def weigh(a: Tensor) -> Tensor:
@@ -205,12 +205,15 @@ class Backend(Units):
                 return None
             return t if t.shape == shape else t.expand_as(b).reshape(shape)
 
+        valid = framed(self.valid)
+        if form.share is not None and want == "x":
+            valid = form.share.to(b.dtype).expand(shape) if valid is None else form.share * valid
         results = kernels.sweep(
             self._optics(form),
-            self._image(form, x if x.is_complex() else x.to(complex_dtype(x.dtype))),
+            self._image(form, x.real if form.optics.hop else x.to(complex_dtype(x.dtype))),
             b if b.shape == shape else b.reshape(shape),
             weighting,
-            valid=framed(self.valid),
+            valid=valid,
             background=framed(self.stray_light),
             want=(want,),
         )

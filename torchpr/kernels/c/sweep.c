@@ -196,6 +196,8 @@ void prefer_huge_pages(uintptr_t start, idx bytes) {
 #endif
 }
 
+#include "spectrogram.h"
+
 /* Whether this processor can run the build for AVX2. */
 int has_avx2(void) {
 #ifdef __x86_64__
