@@ -1,4 +1,4 @@
-"""The fused pass on real transforms: the C kernel against its twin, and the twin against autograd."""
+"""The fused pass on real transforms: the C kernel against its twin, and finite differences."""
 
 import pytest
 import torch

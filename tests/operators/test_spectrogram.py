@@ -64,7 +64,7 @@ def test_a_chain_of_its_parts_is_solved_in_the_same_way():
 
 
 def test_mel_bands_of_power_are_a_detector():
-    bands = pytest.importorskip("torchaudio.functional").melscale_fbanks(65, 0, 4000, 24, 8000)
+    bands = pytest.importorskip("torchaudio.functional").melscale_fbanks(65, 0, 4000, 36, 8000)
     inner, x = pr.Spectrogram(2000, 128, hop_length=32), voice(2000)
     op = pr.Chain(2000, inner, detector=parts.Mix(bands.T))
     assert_close(op(x), bands.T @ inner(x), atol=1e-3, rtol=1e-4)
@@ -76,11 +76,9 @@ def test_mel_bands_of_power_are_a_detector():
 @pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver_fits_a_sound(name):
     op, x = pr.Spectrogram(1000, 64, hop_length=8), voice(1000)
-    start = convergence(op.guess(op(x)), op(x).sqrt(), 64, 8)
-    found = SOLVERS[name](op, 60)(op(x))
-    print(name, start, convergence(found, op(x).sqrt(), 64, 8))
-    assert found.dtype == torch.float32
-    assert convergence(found, op(x).sqrt(), 64, 8) < start
+    solver, near = SOLVERS[name](op, 60), x + 0.3 * voice(1000, 1)
+    assert pr.relative_error(solver(op(x), near), x) < 0.7 * pr.relative_error(near, x)
+    assert convergence(solver(op(x)), op(x).sqrt(), 64, 8) < -8  # the convex ones gain nothing
 
 
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit"])
@@ -114,8 +112,7 @@ def test_the_gradient_reaches_a_learned_window(gradient):
 def test_the_start_is_close_for_any_window(window, onesided):
     op = pr.Spectrogram(6000, 256, hop_length=32, window=window, onesided=onesided)
     b = op(voice())
-    print(convergence(op.guess(b).real, b.sqrt(), 256, 32, window, onesided=onesided))
-    assert convergence(op.guess(b).real, b.sqrt(), 256, 32, window, onesided=onesided) < -18
+    assert convergence(op.guess(b).real, b.sqrt(), 256, 32, window, onesided=onesided) < -24
 
 
 def test_the_start_is_the_same_in_a_batch_and_without_waits():

@@ -96,12 +96,16 @@ def on_device(value: Any, name: str, device: torch.device) -> Tensor:
     return tensor
 
 
-def spread_to(value: Any, name: str, shape: tuple[int, ...], axes: int, like: Tensor) -> Tensor:
-    """A finite real tensor whose last `axes` are those of `shape`, expanded to that shape."""
-    tensor = on_device(value, name, like.device)
+def spread_to(
+    value: Any, name: str, batch: torch.Size, each: tuple[int, ...], *, like: Tensor
+) -> Tensor | None:
+    """A real tensor of shape (*batch, *each), to which the batch axes of `value` broadcast."""
+    if value is None:
+        return None
+    tensor, shape = on_device(value, name, like.device), torch.Size((*batch, *each))
     if tensor.is_complex():
         raise TypeError(f"{name} must be real. For a phase in radians, pass stft.angle().")
-    if tensor.shape[-axes:] != shape[-axes:] or not broadcasts_to(tensor.shape, torch.Size(shape)):
+    if tensor.shape[-len(each) :] != each or not broadcasts_to(tensor.shape, shape):
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, but this spectrogram needs {tuple(shape)}."
         )

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
@@ -16,8 +15,11 @@ from torchpr.solvers.base import Solver
 # A step divides by the predicted magnitude. These bound it, and its gradient, where that is 0.
 FLOOR = 1e-3  # of the rms magnitude
 _MEASURED = 0.1  # the share of the measured magnitude in that divisor
-_RELAXATION = 1.6  # projections in a step. Above 2, or less with momentum, the steps diverge
-_DAMPING = 0.96  # times torchaudio's default momentum is the best over 8 to 100 steps
+
+# α, β and η at full momentum, tuned on speech with and without blur and noise. The bold steps roll
+# out of shallow minima, but ring. So a run begins and ends with calm ones.
+_CALM, _BOLD = (0.6, 0.1, 1.4), (0.1, 0.88, 2.4)
+_RAMP = 6  # steps from one kind to the other; the way back takes at least a third of the run
 
 
 class Magnitudes(Model):
@@ -41,8 +43,8 @@ class Moving(NamedTuple):
 class FastGriffinLim(Solver):
     """x ← z + β·v − η·(z − P(z)) at z = x + α·v, for the last move v and the projection P.
 
-    With β = 0 and η = 1 this is the method of Perraudin, Balazs and Søndergaard (2013). Moving half
-    of the momentum from α to β leaves room for a longer step.
+    With β = 0 and η = 1 this is the method of Perraudin, Balazs and Søndergaard (2013). Moving
+    momentum from α to β leaves room for a longer step.
 
     Args:
         op: The operator.
@@ -66,11 +68,7 @@ class FastGriffinLim(Solver):
         **options: Any,
     ) -> None:
         super().__init__(op, steps, **options)
-        self.tuned = _DAMPING * momentum / 2, _DAMPING * momentum / 2, _RELAXATION
-        self.unit = unit
-        self.table = None
-        if adjustments is not None:
-            self.table = torch.stack([c + adjustments[:, k] for k, c in enumerate(self.tuned)], 1)
+        self.momentum, self.unit, self.adjustments = momentum, unit, adjustments
 
     def prepare(self, *data: Any, **options: Any) -> tuple[Problem, Tensor]:
         problem, x = super().prepare(*data, **options)
@@ -85,8 +83,18 @@ class FastGriffinLim(Solver):
         return Moving(x, x, 0.0)
 
     def step(self, problem: Problem, state: Moving, index: int) -> Moving:
-        alpha, beta, eta = self.tuned if self.table is None else self.table[index].unbind()
+        alpha, beta, eta = self._constants(index)
         gradient = problem.gradient(problem.move((1 + alpha, state.x), (-alpha, state.y)))
         terms = (1 + alpha + beta, state.x), (-alpha - beta, state.y)
         x = problem.move(*terms, length=eta / 2, gradient=gradient)
         return Moving(self.regularize(problem, x, index), state.x, eta / 2)
+
+    def _constants(self, index: int) -> list[Any]:
+        """α, β and η."""
+        rising, falling = index / _RAMP, (self.steps - 1 - index) / max(_RAMP, self.steps / 3)
+        boldness = max(min(rising, falling, 1), 0)
+        alpha, beta, eta = (c + boldness * (b - c) for c, b in zip(_CALM, _BOLD, strict=True))
+        tuned = [self.momentum * alpha, self.momentum * beta, 1 + self.momentum * (eta - 1)]
+        if self.adjustments is None:
+            return tuned
+        return [c + more for c, more in zip(tuned, self.adjustments[index].unbind(), strict=True)]

@@ -25,12 +25,12 @@ _COPIES = 30  # of the magnitudes, at the peak of the start
 
 
 class Clips(NamedTuple):
-    """What is known of some clips. Each tensor begins with (clips, sources)."""
+    """What is known of some clips."""
 
     spectrogram: Tensor
     phase: Tensor | None
     x0: Tensor | None
-    mixture: Tensor | None  # with one source
+    mixture: Tensor | None  # with an axis of sources, of size 1
 
     def cut(self, rows: Tensor, frames: int, length: int) -> "Clips":
         ends = frames, frames, length, length
@@ -169,32 +169,31 @@ class SpectrogramToWaveform(Module):
             raise ValueError(
                 "With a mixture, the spectrogram is (…, sources, frequencies, frames)."
             )
-        batch, sources = (leading, 1) if mixture is None else (leading[:-1], leading[-1])
+        batch = leading if mixture is None else leading[:-1]
         counts = None if lengths is None else checks.as_lengths(lengths, batch)
         length = self._length(frames, length, counts, x0 if mixture is None else mixture)
         if not leading.numel():
             return spectrogram.sum((-2, -1))[..., None].expand(*leading, length)
 
-        def flat(t: Tensor | None, name: str, axes: torch.Size, *shape: int) -> Tensor | None:
-            if t is None:
-                return None
-            t = checks.spread_to(t, name, (*axes, *shape), len(shape), spectrogram)
-            return t.reshape(batch.numel(), -1, *shape)
-
+        spread = partial(checks.spread_to, like=spectrogram)
+        mixture = spread(mixture, "mixture", batch, (length,))
         clips = Clips(
-            spectrogram.reshape(-1, sources, *spectrogram.shape[-2:]),
-            flat(phase, "phase", leading, self.n_fft // 2 + 1, frames),
-            flat(x0, "x0", leading, length),
-            flat(mixture, "mixture", batch, length),
+            spectrogram,
+            spread(phase, "phase", leading, (self.n_fft // 2 + 1, frames)),
+            spread(x0, "x0", leading, (length,)),
+            None if mixture is None else mixture.unsqueeze(-2),
         )
         if counts is None:
-            return self._invert(clips, length, callback).reshape(*leading, length)
-        waveforms = spectrogram.new_zeros(len(counts), sources, length)
+            return self._invert(clips, length, callback)
+        clips = Clips._make(
+            t if t is None else t.reshape(-1, *t.shape[len(batch) :]) for t in clips
+        )
+        waveforms = spectrogram.new_zeros(*clips.spectrogram.shape[:-2], length)
         for count in sorted(set(counts) - {0}):  # each is inverted exactly as it would be alone
             rows = [k for k, each in enumerate(counts) if each == count]
             index = torch.tensor(rows, device=spectrogram.device)
             some = clips.cut(index, max(self._frames(count), 1), count)
-            waveforms[index, :, :count] = self._invert(some, count, callback)
+            waveforms[index, ..., :count] = self._invert(some, count, callback)
         return waveforms.reshape(*leading, length)
 
     def extra_repr(self) -> str:
@@ -209,7 +208,7 @@ class SpectrogramToWaveform(Module):
         op = Spectrogram(
             length, self.n_fft, hop_length=self.hop_length, window=lambda: window, **self.framing
         )  # type: ignore[arg-type]
-        size = spectrogram.shape[:2].numel() * op.measurement_shape.numel() * window.itemsize
+        size = spectrogram.shape[:-2].numel() * op.measurement_shape.numel() * window.itemsize
         what = f"Inverting spectrograms of shape {tuple(spectrogram.shape)}"
         require_memory(_COPIES * size, what, "Pass fewer or shorter clips.", window.device)
         if self.check:
@@ -289,5 +288,5 @@ class SpectrogramToWaveform(Module):
 
 def _summing_to(mixture: Tensor, audible: Tensor, sources: Tensor) -> Tensor:
     """The nearest sources that add up to the mixture. Silent ones stay so, unless all are."""
-    share = (audible | ~audible.any(1, keepdim=True)).to(sources.dtype)
-    return sources + share / share.sum(1, keepdim=True) * (mixture - sources.sum(1, keepdim=True))
+    share = (audible | ~audible.any(-2, keepdim=True)).to(sources.dtype)
+    return sources + share / share.sum(-2, keepdim=True) * (mixture - sources.sum(-2, keepdim=True))

@@ -99,6 +99,7 @@ class Operator(Module, ABC):
     _mode_axis: tuple[int, ...] = ()
     _field_shape: torch.Size | None = None  # once it is known, if a detector changes it
     _verified = False
+    _is_peaked = False  # a few pixels of b hold nearly all of its light, as in a spectrogram
     _sliced = False  # the first axis of its signal is the depth of a `Multislice`
 
     def __init__(

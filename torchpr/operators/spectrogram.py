@@ -57,6 +57,7 @@ class Spectrogram(Instrument):
     """
 
     anchor: Tensor
+    _is_peaked = True
 
     def __init__(
         self,

@@ -47,5 +47,7 @@ class ReweightedAmplitudeFlow(Solver):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         factor = Weighting(predicted=1.0, measured=self.beta, roots=True)
+        if problem.op._is_peaked:  # in its many empty pixels w is 1, and μ = 6 would diverge
+            factor = factor._replace(high=1 / self.mu)
         x = state.x - self.mu * problem.precondition(problem.back_project(state.x, factor))
         return State(self.regularize(problem, x, index), state.x, self.mu)

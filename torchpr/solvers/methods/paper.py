@@ -10,7 +10,12 @@ from torchpr.functional import sgn
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
-from torchpr.solvers.methods.wirtinger_flow import check_schedule, in_paper_units, scheduled_length
+from torchpr.solvers.methods.wirtinger_flow import (
+    check_schedule,
+    in_paper_units,
+    published_options,
+    scheduled_length,
+)
 from torchpr.solvers.starts.choice import paper_norm2
 from torchpr.tensors import divide
 
@@ -46,7 +51,7 @@ class PaperAlternatingGradient(Solver):
         if "learn" in options or isinstance(options.get("noise"), str):
             name = "learn" if "learn" in options else "noise"
             raise TypeError(f"The published algorithm has no option {name!r}. Leave it out.")
-        super().__init__(op, steps, **{"start": "paper", "noise": "gaussian", **options})
+        super().__init__(op, steps, **published_options(op) | options)
         check_schedule(tau0, mu_max)
         if not (0 <= lambda0 < math.inf and 0 <= xi < math.inf):
             raise ValueError(f"lambda0 and xi must be 0 or more, not {lambda0} and {xi}")

@@ -21,7 +21,7 @@ class WirtingerFlow(Solver):
         steps: Depth of the layer.
         tau0: The time constant of the schedule μ = min(1 − exp(−step/tau0), mu_max).
         mu_max: Its ceiling.
-        **options: As for `Solver`. The default start is "paper".
+        **options: As for `Solver`. The default start is "paper", but for a `Spectrogram`.
 
     Example:
         >>> op, x = pr.GaussianMatrix(128, 16), torch.randn(16, dtype=torch.complex64)
@@ -40,7 +40,7 @@ class WirtingerFlow(Solver):
         mu_max: float = 0.2,
         **options: Any,
     ) -> None:
-        super().__init__(op, steps, **{"start": "paper", "noise": "gaussian", **options})
+        super().__init__(op, steps, **published_options(op) | options)
         check_schedule(tau0, mu_max)
         self.tau0, self.mu_max = tau0, mu_max
 
@@ -61,8 +61,18 @@ def in_paper_units(problem: Problem, gradient: Tensor) -> Tensor:
 
     That power is s² = trace(AᴴA)/(Nd). The gradient goes as s⁴, and θ² = 1/s² where b has
     mean 1, which leaves a division by N s² = trace(AᴴA)/d.
+
+    The papers' steps suit speckle. Where b is peaked, its peak sets the curvature, not its mean.
     """
-    return divide(gradient, problem.gain())
+    gain = problem.gain()
+    if problem.op._is_peaked:
+        gain = gain * problem.b.flatten(1).amax(1).view_as(gain)
+    return divide(gradient, gain)
+
+
+def published_options(op: Operator | None) -> dict[str, Any]:
+    """The papers' noise and start; but of a peaked b, that start would keep only the peak."""
+    return {"start": "auto" if getattr(op, "_is_peaked", False) else "paper", "noise": "gaussian"}
 
 
 def check_schedule(tau0: float, mu_max: float) -> None:

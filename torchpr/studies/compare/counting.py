@@ -22,7 +22,7 @@ class Counted(pr.Operator):
         shapes = op.signal_shape, op.measurement_shape
         super().__init__(*shapes, batch_shape=op.batch_shape, modes=modes)
         self.op, self.tick, self.structured = op, tick, op.structured
-        self.real_signal = op.real_signal
+        self.real_signal, self._is_peaked = op.real_signal, op._is_peaked
         verify(op, op._like())  # once, and on the operator itself, so that it is not counted
         self._verified = True
         self._total = [0.0]  # in a list, since setting an attribute of a module is slow
