@@ -210,6 +210,8 @@ def _with_tensors(traits, args):
 
 
 def _copy(target, source, non_blocking=False):
+    if target is source:  # as in an in-place baddbmm; PyTorch returns before it asks the device
+        return target
     _on_host(target).copy_(_on_host(source))
     if _COUNTS:
         crosses = _is_ours(target) != _is_ours(source) and target.numel()

@@ -11,7 +11,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from torchpr import kernels
-from torchpr.kernels import AMPLITUDE, Weighting, axes, dispatch, groups, library, native
+from torchpr.kernels import AMPLITUDE, Weighting, axes, fused, groups, library, native
 from torchpr.kernels.job import Job
 
 built = pytest.mark.skipif(library.library().code is None, reason=library.library().note)
@@ -206,8 +206,8 @@ def test_opcheck():
     weighting = Weighting(0.5, 0.5, floor, low=-1.0)
     fields = Job(optics, x, b, weighting, valid, background, want=("x", "intensity")).fields()
     tensors = {name: fields.pop(name) for name in list(fields) if torch.is_tensor(fields[name])}
-    flat = list(tensors.values()), dispatch.layout(tensors, fields), False
-    assert set(torch.library.opcheck(dispatch.operator, flat).values()) == {"SUCCESS"}
+    flat = list(tensors.values()), fused.as_text(("sweep", tuple(tensors), fields)), False
+    assert set(torch.library.opcheck(fused.operator, flat).values()) == {"SUCCESS"}
 
 
 def test_vmap_equals_a_loop():

@@ -107,7 +107,10 @@ class Checkpoint(Resumable):
 
     def keep(self, snapshot: Snapshot) -> None:
         instrument = {k: t.clone() for k, t in self.op.state_dict().items() if k not in self._fixed}
-        state = {_name(path): value for path, value in tree_flatten_with_path(snapshot)[0]}
+        leaves = tree_flatten_with_path(snapshot)[0]  # any other kind is worked out anew
+        state = {
+            _name(path): v for path, v in leaves if isinstance(v, Tensor | float | int | str | None)
+        }
         self.stored = self.stored._replace(state=state, instrument=instrument)
         if self.folder is not None and time.monotonic() - self._stored_at >= self.every:
             self.store(self.folder)

@@ -71,7 +71,7 @@ class Job(NamedTuple):
 
     def fields(self) -> dict[str, Any]:
         """Every tensor and setting by its name, those of the optics and the weighting included."""
-        fields = dict(zip(self._fields, self, strict=True))
+        fields: dict[str, Any] = dict(zip(self._fields, self, strict=True))
         for part in (fields.pop("optics"), fields.pop("weighting")):
             if part is not None:
                 fields.update(zip(part._fields, part, strict=True))

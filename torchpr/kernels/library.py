@@ -63,7 +63,7 @@ def load(variant: str, folder: Path = build.BUILT) -> Library:
     except OSError as error:
         return Library(None, f"it could not be loaded: {error}")
     address, number = ctypes.c_void_p, ctypes.c_int64
-    for entry in (code.sweep, code.combine):
+    for entry in (code.sweep, code.combine, code.step):
         entry.argtypes, entry.restype = (address, address, number, address, number), number
     code.spectrogram.argtypes, code.spectrogram.restype = code.sweep.argtypes, number
     code.prefer_huge_pages.argtypes, code.prefer_huge_pages.restype = (address, number), None

@@ -49,10 +49,7 @@ def serves(optics: Optics, frames: Sequence[int]) -> bool:
 
 def sweep(job: Job) -> Sweep:
     """`plain.sweep`, for a job that has been checked."""
-    optics, x, b, weighting, valid, background, tangent, want = job
-    if valid is None and optics.frame(b.shape) != optics.shape:
-        valid = b.new_ones(1, 1, *b.shape[2:])  # marks off the field beyond the detector
-    inputs = {"x": x, "tangent": tangent, "b": b, "valid": valid, "background": background}
+    optics, x, b, weighting, _, background, _, want = job
     out = _gradients(optics, x, b.shape[1], want)
     if "background" in want:
         out["background"] = fresh(b, b.shape)
@@ -61,7 +58,7 @@ def sweep(job: Job) -> Sweep:
     if "misfit" in want or "constants" in want:  # of each row
         out["sums"] = b.new_empty(*b.shape[:2], 4, _plan(optics, b.shape).down.size)
 
-    _run(optics, x.shape, b.shape, weighting, inputs, out)
+    _run(optics, x.shape, b.shape, weighting, _inputs(job), out)
 
     for name, t in (("filter", optics.filter), ("background", background)):
         if name in want and t is not None:
@@ -71,6 +68,17 @@ def sweep(job: Job) -> Sweep:
     if "misfit" in want:
         out["misfit"] = out["sums"][:, :, 3].sum(2)
     return Sweep(**{name: out[name] for name in want})
+
+
+def packed(job: Job) -> tuple[bytes, list[Any]]:
+    """A checked job whose x and result a step fills in, and all that it points to."""
+    alive: list[Any] = []
+    x = job.x.new_empty(job.x.shape)
+    given = job.optics, x.shape, job.b.shape, job.weighting, _inputs(job) | {"x": x}, {"x": x}
+    data, tensors = _pack(alive, *given), (*job.fields().values(), *alive)
+    # An alias holds on to the memory, even if a module gives its own tensor another.
+    alive = [t.detach() for t in tensors if isinstance(t, Tensor) and t is not x]
+    return data, [_plan(job.optics, job.b.shape), *alive]
 
 
 def field(
@@ -133,13 +141,13 @@ def _run_terms(terms: Sequence[tuple[Any, Any, Any]], out: Tensor, found: list[A
         items,
         out.numel() // items,
         len(terms),
-        _address(out, alive, pairs),
+        address(out, alive, pairs),
         bool(found),
     ]
     for k, (c, t, d) in enumerate(terms):
         job += _number(c, alive)
-        job.append(0 if t is None else _address(t, alive, pairs))
-        job.append(0 if d is None else _address(d, alive, torch.float32))
+        job.append(0 if t is None else address(t, alive, pairs))
+        job.append(0 if d is None else address(d, alive, torch.float32))
         for result in found[3 * k : 3 * k + 3] if found else (None,) * 3:
             job.append(0 if result is None else result.data_ptr())
     call("combine", struct.pack("5q" + f"{_NUMBER}5q" * len(terms), *job))
@@ -170,16 +178,28 @@ def _plan(optics: Optics, frames: Sequence[int]) -> axes.Plan:
     return axes.plan(*sizes, optics.offset, optics.inverse, optics.filter is not None)
 
 
-def _run(
+def _inputs(job: Job) -> dict[str, Any]:
+    optics, x, b, _, valid, background, tangent, _ = job
+    if valid is None and optics.frame(b.shape) != optics.shape:
+        valid = b.new_ones(1, 1, *b.shape[2:])  # marks off the field beyond the detector
+    return {"x": x, "tangent": tangent, "b": b, "valid": valid, "background": background}
+
+
+def _run(*arguments: Any) -> None:
+    alive: list[Tensor] = []
+    call("sweep", _pack(alive, *arguments))
+
+
+def _pack(
+    alive: list[Tensor],
     optics: Optics,
     image: Sequence[int],
     frames: Sequence[int],
     weighting: Weighting | None,
     inputs: dict[str, Any],
     outputs: dict[str, Tensor],
-) -> None:
-    """Pack the `Job` of job.h, and call the kernel."""
-    alive: list[Tensor] = []
+) -> bytes:
+    """The `Job` of job.h."""
     inputs.update(masks=optics.masks, filter=optics.filter)
     plan, kind = _plan(optics, frames), 0 if weighting is None else 1 + weighting.roots
     job: list[Any] = [0 if part is None else ctypes.addressof(part) for part in plan[:4]]
@@ -187,7 +207,7 @@ def _run(
     job += (*(plan.mask if optics.rows is None else image[1:]), *plan.mask, plan.width)
     job += optics.binning
     for indices in (optics.rows, optics.columns):
-        job.append(0 if indices is None else _address(indices, alive, torch.int64))
+        job.append(0 if indices is None else address(indices, alive, torch.int64))
     for constant in (0,) * 5 if weighting is None else weighting[:5]:
         job += _number(constant, alive)
     for name in _INPUTS:
@@ -195,7 +215,7 @@ def _run(
         job += _ABSENT if t is None else _stack(_dense(t, name, alive), name, optics)
     for name in _OUTPUTS:
         job += _stack(outputs[name], name, optics) if name in outputs else _ABSENT
-    call("sweep", _JOB.pack(*job))
+    return _JOB.pack(*job)
 
 
 def _number(c: Any, alive: list[Tensor]) -> tuple[int, int, int, float]:
@@ -203,11 +223,11 @@ def _number(c: Any, alive: list[Tensor]) -> tuple[int, int, int, float]:
     if not isinstance(c, Tensor):
         return 0, 0, isinstance(c, complex), c.real
     paired = c.is_complex()
-    address = _address(c, alive, torch.complex64 if paired else torch.float32)
-    return address, (1 + paired) * (c.numel() > 1), paired, 0
+    place = address(c, alive, torch.complex64 if paired else torch.float32)
+    return place, (1 + paired) * (c.numel() > 1), paired, 0
 
 
-def _address(t: Tensor, alive: list[Tensor], dtype: torch.dtype) -> int:
+def address(t: Tensor, alive: list[Tensor], dtype: torch.dtype) -> int:
     """Where t's values lie in order. If that takes a copy, it is kept `alive`."""
     if t.dtype != dtype or not t.is_contiguous() or t.is_conj() or t.is_neg():
         t = t.to(dtype).resolve_conj().resolve_neg().contiguous()

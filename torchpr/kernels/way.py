@@ -70,30 +70,42 @@ class Way:
     def back(self, u: Tensor, want: Collection[str]) -> dict[str, Tensor]:
         """Aᴴu, and its like for the masks and the filter, of which Ax is a linear function too."""
         optics, out = self.optics, {}
+        u = self.to_masks(u)
+        if "filter" in want and optics.filter is not None:
+            shape = optics.filter[:, None].shape
+            out["filter"] = conj_times(self.spectrum, self.returning_spectrum, shape)[:, 0]
+        if "masks" in want:
+            out["masks"] = conj_times(self.windows, u, optics.masks.shape)
+        if "x" in want:
+            out["x"] = self.paste(conj_times(optics.masks, u, self._apart(u)))
+        return out
+
+    def to_masks(self, u: Tensor) -> Tensor:
+        """The way back from the detector, as far as the masks."""
+        optics = self.optics
         shape, window = optics.shape, optics.window()
         frame = optics._replace(binning=(1, 1)).frame(u.shape)
         if any(optics.offset):
             u = _in_rows(_padded(_in_space(u, frame), shape).roll(optics.offset, self.axes), shape)
             frame = shape
         if optics.filter is not None:
-            u, frame = self._fft(u, frame, inverse=False), shape
-            if "filter" in want:
-                out["filter"] = conj_times(self.spectrum, u, optics.filter[:, None].shape)[:, 0]
-            u = conj_times(optics.filter[:, None], u, u.shape)
+            self.returning_spectrum = u = self._fft(u, frame, inverse=False)
+            u, frame = conj_times(optics.filter[:, None], u, u.shape), shape
         u = self._fft(u, frame, inverse=not optics.inverse)
-        if window != shape:
-            u = _in_rows(_corner(_in_space(u, shape), window), window)
-        if "masks" in want:
-            out["masks"] = conj_times(self.windows, u, optics.masks.shape)
-        if "x" in want:
-            modes, frames = optics.stacked if self.index is None else (1, u.shape[1])
-            u = conj_times(optics.masks, u, (len(u), frames, modes, *u.shape[3:]))
-            if self.index is None:
-                out["x"] = u.transpose(1, 2).reshape(self.image)
-            else:
-                image = scatter_sum(u.reshape(len(u), -1), self.index, self.image[1:].numel())
-                out["x"] = image.view(self.image)
-        return out
+        return u if window == shape else _in_rows(_corner(_in_space(u, shape), window), window)
+
+    def paste(self, u: Tensor) -> Tensor:
+        """The adjoint of `cut`."""
+        u = u.sum_to_size(self._apart(u))
+        if self.index is None:
+            return u.transpose(1, 2).reshape(self.image)
+        image = scatter_sum(u.reshape(len(u), -1), self.index, self.image[1:].numel())
+        return image.view(self.image)
+
+    def _apart(self, u: Tensor) -> Shape:
+        """The shape of u without the frames and modes that share a window."""
+        modes, frames = self.optics.stacked if self.index is None else (1, u.shape[1])
+        return (len(u), frames, modes, *u.shape[3:])
 
     def _fft(self, t: Tensor, size: Shape, *, inverse: bool) -> Tensor:
         """The transform of t, which has this `size` in space before it is padded."""

@@ -1,55 +1,63 @@
-"""A problem as nothing but tensors, which `torch.compile` traces once for all of its steps."""
+"""A problem as nothing but tensors, on which all of an alternating step is one fused function."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
-from torchpr import kernels
-from torchpr.kernels.bilinear import real_product, scaled_sum
-from torchpr.kernels.pairs import is_fusing
+from torchpr.kernels import step as fused
+from torchpr.kernels.eager import operator_works
+from torchpr.kernels.job import Job
+from torchpr.parts.maps import Reshape
 from torchpr.problem.problem import Problem
-from torchpr.tensors import complex_dtype
 
 
-class FlatProblem(NamedTuple):
-    """The three methods of `Problem` that a gradient step needs, for a fused operator."""
+def fused_steps(
+    problem: Problem, power: Tensor | float, length: Tensor, pull: Tensor, eps: Tensor | float
+) -> list[fused.Step] | None:
+    """A `Step` for each row of these constants, or None unless the operator is one kernel pass.
 
-    optics: kernels.Optics
-    b: Tensor
-    valid: Tensor | None
-    weighting: kernels.Weighting
-    diagonal: Tensor
-    inverse: Tensor
+    The length and the pull are (steps, items, 1, …, 1), and eps is a number or (steps,).
+    """
+    form, metric, b = problem.linear.fused, problem.metric, problem.b
+    if form is None or not all(isinstance(each, Reshape) for each in form.before):
+        return None
+    if metric.diagonal is None or metric.inverse is None or problem.op.batch_shape:
+        return None
+    if not (problem.weighs_in_kernel and operator_works()):
+        return None
+    eps = eps.view(-1, *[1] * b.ndim) if isinstance(eps, Tensor) else eps
+    if (weighting := problem.weighting(eps)) is None:
+        return None
 
-    def energy(self, x: Tensor) -> Tensor:
-        power = real_product(x, x) if x.is_complex() else x * x
-        return (self.diagonal * power).sum(tuple(range(1, x.ndim)), keepdim=True)
+    steps, items = length.shape[:2]
+    frames = (items, *form.frames)
 
-    def gradient(self, x: Tensor, eps: Any) -> Tensor:
-        """`eps` is already in the weighting."""
-        image = x.to(complex_dtype(x.dtype))
-        z = kernels.sweep(self.optics, image, self.b, self.weighting, valid=self.valid).x
-        return z if x.is_complex() else z.real
+    def as_frames(t: Tensor | None) -> Any:
+        return None if t is None else t.expand_as(b).reshape(frames)
 
-    def move(
-        self, *terms: tuple[Any, Tensor], length: Any = None, gradient: Tensor | None = None
-    ) -> Tensor:
-        terms = terms if gradient is None else (*terms, (-length * self.inverse, gradient))
-        if not terms[0][1].is_complex():
-            return kernels.combine(*terms)
-        shares = [c if isinstance(c, Tensor) else self.b.new_full((), c) for c, _ in terms]
-        return scaled_sum(shares, [x for _, x in terms])
+    def as_image(t: Tensor) -> Tensor:
+        return t.expand(problem.op.signal_shape).reshape(form.image).contiguous()
+
+    floor = weighting.floor  # which alone depends on eps
+    if isinstance(floor, Tensor):
+        floor = floor.expand(steps, items, *[1] * (b.ndim - 1)).reshape(steps, items, 1, 1, 1)
+        floor = floor.contiguous()
+    x = b.new_empty((), dtype=problem.dtype).expand(items, *form.image)  # a placeholder for `take`
+    job = Job(
+        *(form.optics, x, b.reshape(frames), weighting._replace(floor=floor)),
+        *(as_frames(problem.valid), as_frames(problem.stray_light), None, fused.RESULTS),
+    )
+    length, pull = length.view(steps, items, 1, 1), pull.view(steps, items, 1, 1)
+    diagonals = as_image(metric.diagonal), as_image(metric.inverse)
+    energy = b.new_empty(items, 1, 1)
+    return fused.each_of(fused.Step(job, x, energy, power, length, pull, *diagonals))
 
 
-def flattened(problem: Problem, eps: Any) -> Problem | FlatProblem:
-    """The flat form while compiling, if the problem has one. Others are traced at each step."""
-    form, metric = problem.linear.fused, problem.metric
-    if not is_fusing() or form is None or form.before or problem.op.batch_shape:
-        return problem
-    weighting = problem.weighting(eps)
-    if weighting is None or metric.diagonal is None or metric.inverse is None or not problem.pure:
-        return problem
-    shape = (-1, *form.frames)
-    valid = None if problem.valid is None else problem.valid.reshape(shape)
-    b = problem.b.reshape(shape)
-    return FlatProblem(form.optics, b, valid, weighting, metric.diagonal, metric.inverse)
+def take(step: fused.Step, x: Tensor, y: Tensor, energy: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The new x, y and energy after one of those steps."""
+    signal, image = x.shape, step.x.shape
+    if signal == image:
+        job = Job(step.job.optics, y, *step.job[2:])
+        return fused.take(fused.Step(job, x, energy, *step[3:]))
+    x, y, flat = take(step, x.reshape(image), y.reshape(image), energy.view(-1, 1, 1))
+    return x.view(signal), y.view(signal), flat.view(energy.shape)

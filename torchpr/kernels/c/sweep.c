@@ -186,6 +186,8 @@ idx combine(const Combination *job, const OpenMP *omp, idx threads, char *memory
     return 0;
 }
 
+#include "step.h"
+
 /* Ask for huge pages for a result that is about to be written, as NumPy does for large arrays.
  * Faulting in ordinary pages takes several times as long as filling them. */
 void prefer_huge_pages(uintptr_t start, idx bytes) {

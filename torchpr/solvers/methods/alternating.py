@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchpr.kernels.step import NO_ENERGY
 from torchpr.noise.model import EPSILON
 from torchpr.operators.base import Operator
-from torchpr.problem.flat import FlatProblem, flattened
+from torchpr.problem import flat
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
 from torchpr.solvers.light import fixed_magnitude
@@ -17,13 +18,13 @@ from torchpr.solvers.loop.gradients import no_fixed_point
 from torchpr.solvers.loop.method import Escape
 from torchpr.solvers.methods.escapes import escapes
 from torchpr.solvers.methods.paper import PaperAlternatingGradient
+from torchpr.solvers.methods.schedule import Schedule
 from torchpr.tensors import as_choice, choose, divide
 
 # Each pair is the over-relaxation ω and the coupling 1 + λ.
 _REAL_MATRIX = 1.0, 2.0  # no phases are left to find, and this step is Gauss–Newton's
 _STRUCTURED = 1.5, 1.05  # the fastest that was stable on all of the optical models
 _MOST_UNKNOWNS = 0.42  # cap on p = d/N; nearer ½, ω tends to 2 and the steps ring
-_NO_ENERGY = 1e-6  # keeps the balance of a dark item at 1
 
 # A hologram: |x| is fixed, and b has no more values than x has.
 _HOLOGRAM = 1.6, 1.15  # the fastest pair, over wide and narrow free regions
@@ -46,8 +47,9 @@ class Factors(NamedTuple):
     length: Tensor | float  # of the last step
     omega: Tensor | float = 1.0  # over-relaxation ω
     coupling: Tensor | float = 1.0  # 1 + λ
-    energy: Tensor | None = None  # ‖Ay‖²; None skips the balance for one step
-    balance: Tensor | float = 0.25  # the power of the energies' ratio that evens them; 0 for none
+    energy: Tensor | None = None  # ‖Ay‖², or None if the factors are not balanced
+    balance: Tensor | float = 0.25  # the power of the energies' ratio that evens them
+    schedule: Schedule | None = None  # all steps' constants, which follow from the fields above
 
 
 class AlternatingGradient(Solver):
@@ -88,7 +90,7 @@ class AlternatingGradient(Solver):
                 raise no_fixed_point("learn=True, which makes the steps differ", "learn=False")
             like = None if op is None else op._own_tensor()
             zeros = torch.zeros(steps) if like is None else like.real.new_zeros(steps)
-            # Each moves its constant away from the tuned value, within a range: see `_constants`.
+            # Each moves its constant away from the tuned value, within a range: see `_schedule`.
             self.length = nn.Parameter(zeros.clone())
             self.coupling = nn.Parameter(zeros.clone())
             self.weighting = nn.Parameter(zeros.clone())
@@ -108,35 +110,35 @@ class AlternatingGradient(Solver):
 
     def begin(self, problem: Problem, x: Tensor) -> Factors:
         if not problem.op.linear:  # b is no product of two factors, so they have no balance
-            return Factors(x, x, 0.0, *_STRUCTURED, problem.energy(x), 0.0)
-        # For a random operator, the ω at which the alternation is the best heavy-ball method.
-        p = (problem.unknowns / (2 * problem.count)).clamp_max(_MOST_UNKNOWNS)
-        radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition(problem)
-        omega, coupling = _best_omega(radius), torch.ones_like(p)
-        real = problem.op.is_real(problem.b)
-        for applies, tuned in ((problem.is_structured(), _STRUCTURED), (real, _REAL_MATRIX)):
-            omega, coupling = choose(applies, tuned[0], omega), choose(applies, tuned[1], coupling)
-        energy, balance = problem.energy(x), choose(real, 0.0, 0.25)
-        if self._is_hologram(problem):  # a target dimmer than the beam makes the steps overshoot
-            excess = problem.count / problem.b[0].numel() - divide(problem.count, energy)
-            omega = torch.full_like(excess, _HOLOGRAM[0])
+            state = Factors(x, x, 0.0, *_STRUCTURED)
+        elif self._is_hologram(problem):  # nor do they need one: the prior fixes their energy
+            # A target that is dimmer than the beam makes the steps overshoot.
+            excess = problem.count / problem.b[0].numel() - divide(problem.count, problem.energy(x))
             coupling = _HOLOGRAM[1] + _PER_EXCESS * excess.clamp_min(0)
-            balance = 0.0  # the prior gives both factors the same energy
-        return Factors(x, x, 0.0, omega, coupling, energy, balance)
+            state = Factors(x, x, 0.0, _HOLOGRAM[0], coupling)
+        else:
+            real = problem.op.is_real(problem.b)
+            energy = None if real is True else problem.energy(x) + NO_ENERGY
+            state = Factors(x, x, 0.0, *_tuned(problem, real), energy, choose(real, 0.0, 0.25))
+        return state._replace(schedule=self._schedule(problem, state))
 
     def step(self, problem: Problem, state: Factors, index: int) -> Factors:
-        x, y = state.y, state.x  # the factors swap roles
+        x, y, energy = state.y, state.x, state.energy  # the factors swap roles
         if problem.regularized and not (problem.real or self._is_hologram(problem)):
             x = problem.turn(x, y)  # a prior can make the phase drift
-        length, coupling, eps = self._constants(problem, state, index)
-        energy = problem.energy(y) if state.energy is None else state.energy
-        data = flattened(problem, eps)
-        update = _update if data is problem else _update_compiled_once
-        if data is not problem and x is y:  # traced as one input, they would be one in every step
-            x = x.clone()
-        x, y, energy = update(data, x, y, energy, state.balance, length, coupling, eps)
+        schedule = self._schedule(problem, state)
+        length, pull, eps, fused = schedule[index]
+        if fused is not None and energy is not None:  # the lines below, as one function
+            x, y, energy = flat.take(fused, x, y, energy)
+        else:
+            c: Any = 1.0
+            if energy is not None:  # (x/c, cy) fits b as well for any c: make their energies equal
+                c = (energy / (problem.energy(y) + NO_ENERGY)) ** state.balance
+                y, energy = problem.move((c, y)), energy / c**2
+            gradient = problem.gradient(y, eps)
+            x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
         x = self.regularize(problem, x, index, length=length)
-        return state._replace(x=x, y=y, length=length, energy=energy)
+        return Factors(x, y, length, state.omega, state.coupling, energy, state.balance, schedule)
 
     def adapt(self, problem: Problem, state: Factors, moved: Tensor, rate: Tensor) -> Factors:
         omega, coupling = (t * torch.ones_like(problem.scale) for t in state[3:5])
@@ -172,42 +174,34 @@ class AlternatingGradient(Solver):
             return False
         return problem.op.linear and fixed_magnitude(self.prior) is not None
 
-    def _constants(self, problem: Problem, state: Factors, index: int) -> tuple[Any, Any, Any]:
-        """The step length, the coupling and the weights' ε of step `index`."""
-        omega, coupling = state.omega if index else 1.0, state.coupling
-        eps = _BLACK if self._is_hologram(problem) else EPSILON
-        if self.learn and index < self.steps:
-            odds = omega / (2 - omega) * (_LOG_ODDS_RANGE * self.length[index].tanh()).exp()
-            omega = 2 * odds / (1 + odds)  # in (0, 2)
-            coupling = coupling * _COUPLING_RANGE ** self.coupling[index].tanh()
-            return omega / coupling, coupling, eps * _EPSILON_RANGE ** self.weighting[index].tanh()
-        return omega / coupling, coupling, eps
+    def _schedule(self, problem: Problem, state: Factors) -> Schedule:
+        """The state's own if it still holds, and otherwise a new one."""
+        learned = (self.length, self.coupling, self.weighting) if self.learn and self.steps else ()
+        sources = (state.omega, state.coupling, *learned)
+        if state.schedule is not None and state.schedule.is_for(problem, sources):
+            return state.schedule
+        ones = torch.ones_like(problem.scale)
+        pull = torch.stack([ones, *[state.omega * ones] * (self.steps if learned else 1)])
+        coupling, eps = state.coupling, _BLACK if self._is_hologram(problem) else EPSILON
+        if learned:  # and then a row of zeros, for the steps that `solve` takes past the last
+            moves = nn.functional.pad(torch.stack(learned).to(ones).tanh(), (0, 1))
+            by_length, by_coupling = moves[:2].view(2, -1, *[1] * ones.ndim).unbind()
+            odds = pull / (2 - pull) * (_LOG_ODDS_RANGE * by_length).exp()
+            pull = 2 * odds / (1 + odds)  # in (0, 2)
+            coupling = coupling * _COUPLING_RANGE**by_coupling
+            eps = eps * _EPSILON_RANGE ** moves[2]
+        balance = None if state.energy is None else state.balance
+        return Schedule(problem, sources, balance, pull / coupling, pull, eps)
 
 
-def _update(
-    problem: Problem | FlatProblem,
-    x: Tensor,
-    y: Tensor,
-    energy: Tensor,
-    balance: Tensor | float,
-    length: Any,
-    coupling: Any,
-    eps: Any,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The new x, and y with its energy once it is in balance with an x of this `energy`."""
-    # (x/c, cy) fits b as well as (x, y) for any c. Take the one that gives them equal energy.
-    c: Any = 1.0
-    if isinstance(balance, Tensor) or balance or torch.compiler.is_compiling():
-        of_y = problem.energy(y)
-        c = ((energy + _NO_ENERGY) / (of_y + _NO_ENERGY)) ** balance
-        y, energy = problem.move((c, y)), of_y * c * c
-    # x/c − length·((AᴴA)⁻¹gradient + coupling·(x/c − y))
-    pull, gradient = length * coupling, problem.gradient(y, eps)
-    x = problem.move(((1 - pull) / c, x), (pull, y), length=length, gradient=gradient)
-    return x, y, energy
-
-
-_update_compiled_once = torch.compiler.nested_compile_region(_update)
+def _tuned(problem: Problem, real: Tensor | bool) -> tuple[Any, Any]:
+    """ω and the coupling. For a random operator, they make this the best heavy-ball method."""
+    p = (problem.unknowns / (2 * problem.count)).clamp_max(_MOST_UNKNOWNS)
+    radius = 1 - (1 - 2 * (p * (1 - p)).sqrt()) / problem.noise.condition(problem)
+    omega, coupling = _best_omega(radius), torch.ones_like(p)
+    for applies, tuned in ((problem.is_structured(), _STRUCTURED), (real, _REAL_MATRIX)):
+        omega, coupling = choose(applies, tuned[0], omega), choose(applies, tuned[1], coupling)
+    return omega, coupling
 
 
 def _best_omega(radius: Tensor) -> Tensor:
