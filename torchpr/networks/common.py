@@ -29,7 +29,7 @@ def require_images(op: Operator) -> None:
     if len(op.signal_shape) != 2:
         raise ValueError(
             f"The network is for 2-D images, not signals of shape {tuple(op.signal_shape)}. "
-            "Put colour channels on a batch axis, or use AlternatingGradient with a prior."
+            "Put colours on a batch axis with rgb=True, or use AlternatingGradient with a prior."
         )
 
 

@@ -14,6 +14,7 @@ from torch.nn import functional
 from torchpr.functional import abs2, sqrt
 from torchpr.losses import measurement
 from torchpr.operators.oversampled import OversampledFourier
+from torchpr.priors.colour import InColour
 from torchpr.problem.problem import Problem
 from torchpr.solvers.methods.expectation_consistent import Posterior
 from torchpr.solvers.methods.raar import RAAR, Reflections
@@ -69,10 +70,19 @@ class Annealing(RAAR):
 
 @torch.no_grad()
 def search(
-    op: OversampledFourier, denoiser: Posterior, b: Tensor, valid: Tensor | None, *, real: bool
+    op: OversampledFourier,
+    denoiser: Posterior,
+    b: Tensor,
+    valid: Tensor | None,
+    *,
+    real: bool,
+    rgb: bool = False,
 ) -> Tensor:
-    """A picture for each pattern of b. Reflections are chaotic, so there is no gradient."""
-    return _ranked(op, denoiser, b, valid, real)[0]
+    """A picture for each pattern of b. Reflections are chaotic, so there is no gradient.
+
+    With `rgb`, each three patterns share their starts, their prior and their rank.
+    """
+    return _ranked(op, InColour(denoiser) if rgb else denoiser, b, valid, real)[0]
 
 
 def _ranked(
@@ -85,9 +95,20 @@ def _ranked(
         starts, cooling = _enlarged(small[: max(len(small) // _PRUNING, 1)], op), _ENLARGING
     else:
         starts, cooling = scramble((_STARTS, 1, *op.signal_shape), b.dtype, b.device), _FINDING
-    found = Annealing(op, denoiser, cooling, real=real)(b, starts, valid)
-    misfits = measurement(op, found, b, valid=valid, reduction="none")
-    return found.take_along_dim(misfits.argsort(0)[..., None, None], 0)
+
+    def annealed(starts: Tensor, cooling: Cooling) -> tuple[Tensor, Tensor]:
+        found = Annealing(op, denoiser, cooling, real=real)(b, starts, valid)
+        return found, measurement(op, found, b, valid=valid, reduction="none")
+
+    found, misfits = annealed(starts, cooling)
+    if isinstance(denoiser, InColour):
+        if not half:  # channels can end as each other's twins, so let each lead the other two
+            leaders = found.take_along_dim(misfits.argmin(0)[None, :, None, None], 0)[0]
+            leaders = leaders.unflatten(0, (-1, 3)).movedim(1, 0).repeat_interleave(3, 1)
+            led, theirs = annealed(leaders, _ENLARGING)
+            found, misfits = torch.cat([found, led]), torch.cat([misfits, theirs])
+        misfits = misfits.unflatten(1, (-1, 3)).sum(2).repeat_interleave(3, 1)
+    return found.take_along_dim(misfits.argsort(0)[:_STARTS, :, None, None], 0)
 
 
 def _at_half_size(op: OversampledFourier) -> OversampledFourier | None:

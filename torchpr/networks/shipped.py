@@ -1,10 +1,11 @@
 """The trained networks that come with the package, and the choice between them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchpr.networks.blend import Blend, suits_refiner
 from torchpr.networks.common import require_images
@@ -15,6 +16,7 @@ from torchpr.noise.named import Noise
 from torchpr.operators.base import Operator
 from torchpr.operators.coded import CodedDiffraction
 from torchpr.priors import Learned
+from torchpr.priors.external import External
 from torchpr.solvers.base import as_operator
 from torchpr.tensors import real_dtype
 from torchpr.weights import FOLDER
@@ -26,6 +28,8 @@ def pretrained(
     op: Operator | None,
     *,
     real: bool = True,
+    rgb: bool = False,
+    denoiser: Callable[[Tensor, Tensor], Tensor] | None = None,
     views: int = 1,
     noise: Noise | Model | None = None,
     weights: str | Path | None = None,
@@ -40,6 +44,10 @@ def pretrained(
         op: The operator. The network takes its device and precision. With None it holds no
             operator: call it as `net(b, op=op)`, and move it with `.to()` like any module.
         real: The result is a real image in [0, 1]. If False, it is a complex object in any units.
+        rgb: b is (*batch, 3, *op.measurement_shape), and its three channels are one picture.
+        denoiser: Any f(x, sigma) in place of the shipped network, such as `priors.Diffusion`. It
+            takes real pictures (B, C, H, W) in [0, 1] with their σ, (B, 1, 1, 1), and returns them
+            without the noise. C is 3 with `rgb`, and otherwise 1.
         views: Average this many flips and turns of the image, 1 to 8; time grows in proportion.
         noise: A `noise.Model`, such as a known `Camera` or a likelihood for outliers. It says how
             the pixels weigh against each other; the overall level of the noise is still found.
@@ -60,15 +68,28 @@ def pretrained(
     options: dict[str, Any] = (
         {"check": check} if noise is None else {"check": check, "noise": noise}
     )
-    if weights is not None:
+    if denoiser is not None:
+        if weights is not None or views != 1:
+            raise ValueError(
+                "weights= and views= are for our networks; leave them or denoiser= out"
+            )
+        own = denoiser if isinstance(denoiser, Learned) else External(denoiser)
+        network: nn.Module = Universal(op, own, real=real, **options)
+    elif weights is not None:
         network = _from_file(op, weights, real=real, views=views, **options)
-    elif real and (op is None or suits_refiner(op)):
+    elif real and not rgb and (op is None or suits_refiner(op)):
         network = _blend(op, views=views, **options)
     else:
         network = Universal(op, Learned(views=views), real=real, **options)
+    if rgb:
+        if not isinstance(network, Universal):
+            raise ValueError(f"rgb=True needs weights of the design 'denoiser', unlike {weights}")
+        network.rgb = network.couples_items = True
     if op is None:
         return network
     like = op._like()
+    if denoiser is not None and not isinstance(denoiser, Learned):
+        return network.to(like.device)  # a large model keeps its own precision
     return network.to(like.device, real_dtype(like.dtype))
 
 

@@ -1,6 +1,6 @@
 """The design for any operator: expectation-consistent inference with the learned prior."""
 
-from typing import cast
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -10,30 +10,72 @@ from torchpr.networks.common import in_range, require_unit_range
 from torchpr.networks.search import search
 from torchpr.operators.oversampled import OversampledFourier
 from torchpr.priors import Learned
+from torchpr.priors.colour import InColour
+from torchpr.priors.external import External
+from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
 from torchpr.solvers.methods.expectation_consistent import Beliefs, ExpectationConsistent
+from torchpr.tensors import divide
 
 
 class Universal(Checked, ExpectationConsistent):
-    """Recovers a real image in [0, 1], or a complex object in any units, under unknown noise."""
+    """Recovers a real image in [0, 1], or a complex object in any units, under unknown noise.
+
+    Attributes:
+        rgb: The last batch axis holds the three channels of one picture.
+        bounded: A real image lies in [0, 1].
+    """
+
+    rgb = False
+    bounded = True
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
+        if self.rgb and problem.batch_shape[-1:] != (3,):
+            frames = ", ".join(map(str, problem.op.measurement_shape))
+            raise ValueError(
+                f"With rgb=True, b has the shape (..., 3, {frames}): the channels come just before "
+                f"the frames. This b has the batch shape {tuple(problem.batch_shape)}."
+            )
         self.redoes_steps(problem, x0)  # so that a refusal comes before the work on the start
-        if self.real and self.check:
+        if self.real and self.bounded and self.check:
             require_unit_range(problem)
+        if isinstance(self.denoiser, External) and self.check:
+            self.denoiser.require_unit_range(self._picture_shape(problem), problem.b)
         if x0 is None and isinstance(problem.op, OversampledFourier):
-            return search(problem.op, self.denoiser, problem.b, problem.valid, real=self.real)
+            return self._search(problem, problem.op)
         return super().initial(problem, x0)
 
+    def light_for_denoiser(self, coverage: Coverage) -> Tensor:
+        if isinstance(self.denoiser, External):  # which takes one σ for a picture
+            return coverage.typical()
+        return super().light_for_denoiser(coverage)
+
+    def denoise(self, problem: Problem, noisy: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        if not isinstance(self.denoiser, External):
+            return (InColour(self.denoiser) if self.rgb else self.denoiser).posterior(noisy, sigma)
+        shape = (-1, *self._picture_shape(problem))
+        x, sigma = ((t * problem.scale).expand(noisy.shape).reshape(shape) for t in (noisy, sigma))
+        clean, share = self.denoiser.posterior(x, sigma)
+        return divide(clean.flatten(0, 1), problem.scale), share.flatten(0, 1)
+
     def graph_sizes(self, problem: Problem) -> list[float]:
-        denoiser = cast(Learned, self.denoiser)
-        return [memory.of_inference(problem, denoiser, len(denoiser.views))] * self.steps
+        views = len(self.denoiser.views) if isinstance(self.denoiser, Learned) else 1
+        return [memory.of_inference(problem, cast(Any, self.denoiser), views)] * self.steps
 
     def estimate(self, problem: Problem, state: Beliefs) -> Tensor:
         x = state.x
         if isinstance(problem.op, OversampledFourier):
             x = x * (state.coverage.light > 0)  # its support is known, not just unseen
-        return in_range(problem, problem.fix_phase(x)) if self.real else x
+        return in_range(problem, problem.fix_phase(x)) if self.real and self.bounded else x
 
     def background(self, state: Beliefs) -> Tensor:
         return state.fit.noise.background
+
+    def _picture_shape(self, problem: Problem) -> tuple[int, ...]:
+        return (3 if self.rgb else 1, *problem.op.signal_shape)
+
+    def _search(self, problem: Problem, op: OversampledFourier) -> Tensor:
+        denoiser, b = self.denoiser, problem.b
+        if isinstance(denoiser, External):  # the search takes a thousand calls, at several sizes
+            denoiser = Learned().to(b.device, b.dtype)
+        return search(op, denoiser, b, problem.valid, real=self.real, rgb=self.rgb)

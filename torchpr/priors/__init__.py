@@ -2,12 +2,14 @@
 
 from torchpr.priors.constraints import MagnitudeBound, NonNegative, PhaseOnly, Support
 from torchpr.priors.denoiser import Denoiser
+from torchpr.priors.diffusion import Diffusion
 from torchpr.priors.learned import Learned
 from torchpr.priors.total_variation import TotalVariation
 from torchpr.solvers.regularizing import NoiseAware
 
 __all__ = [
     "Denoiser",
+    "Diffusion",
     "Learned",
     "MagnitudeBound",
     "NoiseAware",

@@ -136,17 +136,25 @@ class ExpectationConsistent(Solver):
 
     def step(self, problem: Problem, state: Beliefs, index: int) -> Beliefs:
         fit, belief, coverage = _fit_data(problem, state), state.belief, state.coverage
-        light = coverage.for_denoiser()
+        light = self.light_for_denoiser(coverage)
         precision = (_parts(problem) * fit.information * light).maximum(1 / state.power)
         noisy = fit.x + belief.precision / precision * _fine(fit.x - belief.mean)
 
-        x, share = self.denoiser.posterior(noisy, precision.rsqrt())
+        x, share = self.denoise(problem, noisy, precision.rsqrt())
         share = share.mean((-2, -1), keepdim=True).clamp(*_SHARES)
         mean, spread = (x - share * noisy) / (1 - share), (precision * (1 / share - 1)).rsqrt()
         if index:
             mean = belief.mean + _DAMPING * (mean - belief.mean)
             spread = torch.lerp(belief.precision.rsqrt(), spread, _DAMPING)
         return state._replace(x=x, y=state.x, fit=fit, belief=Belief(mean, spread**-2))
+
+    def light_for_denoiser(self, coverage: Coverage) -> Tensor:
+        """The light by which to judge the noise in each pixel."""
+        return coverage.for_denoiser()
+
+    def denoise(self, problem: Problem, noisy: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """The denoiser's `posterior`, in the problem's units."""
+        return self.denoiser.posterior(noisy, sigma)
 
 
 def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
