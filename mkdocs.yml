@@ -35,6 +35,7 @@ nav:
       - how-to/electrons.md
       - how-to/noise.md
       - how-to/pretrained.md
+      - how-to/samples.md
       - how-to/training.md
       - how-to/train-command.md
       - how-to/own-solver.md

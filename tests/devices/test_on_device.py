@@ -213,6 +213,21 @@ def test_pretrained(device, real):
     assert pr.psnr(found.cpu(), expected, dim=(-2, -1)) > 50
 
 
+def test_colour_and_samples_from_a_generator_on_the_cpu(device, monkeypatch):
+    monkeypatch.setattr("torchpr.networks.sampling._SHARPENING", 1)  # the stand-in is slow
+    monkeypatch.setattr("torchpr.networks.sampling._SETTLING", 0)
+    monkeypatch.setattr("torchpr.solvers.starts.smooth._RANDOM_STEPS", 2)
+    op = coded((8, 8), 4, torch.complex64, kind="phase")
+    b = pr.noise.PrDeep(9)(op(torch.linspace(0, 1, 8).expand(3, 8, 8)))
+
+    def drawn(device):
+        net = pr.pretrained(op.to(device), rgb=True, check=False)
+        net.steps = 1
+        return net.sample(b.to(device), 1, generator=torch.Generator().manual_seed(0)).cpu()
+
+    torch.testing.assert_close(drawn("cpu"), drawn(device), atol=2e-3, rtol=0)
+
+
 class Padded(pr.Operator):
     """It owns no floating tensor, which would tell its device."""
 

@@ -67,6 +67,14 @@ def test_solve_keeps_the_channels_together():
     assert pr.psnr(result.x[0], x, dim=WHOLE) > 33 and len(result.steps.unique()) == 1
 
 
+def test_samples_in_colour():
+    x = FACE[:, :12, :12]
+    op = pr.CodedDiffraction.random((12, 12), 4, kind="phase")
+    samples = pr.pretrained(op, rgb=True).sample(pr.noise.Poisson(100)(op(x)), 4)
+    assert samples.shape == (4, 3, 12, 12)
+    assert 0.5 < samples.var(0).mean() / (samples.mean(0) - x).square().mean() < 1.5
+
+
 def test_what_is_not_colour_is_refused():
     op = pr.CodedDiffraction.random((8, 8), 4)
     with pytest.raises(ValueError, match=r"\(\.\.\., 3, 4, 8, 8\)"):

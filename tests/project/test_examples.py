@@ -126,3 +126,8 @@ def test_the_lensless_microscope_finds_its_distance(example):
     wrong, calibrated = map(float, re.findall(r"relative error (\S+)", text))
     assert float(re.search(r"Distance: (\S+)", text)[1]) == pytest.approx(300, abs=0.3)
     assert calibrated < 0.02 < 0.4 < wrong
+
+
+def test_the_spread_of_samples_is_near_their_error(example):
+    error, spread = map(float, re.findall(r"(\S+) rad", example("uncertainty", "--quick")[1]))
+    assert 0.5 < spread / error < 2

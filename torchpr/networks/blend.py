@@ -104,6 +104,9 @@ class Blend(Refiner):
     def background(self, state: Any) -> Tensor | None:
         return state.noise.background
 
+    def sampler(self, op: Operator | None) -> ExpectationConsistent:
+        return self._universal(self._using(op).op)
+
     def _shown(self, problem: Problem, b: Tensor) -> Problem:
         """The problem that the refiner sees: these frames, under shot noise."""
         return replace(problem, b=b, noise=self.default_noise, robust=False)
@@ -111,6 +114,9 @@ class Blend(Refiner):
     def _using(self, op: Operator | None) -> Solver:
         if op is None or op is self.op or suits_refiner(as_operator(op)):
             return super()._using(op)
+        return self._universal(op)
+
+    def _universal(self, op: Operator) -> Universal:
         denoiser = Learned(weights=self.denoiser.network, views=self.views)
         universal = Universal(op, denoiser, noise=self.noise, real=True, check=self.check)
         universal.gradient = self.gradient

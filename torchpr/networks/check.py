@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import sqrt
-from torchpr.networks import memory
+from torchpr.networks import memory, sampling
 from torchpr.networks.common import require_images
 from torchpr.operators.base import Operator
 from torchpr.problem.problem import Problem
@@ -18,6 +18,7 @@ from torchpr.solvers.base import Solver
 from torchpr.solvers.loop.gradients import unroll
 from torchpr.solvers.loop.noise_floor import SLACK, noise_floor
 from torchpr.solvers.loop.stopping import EXACT_FIT
+from torchpr.solvers.methods.expectation_consistent import ExpectationConsistent
 from torchpr.tensors import divide, readable
 
 _MOST_BACKGROUND = 0.5  # of b. A wrong model's way out is to call nearly all of it background.
@@ -44,6 +45,42 @@ class Checked(Solver):
     def check_operator(self, op: Operator) -> None:
         require_images(op)
         super().check_operator(op)
+
+    def sample(
+        self,
+        b: Tensor,
+        n: int,
+        x0: Tensor | None = None,
+        valid: Tensor | None = None,
+        *,
+        op: Operator | None = None,
+        generator: torch.Generator | None = None,
+        progress: bool = False,
+    ) -> Tensor:
+        """Draw n reconstructions from the posterior: (n, *batch, *op.signal_shape), with no graph.
+
+        The draws are independent, and all have the global phase of the point estimate. Their spread
+        comes from the noise and from what the operator cannot see. It leaves out a wrong operator,
+        and other solutions far from the point estimate.
+
+        Args:
+            b: Intensities, (*batch, *op.measurement_shape).
+            n: The number of samples.
+            x0: A start to use in place of the network's own.
+            valid: True for the pixels to use; broadcasts against b.
+            op: The operator for this call, in place of the network's own.
+            generator: The source of chance, on any device. By default, PyTorch's global one.
+            progress: Show a progress bar.
+        """
+        solver = self.sampler(op)
+        return sampling.sample(solver, b, n, x0, valid, generator=generator, progress=progress)
+
+    def sampler(self, op: Operator | None) -> ExpectationConsistent:
+        """The solver that draws this network's samples, for a call's operator."""
+        raise ValueError(
+            "Sampling needs a denoiser, and these weights are of another design. Leave weights= "
+            "out, or train the design 'denoiser'."
+        )
 
     def background(self, state: Any) -> Tensor | None:
         """The background that the network has fitted by itself."""

@@ -39,6 +39,7 @@ def pretrained(
 
     It finds the shot noise, read noise and background from b. Call it like a solver,
     `net(b, x0=None, valid=None)`; it is an ordinary module that can be fine-tuned.
+    `net.sample(b, n)` draws n reconstructions, whose spread shows how sure it is.
 
     Args:
         op: The operator. The network takes its device and precision. With None it holds no

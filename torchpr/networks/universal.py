@@ -8,6 +8,7 @@ from torchpr.networks import memory
 from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range
 from torchpr.networks.search import search
+from torchpr.operators.base import Operator
 from torchpr.operators.oversampled import OversampledFourier
 from torchpr.priors import Learned
 from torchpr.priors.colour import InColour
@@ -67,6 +68,9 @@ class Universal(Checked, ExpectationConsistent):
         if isinstance(problem.op, OversampledFourier):
             x = x * (state.coverage.light > 0)  # its support is known, not just unseen
         return in_range(problem, problem.fix_phase(x)) if self.real and self.bounded else x
+
+    def sampler(self, op: Operator | None) -> ExpectationConsistent:
+        return cast(Universal, self._using(op))
 
     def background(self, state: Beliefs) -> Tensor:
         return state.fit.noise.background

@@ -42,6 +42,14 @@ class Belief(NamedTuple):
     precision: Tensor
 
 
+class Glimpse(NamedTuple):
+    """A further measurement, of x itself under Gaussian noise. Sampling makes these up."""
+
+    mean: Tensor
+    precision: Tensor  # of each part of the coverage
+    gain: Tensor  # what that adds to the precision of the denoiser's input
+
+
 class DataFit(NamedTuple):
     """What the estimator that knows b carries from step to step."""
 
@@ -82,6 +90,7 @@ class Beliefs(NamedTuple):
     coverage: Coverage
     power: Tensor  # the mean of |x|² at the start
     footprint: Footprint
+    glimpse: Glimpse | None = None
 
 
 class ExpectationConsistent(Solver):
@@ -128,16 +137,18 @@ class ExpectationConsistent(Solver):
         noise = FittedNoise.first(problem.like_b(problem.shot_noise(x)))
         information = noise.shot.reciprocal().view_as(problem.scale)
         # Until the denoiser has spoken, the start is trusted as much as the data.
-        belief = Belief(x, _parts(problem) * information * coverage.typical())
+        belief = Belief(x, parts_of(problem) * information * coverage.typical())
         footprint = Footprint.of(problem)
-        cavity = _cavity_variance(problem, coverage, footprint, belief, information)
+        cavity = _cavity_variance(problem, coverage, footprint, belief.precision, information)
         fit = DataFit(x, problem.b.new_zeros(()), cavity, information, noise)
         return Beliefs(x, x, _DAMPING, fit, belief, coverage, mean_power(coverage, x), footprint)
 
     def step(self, problem: Problem, state: Beliefs, index: int) -> Beliefs:
         fit, belief, coverage = _fit_data(problem, state), state.belief, state.coverage
         light = self.light_for_denoiser(coverage)
-        precision = (_parts(problem) * fit.information * light).maximum(1 / state.power)
+        precision = (parts_of(problem) * fit.information * light).maximum(1 / state.power)
+        if state.glimpse is not None:
+            precision = precision + state.glimpse.gain
         noisy = fit.x + belief.precision / precision * _fine(fit.x - belief.mean)
 
         x, share = self.denoise(problem, noisy, precision.rsqrt())
@@ -159,10 +170,12 @@ class ExpectationConsistent(Solver):
 
 def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
     """Steps towards the x that best suits both b and the denoiser's belief."""
-    belief, coverage, parts = state.belief, state.coverage, _parts(problem)
+    belief, coverage, parts = state.belief, state.coverage, parts_of(problem)
     x, score, cavity, information, noise = state.fit
     u, before, stray = problem.field(x), x, problem.noise.stray_light(problem)
     area, weight, efficiency, _ = state.footprint
+    glimpse = state.glimpse
+    ridge = belief.precision if glimpse is None else belief.precision + glimpse.precision
     for _ in range(_DATA_STEPS):
         # The field as each pixel's own b has not moved it, and the light that its variance adds
         extrinsic, haze = u - cavity * problem.recorded(score.expand_as(u)), cavity * area
@@ -182,20 +195,22 @@ def _fit_data(problem: Problem, state: Beliefs) -> DataFit:
 
         slope = parts * problem.adjoint(score) - belief.precision * _fine(x - belief.mean)
         slope = slope + _COARSE_PRIOR * _coarse(roughness_pull(_coarse(x), state.power))
-        move = coverage.solve(slope, CURVATURE * parts * most, belief.precision)
+        if glimpse is not None:
+            slope = slope + coverage.divided(glimpse.mean - x, 1 / glimpse.precision)
+        move = coverage.solve(slope, CURVATURE * parts * most, ridge)
         x, before = x + move + _MOMENTUM * (x - before), x
         u, old = problem.field(x), u
         score = score - problem.spread(each) * (u - old)
         information = _without(mean, (efficiency * cavity).view_as(mean))
-        cavity = _cavity_variance(problem, coverage, state.footprint, belief, information)
+        cavity = _cavity_variance(problem, coverage, state.footprint, ridge, information)
     return DataFit(x, score, cavity, information, noise)
 
 
 def _cavity_variance(
-    problem: Problem, coverage: Coverage, footprint: Footprint, belief: Belief, information: Tensor
+    problem: Problem, coverage: Coverage, footprint: Footprint, ridge: Tensor, information: Tensor
 ) -> Tensor:
-    """The variance of the field given b and the belief, with a pixel's own share taken out."""
-    precision = _parts(problem) * information * coverage.light + belief.precision
+    """The variance of the field given b and a prior of precision `ridge`, less a pixel's share."""
+    precision = parts_of(problem) * information * coverage.light + ridge
     variance = (coverage.light / precision).sum((-2, -1), keepdim=True)
     variance = variance / (footprint.pixels or problem.b[0].numel())
     return problem.like_b(_without(variance, information)) / footprint.efficiency
@@ -206,7 +221,7 @@ def _without(total: Tensor, part: Tensor) -> Tensor:
     return total / (1 - total * part).clamp_min(_LEAST_LEFT)
 
 
-def _parts(problem: Problem) -> int:
+def parts_of(problem: Problem) -> int:
     """A real x is known twice as well, as it has no imaginary part to share the data with."""
     return 2 if problem.real else 1
 

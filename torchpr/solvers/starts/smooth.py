@@ -4,6 +4,8 @@ A microscope sees the coarse part of a phase only faintly, so that part takes hu
 momentum. It also needs a prior that reaches further than a denoiser does.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -21,6 +23,7 @@ _MOMENTUM = 0.97  # with less, or with fewer steps, a phase of several turns kee
 _ROUGHNESS, _EDGE = 0.16, 0.1  # Huber's scale and corner for steps in x, over its root mean square
 _FIRST_NOISE = 0.03  # at first the misfit is no noise, and to smooth by it would trap a phase
 _REVIEW = 5  # steps between estimates of the noise
+_LOOSER = 0.3  # of the roughness's weight in a draw: pictures have more coarse contrast
 _BETTER = 0.8  # of the misfit from the flat start: more than fitting the noise could gain
 
 
@@ -34,6 +37,25 @@ def smooth_start(problem: Problem) -> Tensor:
         return x
     flat = _smooth_fit(problem, coverage, choose_start(problem, "flat", None), steps)
     return torch.where(problem.shot_noise(x) < _BETTER * problem.shot_noise(flat), x, flat)
+
+
+def smooth_draw(problem: Problem, x: Tensor, randn_like: Callable[[Tensor], Tensor]) -> Tensor:
+    """A draw from around x, of the posterior under the roughness prior.
+
+    The fit's steps become Langevin dynamics: noise puts back the energy that friction takes.
+    """
+    coverage = Coverage.of(problem)
+    power, before = mean_power(coverage, x), x
+    weight, eps, stiffness = _weights(problem, problem.shot_noise(x), power)
+    kick = (2 * (1 - _MOMENTUM) * weight).sqrt()
+    for _ in range(_STEPS if problem.op.structured is not False else _RANDOM_STEPS):
+        ahead = x + _MOMENTUM * (x - before)
+        pull = _LOOSER * weight * roughness_pull(ahead, power) - problem.gradient(ahead, eps)
+        jolt = kick * coverage.divided(
+            randn_like(x), coverage.curvature(CURVATURE, stiffness).sqrt()
+        )
+        x, before = ahead + coverage.solve(pull, CURVATURE, stiffness) + jolt, x
+    return x
 
 
 def roughness_pull(x: Tensor, power: Tensor) -> Tensor:
@@ -50,15 +72,20 @@ def mean_power(coverage: Coverage, x: Tensor) -> Tensor:
     return torch.where(power > 0, power, 1)
 
 
+def _weights(problem: Problem, shot: Tensor, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The roughness's weight beside the misfit, the misfit's `eps`, and the former's curvature."""
+    weight = shot / 2 if problem.real else shot
+    eps = problem.like_b(0.03 * shot + 1e-4)  # a third of a photon, for the shot model
+    return weight, eps, 6 * weight / (_ROUGHNESS**2 * power)  # 8 at most, times ¾ as for the misfit
+
+
 def _smooth_fit(problem: Problem, coverage: Coverage, x: Tensor, steps: int) -> Tensor:
     """Nesterov's method on the misfit plus the roughness, which weighs as much as the noise."""
     power, before = mean_power(coverage, x), x
     for index in range(steps):
         if index % _REVIEW == 0:
             shot = problem.shot_noise(x).clamp_max(_FIRST_NOISE ** (1 - index / steps))
-            weight = shot / 2 if problem.real else shot
-            eps = problem.like_b(0.03 * shot + 1e-4)  # a third of a photon, for the shot model
-            stiffness = 6 * weight / (_ROUGHNESS**2 * power)  # 8 at most, times ¾ as for the misfit
+            weight, eps, stiffness = _weights(problem, shot, power)
         ahead = x + min(_MOMENTUM, index / (index + 3)) * (x - before)
         pull = weight * roughness_pull(ahead, power) - problem.gradient(ahead, eps)
         x, before = ahead + coverage.solve(pull, CURVATURE, stiffness), x
