@@ -8,6 +8,7 @@ from training_runs import make_images, train
 from torchpr.cli import main
 from torchpr.io import read_image
 from torchpr.training.evaluation.methods import SOLVERS
+from torchpr.training.evaluation.spread import Spread
 from torchpr.training.protocol import fresh_masks, trial
 
 
@@ -87,3 +88,19 @@ def test_refusals_come_before_any_output(folder, capsys, words, message):
     assert evaluate(folder, *words) is None
     assert message in capsys.readouterr().err
     assert not (folder.parent / "scores").exists()
+
+
+def test_intervals_of_exact_samples_cover_their_level():
+    spread = torch.linspace(0.1, 1, 100).expand(100, 100)
+    x, *samples = spread * torch.randn(5, 100, 100, dtype=torch.complex64)
+    scores = Spread.of(torch.stack(samples), x)
+    assert scores.coverage == pytest.approx(0.9, abs=0.01) and scores.error_ratio > 1.5
+    assert Spread.of(torch.stack(samples) / 3, x).coverage < 0.65
+
+
+def test_samples_are_scored_on_request(folder, capsys):
+    assert evaluate(folder, "--samples", 3, "--method", "tv") is None
+    assert "--samples needs" in capsys.readouterr().err
+    scores = evaluate(folder, "--samples", 3)["samples"]
+    assert 0.75 < scores["coverage"][0] < 0.97 and len(scores["draws"]) == 2
+    assert f"{100 * scores['coverage'][0]:.2f}" in capsys.readouterr().out

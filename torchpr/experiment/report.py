@@ -113,6 +113,8 @@ def in_words(
     lines["status"] = status
     if report["explained"] is not None:
         lines["explained"] = f"{report['explained']:.1%} of the sample's contrast in the frames"
+    if (share := report.get("uncertainty")) is not None:
+        lines["uncertainty"] = f"{share:.1%} of the signal, if the instrument is right"
     if (size := report["resolution"]) is not None:
         label = length_label(size) if report["pixel"] else f"{size:.3g} pixels"
         label += " or better" if report["resolution_is_bound"] else ""

@@ -28,7 +28,8 @@ from torchpr.solvers.methods.shrinkwrap.steps import Model
 
 _UNWRAPPED, _RINGS, _POSITIONS = "phase_unwrapped.tif", "ring_correlation.csv", "positions.csv"
 _TRANSFER, _CRYSTAL = "transfer_function.csv", "crystal.npy"
-OPTIONAL_FILES = _UNWRAPPED, _RINGS, _POSITIONS, _TRANSFER, _CRYSTAL
+_UNCERTAINTY = "uncertainty.tif"
+OPTIONAL_FILES = _UNWRAPPED, _RINGS, _POSITIONS, _TRANSFER, _CRYSTAL, _UNCERTAINTY
 FILES = (
     "result.npy",
     "instrument.npz",
@@ -120,6 +121,11 @@ def write_pictures(
         pictures = pictures | {"phase": unwrapped(pictures["phase"], lit)}
         _write_tiff(out / _UNWRAPPED, pictures["phase"], pixel, depths)
     _write_preview(out / "preview.png", pictures, lit, pixel, depths)
+
+
+def write_uncertainty(out: Path, error: Tensor, pixel: list[float] | None) -> None:
+    pixel = pixel if pixel and min(pixel) > 0 else None
+    _write_tiff(out / _UNCERTAINTY, error.numpy(force=True), pixel, None)
 
 
 def depths_of(op: pr.Operator) -> np.ndarray | None:

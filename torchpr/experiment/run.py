@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torchpr as pr
-from torchpr.experiment import results
+from torchpr.experiment import results, uncertainty
 from torchpr.experiment.checkpoint import FRAMES, Checkpoint, Stored
 from torchpr.experiment.inputs import changed_contents, changed_settings, checksums, named_files
 from torchpr.experiment.instruments import Files, Setup
@@ -88,6 +88,8 @@ class Run:
 
     def _reconstruct(self, destination: Destination) -> Finished:
         fit, checkpoint = self._begin(destination)
+        if self.config.output.samples:
+            uncertainty.require_sampling(fit)
         if not self.process.leads:
             result = fit.solve(checkpoint)
             fit.ring_correlation(result)
@@ -113,6 +115,9 @@ class Run:
                 results.write_results(
                     out.folder, result.x, self.setup, fit.pitch(), curve, self.config
                 )
+                if self.config.output.samples and result.status != "diverged":
+                    log.info(f"drawing {self.config.output.samples} samples")
+                    report["uncertainty"] = uncertainty.write(out, fit, result, self.progress)
                 if result.status == "max_steps" and checkpoint.steps:
                     checkpoint.store(out.folder)
                 out.write_json(REPORT, report)

@@ -52,6 +52,8 @@ class ReconstructConfig(Config):
             raise ValueError("solver.search: shrinkwrap is for kind: diffraction or bragg")
         elif search != "shrinkwrap" and self.solver.shrinkwrap != ShrinkwrapSettings():
             raise ValueError("solver.shrinkwrap has no effect without solver.search: shrinkwrap")
+        if self.output.samples and self.instrument.kind == "wavefront":
+            raise ValueError("output.samples is for pictures, not for `kind: wavefront`")
         if self.camera:
             if self.solver.noise != "general":
                 raise ValueError("`camera` is a noise model: leave solver.noise out")

@@ -57,3 +57,4 @@ class OutputSettings(Settings):
     remove_ramp: bool = True
     remove_raster: bool | None = None  # by default for electrons
     unwrap: bool = False
+    samples: int | None = Field(default=None, ge=1, le=10**4)

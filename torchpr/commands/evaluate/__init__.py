@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a solver's model; camera is fitted to b (default: shot for AlternatingGradient)",
     )
     add("--views", type=int, help="flips and turns that a network averages, 1 to 8")
+    add("--samples", type=int, help="draw this many for each object, and report their coverage")
     add("--seed", type=int, help="of the draws (default: 0)")
     add("--device", default="cpu", help="such as cuda (default: cpu)")
     add_override_option(parser)
@@ -48,7 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    flags = {key: getattr(args, key) for key in ("masks", "kind", "alpha", "draws", "seed")}
+    keys = "masks", "kind", "alpha", "draws", "seed", "samples"
+    flags = {key: getattr(args, key) for key in keys}
     config = read_config(args.config, args.overrides, **flags)
     choice = Choice._make(getattr(args, key) for key in Choice._fields)
     scores = evaluate(

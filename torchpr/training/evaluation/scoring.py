@@ -1,7 +1,7 @@
 """Scoring a solver or a network on simulated frames of a folder of images."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
@@ -16,12 +16,14 @@ from torchpr.experiment.simulation import fit
 from torchpr.io.atomic import write_text
 from torchpr.io.images import write_png
 from torchpr.monitor.pictures import colorize, phase_picture, tile
+from torchpr.networks.check import Checked
 from torchpr.running.devices import usable_device
 from torchpr.running.folder import Destination, Output
 from torchpr.running.messages import log
 from torchpr.running.seeds import generator_for, seed_for
 from torchpr.training.evaluation.methods import Choice, Method, choose
 from torchpr.training.evaluation.settings import EvaluateConfig
+from torchpr.training.evaluation.spread import LEVEL, Spread
 from torchpr.training.image_sets import ImageSet, folder_images
 from torchpr.training.models import seeded
 from torchpr.training.protocol import fresh_masks, level_name
@@ -52,7 +54,11 @@ def evaluate(
     _, op = _experiment(config, picture, generator_for(), 0, device)
     config.inside(torch.empty(op.signal_shape, device="meta"))
     with seeded(device, "check"):
-        methods[0](op)
+        model = methods[0](op)
+    if config.samples and not hasattr(model, "sample"):
+        raise ValueError(f"--samples needs a method that draws them, unlike {choice.method}")
+    if config.samples and isinstance(model, Checked):
+        model.sampler(None)  # which refuses a design without a denoiser
     # Its settings are not in config.yaml, which could be a training run's.
     with destination.claim("evaluate", ["scores.json", "images.png", "evaluate.yaml"]) as out:
         return _evaluate(images, methods, choice, config, device, out, progress)
@@ -69,16 +75,23 @@ def _evaluate(
 ) -> Scores:
     levels = config.levels
     psnr: dict[str, list[list[float]]] = {}
+    spreads: dict[str, list[list[Spread]]] = {}
     rows, began = [], time.perf_counter()
     names = tqdm(images.names, "scoring", delay=1, leave=False, disable=not progress)
     for position, name in enumerate(names):
-        psnr[name], shown = score_image(methods, images.read(position)[0], name, config, device)
+        picture = images.read(position)[0]
+        psnr[name], shown = score_image(methods, picture, name, config, device)
+        if config.samples:
+            spreads[name] = score_samples(methods[0], picture, name, config, device)
         if position < _SHOWN:
             rows.append([x[:_SHOWN_SIDE, :_SHOWN_SIDE].cpu().clone() for x in shown])
 
     means = {name: [fmean(draws) for draws in scores] for name, scores in psnr.items()}
     mean = [fmean(column) for column in zip(*means.values(), strict=True)]
     table = _table(levels, [*means.items(), ("mean", mean)])
+    sampled = _mean_spread(spreads)
+    if sampled:
+        table += "\n\n" + _spread_table(levels, sampled, config)
     settings = {key: getattr(choice, key) for key in ("method", "steps", "noise", "views")}
     results = {
         "version": RESULTS_VERSION,
@@ -88,12 +101,16 @@ def _evaluate(
         "images": means,
         "draws": psnr,
     }
+    if sampled:
+        each = {k: [[d._asdict() for d in level] for level in v] for k, v in spreads.items()}
+        results["samples"] = {"level": LEVEL, **sampled, "draws": each}
     write_text(out / "evaluate.yaml", config.to_yaml())
     write_png(out / "images.png", sheet := _sheet(rows))
     with out.board({"evaluate/scores": table}) as writer:
         writer.add_image("evaluate/images", sheet)
-        for alpha, value in zip(levels, mean, strict=True):
-            writer.add_scalar(f"evaluate/psnr_{level_name(alpha).replace(' ', '_')}", value)
+        for key, values in {"psnr": mean, **sampled}.items():
+            for alpha, value in zip(levels, values, strict=True):
+                writer.add_scalar(f"evaluate/{key}_{level_name(alpha).replace(' ', '_')}", value)
     out.write_json("scores.json", results)
     seconds = f"{time.perf_counter() - began:.1f} s"
     lines = {"time": seconds, "scores": out / "scores.json", "picture": out / "images.png"}
@@ -116,6 +133,35 @@ def _experiment(
     return config.compose(picture, generator, turn).to(device), op.to(device)
 
 
+def _draws(
+    picture: Tensor, name: str, alpha: float | None, config: EvaluateConfig, device: torch.device
+) -> Iterator[tuple[Tensor, pr.Operator, Tensor, tuple[Any, ...]]]:
+    """The object, operator and frames of each draw, and what seeds it."""
+    for draw in range(config.draws):
+        # Seeded by name, so that an image's score does not depend on what else is there.
+        purpose = config.seed, name, None if alpha is None else float(alpha), draw
+        generator = generator_for(*purpose)
+        x, op = _experiment(config, picture, generator, seed_for(name) + draw, device)
+        yield x, op, config.expose(op(x), alpha, generator), purpose
+
+
+@torch.no_grad()
+def score_samples(
+    method: Method, picture: Tensor, name: str, config: EvaluateConfig, device: torch.device
+) -> list[list[Spread]]:
+    """The scores of one image's samples, for each level and draw."""
+
+    def score(x: Tensor, op: pr.Operator, b: Tensor, purpose: tuple[Any, ...]) -> Spread:
+        with seeded(device, "samples", *purpose):
+            model: Any = method(op)
+            model = model.to(device) if isinstance(model, nn.Module) else model
+            samples = model.sample(b[None], config.samples)[:, 0]
+        matched = torch.stack([config.matched(each, x, op) for each in samples])
+        return Spread.of(matched, config.inside(x))
+
+    return [[score(*d) for d in _draws(picture, name, a, config, device)] for a in config.levels]
+
+
 @torch.no_grad()
 def score_image(
     methods: list[Method], picture: Tensor, name: str, config: EvaluateConfig, device: torch.device
@@ -125,12 +171,7 @@ def score_image(
     shown: list[Tensor] = []
     for alpha in config.levels:
         draws = []
-        for draw in range(config.draws):
-            # Seeded by name, so that an image's score does not depend on what else is there.
-            purpose = config.seed, name, None if alpha is None else float(alpha), draw
-            generator = generator_for(*purpose)
-            x, op = _experiment(config, picture, generator, seed_for(name) + draw, device)
-            b = config.expose(op(x), alpha, generator)
+        for x, op, b, purpose in _draws(picture, name, alpha, config, device):
             with seeded(device, "method", *purpose):
                 x_hat, psnr = _best(methods, op, b, partial(config.score, x=x, op=op))
             draws.append(min(psnr, 200.0))  # an exact result would be infinite
@@ -157,10 +198,31 @@ def _recover(method: Method, op: pr.Operator, b: Tensor) -> Tensor:
     return (model.to(b.device) if isinstance(model, nn.Module) else model)(b[None])[0]
 
 
-def _table(levels: list[float | None], rows: list[tuple[str, list[float]]]) -> str:
+def _mean_spread(spreads: dict[str, list[list[Spread]]]) -> dict[str, list[float]]:
+    """Each score of the samples for each level, averaged over images and draws."""
+    if not spreads:
+        return {}
+    means = torch.tensor(list(spreads.values()), dtype=torch.float64).mean((0, 2))
+    return dict(zip(Spread._fields, means.T.tolist(), strict=True))
+
+
+def _spread_table(
+    levels: list[float | None], means: dict[str, list[float]], config: EvaluateConfig
+) -> str:
+    rows = [
+        (f"coverage of {LEVEL:.0%} intervals, %", [100 * share for share in means["coverage"]]),
+        ("PSNR of their mean, dB", means["mean_psnr"]),
+        ("error where unsure / sure", means["error_ratio"]),
+    ]
+    return _table(levels, rows, f"{config.samples} samples")
+
+
+def _table(
+    levels: list[float | None], rows: list[tuple[str, list[float]]], title: str = "PSNR, dB"
+) -> str:
     shown = [name if name.isprintable() else repr(name) for name, _ in rows]
-    width = max(len(name) for name in [*shown, "PSNR, dB"])
-    lines = ["PSNR, dB".ljust(width) + "".join(level_name(a).rjust(11) for a in levels)]
+    width = max(len(name) for name in [*shown, title])
+    lines = [title.ljust(width) + "".join(level_name(a).rjust(11) for a in levels)]
     for name, (_, values) in zip(shown, rows, strict=True):
         lines.append(name.ljust(width) + "".join(f"{value:11.2f}" for value in values))
     return "\n".join(lines)

@@ -20,6 +20,7 @@ class EvaluateConfig(Simulation):
     alpha: list[Amount] | None = Field(default=None, min_length=1)
     draws: int = Field(default=5, ge=1)
     seed: int = 0
+    samples: int | None = Field(default=None, ge=2, le=10**4)
 
     @property
     def levels(self) -> list[float | None]:
