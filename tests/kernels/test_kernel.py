@@ -11,17 +11,17 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from torchpr import kernels
-from torchpr.kernels import AMPLITUDE, Weighting, axes, fused, groups, library, native
+from torchpr.kernels import AMPLITUDE, Weighting, axes, build, fused, groups, library, native
 from torchpr.kernels.job import Job
 
 built = pytest.mark.skipif(library.library().code is None, reason=library.library().note)
 sizes = st.sampled_from([n for n in range(2, 65) if axes.is_smooth(n)])
 
 
-@pytest.fixture(params=["baseline", "avx2"])
+@pytest.fixture(params=build.VARIANTS)
 def variant(request, monkeypatch):
     chosen = library.load(request.param)
-    if chosen.code is None or (request.param == "avx2" and library.library().note != "avx2"):
+    if chosen.code is None or request.param not in library.variants():
         pytest.skip(f"this machine does not run the build for {request.param}")
     monkeypatch.setattr(library, "_best", lambda: chosen)
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr import kernels
-from torchpr.kernels import Optics, Weighting, library, native_frames, plain
+from torchpr.kernels import Optics, Weighting, build, library, native_frames, plain
 from torchpr.kernels.job import Job
 
 needs_kernel = pytest.mark.skipif(library.library().code is None, reason=library.library().note)
@@ -41,7 +41,7 @@ def jobs(size, hop, frames, weighting, *, items=2, layout="dense", dtype=torch.f
 
 
 @needs_kernel
-@pytest.mark.parametrize("variant", ["baseline", "avx2"])
+@pytest.mark.parametrize("variant", build.VARIANTS)
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     size=st.sampled_from([4, 6, 10, 16, 26, 30, 44, 64, 112, 400, 1024]),
@@ -51,8 +51,8 @@ def jobs(size, hop, frames, weighting, *, items=2, layout="dense", dtype=torch.f
     layout=st.sampled_from(["dense", "turned"]),
 )
 def test_the_kernel_equals_its_twin(variant, size, hop, frames, weighting, layout):
-    if variant == "avx2" and library.library().note != "avx2":
-        pytest.skip("this processor has no AVX2")
+    if variant not in library.variants():
+        pytest.skip(f"this processor does not run the build for {variant}")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(library, "_best", lambda: library.load(variant))
         for job in jobs(size, hop, frames, WEIGHTINGS[weighting], layout=layout):

@@ -18,7 +18,7 @@ from torchpr.kernels.optics import Shape, picture
 _MAX_STAGES = 16  # as in fourier.h
 _LONGEST = 2**20  # which keeps a plan within that
 _ODD_PRIMES = (13, 11, 7, 5, 3)
-_BLOCK = 8  # rows whose entries lie together in a folded signal's tables: the widest vector
+_BLOCK = 16  # rows whose entries lie together in a folded signal's tables: the widest vector
 
 
 class Axis(ctypes.Structure):

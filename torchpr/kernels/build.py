@@ -19,7 +19,11 @@ BUILT = HERE / "built"
 FAILURE = "failure.txt"  # why the last build failed, for `torchpr info`
 
 _FLAGS = ["-std=gnu11", "-O2", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast"]
-VARIANTS = {"baseline": [], "avx2": ["-mavx2", "-mfma"]}
+VARIANTS = {  # from the narrowest vectors to the widest
+    "baseline": [],
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx512f", "-mavx512dq", "-mfma"],
+}
 
 
 def library(variant: str, folder: Path = BUILT) -> Path:

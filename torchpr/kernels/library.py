@@ -70,12 +70,15 @@ def load(variant: str, folder: Path = build.BUILT) -> Library:
     return Library(code, variant)
 
 
+def variants() -> list[str]:
+    """The builds that this processor can run, with the widest vectors last."""
+    code = load("baseline").code
+    return list(build.VARIANTS)[: 1 + (code.wider_builds() if code else 0)]
+
+
 @functools.cache
 def _best() -> Library:
-    baseline = load("baseline")
-    if baseline.code and baseline.code.has_avx2() and (wide := load("avx2")).code:
-        return wide
-    return baseline
+    return next((each for each in map(load, variants()[::-1]) if each.code), load("baseline"))
 
 
 @functools.cache

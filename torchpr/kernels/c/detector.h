@@ -1,6 +1,6 @@
 /* Between the layers and the caller's frames: strips, the filter, and the weighting. */
 
-#define BLOCK 8 /* rows whose entries lie together in a folded signal's tables */
+#define BLOCK 16 /* rows whose entries lie together in a folded signal's tables */
 
 /* Between the two transforms of a folded signal. */
 static void fold(const Frame *f, cvec *strip, idx first, int back) {

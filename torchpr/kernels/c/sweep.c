@@ -200,10 +200,11 @@ void prefer_huge_pages(uintptr_t start, idx bytes) {
 
 #include "spectrogram.h"
 
-/* Whether this processor can run the build for AVX2. */
-int has_avx2(void) {
+/* How many of the wider builds of build.py this processor can run. */
+int wider_builds(void) {
 #ifdef __x86_64__
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    const int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    return avx2 + (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"));
 #else
     return 0;
 #endif

@@ -1,4 +1,4 @@
-/* Vectors of floats, in GCC's and Clang's extensions: eight lanes with AVX2, and otherwise four. */
+/* Vectors of floats, in GCC's and Clang's extensions: 16 lanes with AVX-512, 8 with AVX2, else 4. */
 
 #include <stdint.h>
 #include <string.h>
@@ -10,7 +10,10 @@
 #define UNROLL _Pragma("GCC unroll 16")
 #endif
 
-#ifdef __AVX2__
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#define LANES 16
+#elif defined(__AVX2__)
 #define LANES 8
 #else
 #define LANES 4
@@ -29,9 +32,18 @@ typedef struct {
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (flags){__VA_ARGS__})
 #endif
 
-/* Shuffles are cheap only within groups of four lanes. So where eight complex numbers are split
- * into real and imaginary parts, lane l holds number ORDER[l]. REORDER does the same to reals. */
-#if LANES == 8
+/* AVX2 shuffles cheaply only within groups of four lanes. So where complex numbers are split into
+ * real and imaginary parts, lane l holds number ORDER[l]. REORDER does the same to reals. */
+#if LANES == 16
+static const int ORDER[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+#define REORDER(a) (a)
+#define NEXT_NUMBER(a) SHUFFLE(a, a, 1, 0, 3, 2, 5, 4, 7, 6, 9, 8, 11, 10, 13, 12, 15, 14)
+#define NEXT_PAIR(a) SHUFFLE(a, a, 2, 3, 0, 1, 6, 7, 4, 5, 10, 11, 8, 9, 14, 15, 12, 13)
+#define EVENS(a, b) SHUFFLE(a, b, 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30)
+#define ODDS(a, b) SHUFFLE(a, b, 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31)
+#define ZIP_LOW(a, b) SHUFFLE(a, b, 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23)
+#define ZIP_HIGH(a, b) SHUFFLE(a, b, 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31)
+#elif LANES == 8
 static const int ORDER[] = {0, 1, 4, 5, 2, 3, 6, 7};
 #define REORDER(a) SHUFFLE(a, a, 0, 1, 4, 5, 2, 3, 6, 7)
 #define NEXT_NUMBER(a) SHUFFLE(a, a, 1, 0, 3, 2, 5, 4, 7, 6)
@@ -102,7 +114,9 @@ INLINE void store_some(float *p, vec a, idx n) {
 /* As functional.sqrt: 0 below the least normal number, and NaN stays NaN. */
 INLINE vec root(vec a) {
     a = unless(a <= __FLT_MIN__, a);
-#ifdef __AVX2__
+#if LANES == 16
+    return _mm512_sqrt_ps(a);
+#elif LANES == 8
     return __builtin_ia32_sqrtps256(a);
 #else
     UNROLL
@@ -167,12 +181,24 @@ static void put(float *row, const idx *columns, idx c, idx width, cvec a, int ov
 
 /* Exchange lane j of a[i] with lane i of a[j]. */
 INLINE void transpose(vec a[LANES]) {
+#if LANES == 16
+    UNROLL
+    for (int round = 0; round < 4; round++) { /* each rotates the bits of (i, j) by one */
+        vec b[LANES];
+        UNROLL
+        for (int i = 0; i < 8; i++)
+            b[i] = EVENS(a[2 * i], a[2 * i + 1]), b[i + 8] = ODDS(a[2 * i], a[2 * i + 1]);
+        UNROLL
+        for (int i = 0; i < LANES; i++) a[i] = b[i];
+    }
+#else
     UNROLL
     for (int i = 0; i < LANES; i += 4) {
         vec p = EVENS(a[i], a[i + 1]), q = EVENS(a[i + 2], a[i + 3]);
         vec r = ODDS(a[i], a[i + 1]), s = ODDS(a[i + 2], a[i + 3]);
         a[i] = EVENS(p, q), a[i + 1] = EVENS(r, s), a[i + 2] = ODDS(p, q), a[i + 3] = ODDS(r, s);
     }
+#endif
 #if LANES == 8
     UNROLL
     for (int i = 0; i < 4; i++) {
