@@ -20,7 +20,7 @@ from torchpr import __version__
 from torchpr.running.messages import log
 
 COMMANDS: dict[str, str] = {
-    "demo": "recover a photograph from its simulated diffraction patterns",
+    "demo": "recover a photograph from diffraction patterns, or a sound from its spectrogram",
     "reconstruct": "recover amplitude and phase from measured frames",
     "inspect": "show what a file of frames holds, and write a config to start from",
     "train": "train an unrolled network on a folder of images",

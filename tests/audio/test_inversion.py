@@ -64,7 +64,6 @@ def test_it_is_no_worse_on_spectrograms_that_no_signal_has(torchaudio, magnitude
         "noise": (magnitude + 0.3 * magnitude.std() * noise).abs(),
     }[fault]
     ours, theirs = invert(steps=steps)(spoilt), griffin_lim(torchaudio, spoilt, steps)
-    print(convergence(ours, spoilt), convergence(theirs, spoilt))
     assert (convergence(ours, spoilt) < convergence(theirs, spoilt)).all()
 
 
@@ -130,7 +129,6 @@ def test_mel_bands_are_fitted_better_than_in_two_stages(torchaudio, magnitude, m
     seen = []
     ours = invert(mel=mel, power=power)(bands, callback=lambda step: seen.append(step.residual))
     theirs = griffin_lim(torchaudio, first)
-    print(miss(ours), miss(theirs), seen[0], seen[-1])
     assert miss(ours) < miss(theirs) / 3
     assert convergence(ours, magnitude).mean() < convergence(theirs, magnitude).mean()
     assert (seen[-1] < seen[0] / 3).all()

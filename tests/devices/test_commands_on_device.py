@@ -11,6 +11,7 @@ import pytest
 import torch
 import yaml
 from lab_scans import far_frames, save_cxi
+from sounds import convergence, stft, voice
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from training_runs import checkpoint, make_images, train
@@ -18,6 +19,7 @@ from training_runs import checkpoint, make_images, train
 import torchpr as pr
 from torchpr import cli
 from torchpr.experiment import results
+from torchpr.io import read_sound, write_wav
 from torchpr.running import devices
 from torchpr.studies import demo
 from torchpr.studies.reproduce.run import EXPERIMENTS
@@ -79,6 +81,12 @@ def test_demo_seeds_its_random_start(device, monkeypatch):
     for seed in (1, 2):
         from_another_stream(device, seed, lambda: run("demo", "--overwrite", settings=settings))
     assert torch.equal(*starts)
+
+
+def test_demo_of_a_sound(device):
+    write_wav("voice.wav", voice(3000), 8000)
+    out = run("demo", "voice.wav", settings=[f"device={device}", "spectrogram.n_fft=256"])
+    assert convergence(read_sound(out / "demo.wav")[0], stft(voice(3000)).abs()) < -30
 
 
 def test_compare_seeds_its_random_starts(device):

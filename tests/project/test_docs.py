@@ -75,6 +75,6 @@ def test_every_export_is_in_the_reference():
     listed = set(
         re.findall(r"^::: torchpr\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     )
-    modules = ["priors", "noise", "losses", "functional", "monitor", "io"]
+    modules = ["priors", "noise", "losses", "functional", "monitor", "io", "audio"]
     names = {f"{m}.{name}" for m in modules for name in import_module(f"torchpr.{m}").__all__}
     assert (names | set(pr.__all__)) - set(modules) <= listed

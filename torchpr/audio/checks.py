@@ -1,12 +1,16 @@
 """What can be wrong with a spectrogram, and how to say so."""
 
+import math
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpr.limits import require_memory
 from torchpr.tensors import as_tensor, broadcasts_to, readable
+
+_COPIES = 30  # of the magnitudes, at the peak of the start
 
 # Logarithms are told from magnitudes by their negative values, and by their lack of peaks.
 _DEEP = 0.2  # of the peak: noise on a prediction does not reach this far below 0
@@ -67,6 +71,12 @@ def check_values(spectrogram: Tensor) -> None:
                 + _UNDO,
                 stacklevel=2,
             )
+
+
+def require_room(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
+    """Raise if there is not the memory to invert magnitudes of this shape."""
+    size, what = math.prod(shape) * dtype.itemsize, f"Inverting spectrograms of shape {shape}"
+    require_memory(_COPIES * size, what, "Use fewer or shorter clips, or a longer hop.", device)
 
 
 def as_lengths(value: Any, batch: torch.Size) -> list[int]:

@@ -12,7 +12,6 @@ from torchpr.audio import checks
 from torchpr.audio.griffin_lim import FastGriffinLim, Magnitudes
 from torchpr.audio.mel import Bands, as_filterbank, raised
 from torchpr.functional import abs2, sgn, sqrt
-from torchpr.limits import require_memory
 from torchpr.operators.spectrogram import Normalized, Spectrogram, with_phase
 from torchpr.parts.frames import PadMode
 from torchpr.problem.inputs import require_finite
@@ -21,7 +20,6 @@ from torchpr.solvers.results import Callback
 from torchpr.tensors import Module, as_choice, as_count, real_dtype
 
 _STEPS = 32  # torchaudio's default
-_COPIES = 30  # of the magnitudes, at the peak of the start
 
 
 class Clips(NamedTuple):
@@ -208,9 +206,8 @@ class SpectrogramToWaveform(Module):
         op = Spectrogram(
             length, self.n_fft, hop_length=self.hop_length, window=lambda: window, **self.framing
         )  # type: ignore[arg-type]
-        size = spectrogram.shape[:-2].numel() * op.measurement_shape.numel() * window.itemsize
-        what = f"Inverting spectrograms of shape {tuple(spectrogram.shape)}"
-        require_memory(_COPIES * size, what, "Pass fewer or shorter clips.", window.device)
+        shape = *spectrogram.shape[:-2], *op.measurement_shape
+        checks.require_room(shape, window.dtype, window.device)
         if self.check:
             checks.check_values(spectrogram)
             for name, t in zip(clips._fields[1:], clips[1:], strict=True):

@@ -2,6 +2,7 @@
 
 import math
 from os import PathLike
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +12,16 @@ from torchpr.metrics import relative_error
 from torchpr.monitor.events import Destination
 from torchpr.monitor.pictures import verbatim
 from torchpr.monitor.signals import Album, checked_truth, signal_axes
+from torchpr.monitor.sounds import Playlist
+from torchpr.operators.spectrogram import Spectrogram
 from torchpr.solvers.results import Step
 from torchpr.tensors import as_count, as_tensor
 
+_SAMPLE_RATE = 22050  # librosa's default
+
 
 class TensorBoard:
-    """A solver callback that logs curves, pictures and settings.
+    """A solver callback that logs curves, pictures and settings, and the audio of a spectrogram.
 
     Args:
         to: A folder, or a `SummaryWriter`, which is flushed and left open. Later solves go to
@@ -25,6 +30,8 @@ class TensorBoard:
         rgb: Show a batch of three pictures as the channels of one colour picture.
         every: Steps between pictures. By default they are at 0, 1, 2, 4, 8, ... and the end.
         name: Part of every tag, to tell several solvers apart in one writer.
+        sample_rate: In Hz, at which to play x. For a `Spectrogram` it is 22,050 by default. Give
+            it to hear x behind any other operator from samples to (frequencies, frames).
 
     Example:
         >>> op, x = pr.CodedDiffraction.random((16, 16)), torch.rand(16, 16)
@@ -42,12 +49,14 @@ class TensorBoard:
         rgb: bool = False,
         every: int | None = None,
         name: str = "solve",
+        sample_rate: int | None = None,
     ) -> None:
         self._to = Destination(to, "solve")
         self.against(truth)
         self._rgb = rgb
         self._every = None if every is None else as_count(every, "every")
         self._name = name
+        self._rate = None if sample_rate is None else as_count(sample_rate, "sample_rate")
         self._offset = 0  # the writer's step at which this solve began
         self._next = 0  # the first step that no solve has used
         self._pictured: int | None = None
@@ -79,6 +88,12 @@ class TensorBoard:
     def _begin(self, step: Step) -> None:
         if self._rgb and (step.x.ndim < 3 or step.residual.shape[-1:] != (3,)):
             raise ValueError(f"rgb=True needs x of shape (..., 3, H, W), not {tuple(step.x.shape)}")
+        op: Any = step.solver.op
+        if self._rate and (len(op.signal_shape), len(op.measurement_shape)) != (1, 2):
+            raise ValueError(
+                "sample_rate needs an operator from samples to (frequencies, frames), not from "
+                f"{tuple(op.signal_shape)} to {tuple(op.measurement_shape)}"
+            )
         self._truth = checked_truth(self._truth, step)
         self._to.close()  # left open if the last solve was interrupted
         self._offset = self._next if self._to.folder is None else 0
@@ -109,5 +124,8 @@ class TensorBoard:
         self._album(step).add_estimate(step, self._truth)
         self._to.writer().flush()
 
-    def _album(self, step: Step) -> Album:
-        return Album(self._to.writer(), self._name, self._offset + step.index, self._rgb)
+    def _album(self, step: Step) -> Album | Playlist:
+        place = self._to.writer(), self._name, self._offset + step.index
+        if self._rate or isinstance(step.solver.op, Spectrogram):
+            return Playlist(*place, self._rate or _SAMPLE_RATE)
+        return Album(*place, self._rgb)

@@ -44,6 +44,19 @@ def log_picture(b: Tensor, *, decades: float = 6.0) -> Tensor:
     return colorize((level - low) / (high - low), "magma")
 
 
+def spectrogram_picture(b: Tensor, *, peak: float | None = None) -> Tensor:
+    """Power, (N, frequencies, frames), over the 80 dB below `peak`, with low frequencies below.
+
+    `peak` is by default each picture's own. Past 1024 pixels a side, a pixel is the largest of
+    the bins that it covers.
+    """
+    b = _finite(b.detach().cpu())
+    b = (b if b.dtype == torch.float64 else b.float()).clamp(min=0)
+    b = functional.adaptive_max_pool2d(b, [min(side, 1024) for side in b.shape[-2:]])
+    level = (b / (b.amax((-2, -1), keepdim=True) if peak is None else peak)).log10()
+    return colorize(1 + level.flip(-2) / 8, "magma")
+
+
 def tile(pictures: Tensor, *, columns: int = 4, gap: int = 2) -> Tensor:
     """Lay (N, C, H, W) pictures out in rows as one (C, H', W'), with white gaps.
 
