@@ -34,6 +34,10 @@ def cases() -> Iterator[Case]:
     yield Case("solve, from no start", masks, _solved)
     yield Case("MinibatchPIE", scan, _passes)
     yield Case("priors.Learned", masks, _denoised, _CONVOLUTIONS)
+    sound = OPERATORS["Spectrogram"]
+    yield Case("SpectrogramToWaveform", sound, _inverted)
+    yield Case("SpectrogramToWaveform, mel", sound, partial(_inverted, bands=8))
+    yield Case("audio.integrate_phase", sound, _integrated)
 
 
 def _frames_and_steps(op: pr.Operator, x: Tensor, start: Tensor) -> list[Tensor]:
@@ -69,3 +73,22 @@ def _passes(op: pr.Operator, x: Tensor, start: Tensor) -> list[Tensor]:
 @torch.no_grad()
 def _denoised(op: pr.Operator, x: Tensor, start: Tensor) -> list[Tensor]:
     return [pr.priors.Learned().to(x.device, x.real.dtype)(start)]
+
+
+def _inverted(op: pr.Operator, x: Tensor, start: Tensor, bands: int | None = None) -> list[Tensor]:
+    """From a given start, since rounding can change the path along which a phase is integrated."""
+    values, mel = op(x.real).sqrt(), None
+    if bands is not None:
+        centres = torch.arange(bands + 1.0).repeat_interleave(2)[1:] - torch.arange(bands)[:, None]
+        mel = (1.5 - centres.abs()).clamp_min(0).T.to(values)
+        values = mel.T @ values
+    layer = pr.audio.SpectrogramToWaveform(32, 3, hop_length=8, power=1, mel=mel).to(values)
+    found = layer(values.requires_grad_(), x0=start.real)
+    return [found, *torch.autograd.grad(pr.losses.mse(found, start.real, dim=-1), values)]
+
+
+def _integrated(op: pr.Operator, x: Tensor, start: Tensor) -> list[Tensor]:
+    """True differences give the true phase along any path, but for a constant."""
+    u = op.field(x)
+    found = pr.audio.integrate_phase(1 + u.abs(), u.angle().diff(), u.angle().diff(dim=-2))
+    return [(found - found[..., :1, :1]).cos()]
