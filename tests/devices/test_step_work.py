@@ -25,7 +25,7 @@ def work_of_a_step(device, counted, *, backward, **options):
 
 
 @pytest.mark.parametrize("learn", [True, False])
-@pytest.mark.parametrize("backward, launches, fields", [(False, 18, 21.6), (True, 70, 81.5)])
+@pytest.mark.parametrize("backward, launches, fields", [(False, 18, 20.1), (True, 70, 79.5)])
 def test_the_work_of_a_step(device, counted, learn, backward, launches, fields):
     found = work_of_a_step(device, counted, backward=backward, learn=learn)
     assert 0 < found[0] <= launches and found[1] <= fields, found

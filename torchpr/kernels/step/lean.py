@@ -2,7 +2,7 @@
 
 These are the formulas of plain.py, arranged so that there are few of both. They work in place, and
 whatever does not depend on x is in `Tables`, which are made once for all steps. The weighting is
-divided by its `predicted` share p, so its numerator and its denominator are each a plus a table.
+divided by its `predicted` share p, which leaves (a − b)/(a + q·b + floor).
 """
 
 from typing import Any, NamedTuple
@@ -19,10 +19,11 @@ from torchpr.tensors import full_precision
 class Tables(NamedTuple):
     """What a step would otherwise work out for itself. The first three differ from step to step."""
 
-    offsets: Tensor  # 0 and floor/p, which are added to
+    floor: Tensor  # over p
     shares: Tensor  # −length/p, for each of the fields that add up to the slope
     keep: Tensor  # 1 − pull
-    signs: Tensor  # −1 and measured/p times b
+    negated: Tensor  # −b
+    one: Tensor
     exponents: Tensor  # that give c and 1/c²
     least: Tensor  # NO_ENERGY
     weights: Tensor  # the diagonal, for each real number of a signal
@@ -45,27 +46,28 @@ def tables(step: Step) -> list[Tables]:
     optics, new = step.job.optics, step.length.new_full
     w: Any = step.job.weighting
     steps, items = step.length.shape[:2]
-    offsets = new((steps, 2, items, 1, 1, 1), 0.0)
-    offsets[:, 1].add_(w.floor, alpha=1 / w.predicted)
+    floors = new((steps, items, 1, 1, 1), 0.0).add_(w.floor, alpha=1 / w.predicted)
     conjugates = optics.masks.conj_physical()
     covering = optics.rows is None and optics.stacked == (1, 1)
     fields = step.job.b.shape[1] * optics.masks.shape[2] if covering else 1
     shares = step.length.expand(-1, -1, -1, fields) / -w.predicted
     common = (
-        torch.cat([new((1, 1, 1, 1, 1), value) for value in (-1.0, w.measured / w.predicted)]),
+        -step.job.b,
+        new((), 1.0),
         torch.cat([new((1, 1, 1, 1), value * step.power) for value in (1, -2)]),
         new((), NO_ENERGY),
         step.diagonal[..., None].expand(parts(step.x).shape[1:]).flatten(),
         conjugates,
         conjugates * step.reciprocal if covering else None,
     )
-    return [Tables(*own, *common) for own in zip(offsets, shares, 1 - step.pull, strict=True)]
+    return [Tables(*own, *common) for own in zip(floors, shares, 1 - step.pull, strict=True)]
 
 
 @full_precision
 def forward(step: Step) -> dict[str, Tensor]:
     """`plain.forward`."""
     job, table, y = step.job, step.tables, parts(step.job.x)
+    w: Any = job.weighting
     energy = torch.addmv(table.least, y.square().flatten(1), table.weights).view(-1, 1, 1)
     c, shrink = (step.energy / energy) ** table.exponents
     y = y * c[..., None]
@@ -75,8 +77,13 @@ def forward(step: Step) -> dict[str, Tensor]:
     v = way.there(whole(y), job.b.shape[1:]).contiguous()
     modes = v.shape[2]
     size = torch.linalg.vector_norm(v, dim=2) if modes > 1 else v.real.hypot(v.imag).squeeze(2)
-    top, bottom = torch.addcmul(table.offsets, table.signs, job.b).addcmul_(size, size)
-    parts(v).mul_(_limited(top.div_(bottom), step)[:, :, None, :, :, None])
+    misfit, q = torch.addcmul(table.negated, size, size), w.measured / w.predicted
+    if q and not w.is_clamped and job.valid is None:  # 1/weight takes one trip less
+        rest = torch.add(table.floor, job.b, alpha=1 + q)
+        parts(v).div_(_on_field(torch.addcdiv(table.one, rest, misfit)))
+    else:
+        bottom = torch.add(table.floor, job.b, alpha=q).addcmul_(size, size)
+        parts(v).mul_(_on_field(_limited(misfit.div_(bottom), step)))
     u = way.to_masks(v)
 
     if table.returning is None:
@@ -133,21 +140,21 @@ def _sweep_back(step: Step, signals: Tensor) -> dict[str, Tensor]:
     both = parts(fields).unflatten(0, (2, items))
     q, v = both
     dots = (both[..., 0] * v[..., 0]).addcmul_(both[..., 1], v[..., 1])
-    t, a = dots.sum(3) if dots.shape[3] > 1 else dots.squeeze(3)
-    weight, bottom = torch.addcmul(table.offsets, table.signs, job.b).add_(a)
-    weight.div_(bottom)
+    dots = dots.sum(3) if dots.shape[3] > 1 else dots.squeeze(3)  # Re⟨q, v⟩ and a
+    bottom = torch.add(table.floor, job.b, alpha=w.measured / w.predicted).add_(dots[1])
+    dots[1].sub_(job.b)
+    by_top, weight = dots.div_(bottom)
     if w.is_clamped:
-        t.mul_((weight >= w.low * w.predicted) & (weight <= w.high * w.predicted))
-    by_top = t.div_(bottom) if job.valid is None else t.div_(bottom).mul_(job.valid)
+        by_top.mul_((weight >= w.low * w.predicted) & (weight <= w.high * w.predicted))
+    if job.valid is not None:
+        by_top.mul_(job.valid)
     against = weight * by_top  # minus the gradient of the denominator
     if "floor" in job.want:
         floor = against.sum((1, 2, 3)).div_(-w.predicted)
         found["floor"] = (floor if w.floor.numel() == items else floor.sum()).view(w.floor.shape)
     if "b" in job.want:
         found["b"] = by_top.add(against, alpha=w.measured / w.predicted).neg_()
-    weight, by_a = (
-        t[:, :, None, :, :, None] for t in (_limited(weight, step), by_top.sub_(against))
-    )
+    weight, by_a = _on_field(_limited(weight, step)), _on_field(by_top.sub_(against))
     q.mul_(weight).addcmul_(by_a, v, value=2)
 
     if "masks" in job.want:  # of which the way there and the way back are each a linear function
@@ -161,6 +168,11 @@ def _sweep_back(step: Step, signals: Tensor) -> dict[str, Tensor]:
         back = way.to_masks(fields[:items])
     found["y"] = Way(job.optics, job.x.shape).paste(back.mul_(table.conjugates))
     return found
+
+
+def _on_field(t: Tensor) -> Tensor:
+    """Numbers for the pixels of b, with axes for the modes and the two parts."""
+    return t[:, :, None, :, :, None]
 
 
 def _limited(weight: Tensor, step: Step) -> Tensor:
