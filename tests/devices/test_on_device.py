@@ -136,6 +136,23 @@ def test_a_whole_solve_with_noise(device):
     assert result.converged.all() and pr.relative_error(result.x, x).max() < 0.02
 
 
+def test_a_solve_takes_the_steps_of_the_cpu_and_waits_once_a_check(device, counted):
+    op = coded((6, 5), 5)
+    x = signals(op, 3)
+    b, starts = op(x), x + torch.tensor([1e-4, 1e-2, 0.3]).view(3, 1, 1) * x.flip(-1)
+    expected = pr.AlternatingGradient(op).solve(b, starts, tol=1e-4).steps
+    layer, b, starts = pr.AlternatingGradient(op.to(device)), b.to(device), starts.to(device)
+    assert layer.solve(b, starts, tol=1e-4).steps.tolist() == expected.tolist()
+    assert expected[0] <= 9 < expected[2]
+
+    waits = []
+    for steps in (6, 18):
+        with counted() as work:
+            layer.solve(b[2:], starts[2:], tol=0, max_steps=steps)
+        waits.append([wait for wait in work.waits if "driver" in wait or "stopping" in wait])
+    assert len(waits[1]) - len(waits[0]) <= 4
+
+
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit"])
 def test_gradient_mode(device, gradient):
     def results(layer, b, x0):

@@ -126,8 +126,8 @@ class Checkpoint(Resumable):
 
         def stored(path: Any, default: Any) -> Any:
             value = self.stored.state.get(_name(path), default)
-            moves = isinstance(value, Tensor) and value is not default
-            return value.to(fresh.state.x.device) if moves else value
+            like = default if isinstance(default, Tensor) else fresh.state.x
+            return value.to(like.device) if isinstance(value, Tensor) else value
 
         return tree_map_with_path(stored, fresh)
 

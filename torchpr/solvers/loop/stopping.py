@@ -10,6 +10,7 @@ from torchpr.problem.problem import Problem
 from torchpr.solvers.results import CONVERGED, DIVERGED, MAX_STEPS, STALLED
 from torchpr.tensors import as_count
 
+STRIDE = 3  # steps between checks: an odd number sees an oscillation of period two
 REVIEW = 27  # steps between looks at the residual, which cost an application of A
 EXACT_FIT = 3e-4  # a residual that single precision and the default tolerance can leave
 _BLOWN_UP = 1e3  # and one that means divergence
@@ -41,7 +42,10 @@ def stopping_rule(tol: float, max_steps: int) -> StoppingRule:
 
 
 class Progress(NamedTuple):
-    """What is known of each running item."""
+    """What is known of each running item.
+
+    All but x is on the CPU. So a check asks a GPU for one number an item, and for nothing else.
+    """
 
     x: Tensor  # at the last check at which it was finite
     moved: Tensor  # between the last two checks
@@ -58,14 +62,18 @@ class Progress(NamedTuple):
 
     @classmethod
     def begin(cls, problem: Problem, x: Tensor) -> "Progress":
-        dark = (problem.scale == 0).flatten()
-        unknown = torch.full_like(problem.scale, torch.inf).flatten()
+        scale = _on_cpu(problem.scale)
+        dark, unknown = scale == 0, torch.full_like(scale, torch.inf)
         due = torch.where(dark, 0, unknown)
         return cls(x, unknown, unknown, due, torch.zeros_like(dark), *[unknown] * 7)
 
-    def check(self, problem: Problem, x: Tensor, count: int, stride: int, tol: float) -> "Progress":
-        """Judge by how far x has moved in the last `stride` steps. It needs no application of A."""
-        moved = problem.distance(x, self.x).flatten()
+    def ends(self) -> set[int]:
+        """The steps at which items are due."""
+        return {int(step) for step in self.due.tolist() if step < math.inf}
+
+    def check(self, problem: Problem, x: Tensor, count: int, tol: float) -> "Progress":
+        """Judge by how far x has moved since the last check. It needs no application of A."""
+        moved = _on_cpu(problem.distance(x, self.x))
         ratio = torch.where(self.moved.isfinite(), moved / self.moved, 1)
         # Moves that shrink by ρ a check add up to moved·ρ/(1 − ρ) from here on.
         rho = torch.maximum(ratio, self.ratio).clamp_max(1)
@@ -74,13 +82,15 @@ class Progress(NamedTuple):
         if ((moved > 30 * eps) & (moved < torch.inf) & ~(error * rho <= tol)).all():  # all far off
             return self._replace(x=x, moved=moved, ratio=ratio, due=torch.full_like(rho, torch.inf))
         # An item that will be within tol before the next check is due then, unchecked.
-        ahead = (stride * (tol / error).log() / rho.log()).ceil().clamp_min(0)
-        due = torch.where((rho < 1) & (ahead < stride), count + ahead, torch.inf)
+        ahead = (STRIDE * (tol / error).log() / rho.log()).ceil().clamp_min(0)
+        due = torch.where((rho < 1) & (ahead < STRIDE), count + ahead, torch.inf)
 
         only_rounding = (moved < 2 * eps) | ((moved < 30 * eps) & (ratio > 0.95) & (rho == 1))
         diverged = ~moved.isfinite()
+        if diverged.any():
+            x = torch.where(diverged.to(x.device).view_as(problem.scale), self.x, x)
         return self._replace(
-            x=torch.where(diverged.view_as(problem.scale), self.x, x) if diverged.any() else x,
+            x=x,
             moved=moved,
             ratio=ratio,
             due=torch.where(only_rounding, count, due),
@@ -89,6 +99,7 @@ class Progress(NamedTuple):
 
     def validate(self, held_out: Tensor, count: int) -> "Progress":
         """Judge by the residual of the pixels left out: stop when they are predicted no better."""
+        held_out = _on_cpu(held_out)
         better = (held_out < (1 - _BETTER) * self.record) & (held_out > 0)
         record_at = torch.where(better, count, self.record_at)
         idle = count - record_at >= _PATIENCE[0] + int(_PATIENCE[1] * count)
@@ -98,22 +109,22 @@ class Progress(NamedTuple):
             record_at=record_at,
         )
 
-    def review(self, problem: Problem, count: int, stride: int, rule: StoppingRule) -> "Progress":
+    def review(self, problem: Problem, count: int, rule: StoppingRule) -> "Progress":
         """Judge by the residual, for items that jitter or creep without closing in on anything."""
-        residual, before = problem.residual(self.x).flatten(), self.residual_at_review
+        residual, before = _on_cpu(problem.residual(self.x)), self.residual_at_review
         gain = 1 - residual / before
         level = (gain.abs() < _LEVEL) | (
             (gain < 0.01) & (residual < 30 * torch.finfo(gain.dtype).eps)
         )
         weighted = self.weighted_at_review
         if problem.noise.is_followed_exactly:  # it can be falling while the residual is level
-            weighted = _weighted_misfit(problem.sample(), self.x)
+            weighted = _on_cpu(_weighted_misfit(problem.sample(), self.x))
             level &= ((1 - weighted / self.weighted_at_review).abs() < _LEVEL) | (
                 residual < EXACT_FIT
             )
         creeping = torch.zeros_like(level)
         if rule.impatient:
-            creeping = (gain < _CREEPING) & (residual > stall_threshold(problem))
+            creeping = (gain < _CREEPING) & (residual > _on_cpu(stall_threshold(problem)))
         # A prior can go on improving x at a level residual, for as long as its moves shrink.
         shrunk = self.moved / self.moved_at_review
         at_rest = (level | creeping) & (shrunk > (0.99 if problem.regularized else 0.5))
@@ -130,8 +141,12 @@ class Progress(NamedTuple):
             residual_at_review=residual,
             weighted_at_review=weighted,
             lowest=torch.minimum(self.lowest, before),
-            rate=torch.where(first, self.ratio ** (1 / stride), shrunk ** (1 / REVIEW)),
+            rate=torch.where(first, self.ratio ** (1 / STRIDE), shrunk ** (1 / REVIEW)),
         )
+
+
+def _on_cpu(each: Tensor) -> Tensor:
+    return each.flatten().cpu()
 
 
 def _weighted_misfit(problem: Problem, x: Tensor) -> Tensor:
