@@ -156,6 +156,17 @@ def all_finite(t: Tensor) -> bool:
     return bool(t.detach().sum().isfinite() or t.isfinite().all())
 
 
+def joint_shape(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes`, whose first call would spend a second on importing SymPy."""
+    joint = [1] * max(len(shape) for shape in shapes)
+    for shape in shapes:
+        for axis, size in enumerate(shape, len(joint) - len(shape)):
+            if size != 1 and joint[axis] != 1 and size != joint[axis]:
+                raise RuntimeError(f"The shapes {[tuple(s) for s in shapes]} do not broadcast.")
+            joint[axis] = joint[axis] if size == 1 else size
+    return torch.Size(joint)
+
+
 def broadcasts_to(have: torch.Size, want: torch.Size) -> bool:
     """Whether a tensor of shape `have` can be expanded to `want`."""
     sizes = zip(have[::-1], want[::-1], strict=False)

@@ -32,6 +32,16 @@ print(sorted(added), state() == before)
     assert python("-c", script, cwd=ROOT).strip() == "['torchpr'] True"
 
 
+def test_a_first_solve_does_not_wait_for_sympy():
+    script = """
+import sys, torch, torchpr as pr
+op, x = pr.CodedDiffraction.random((8, 8)), torch.randn(2, 8, 8)
+pr.AlternatingGradient(op).solve(op(x), x[:1], max_steps=3)
+print("sympy" in sys.modules)
+"""
+    assert python("-c", script, cwd=ROOT).strip() == "False"
+
+
 def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     pytest.importorskip("hatchling")
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)

@@ -26,6 +26,7 @@ from torchpr.tensors import (
     at_least_one,
     complex_dtype,
     cut_to,
+    joint_shape,
     real_dtype,
     scramble,
 )
@@ -403,7 +404,7 @@ class Operator(Module, ABC):
         if not self.batch_shape:
             return batch
         try:
-            return torch.broadcast_shapes(batch, self.batch_shape)
+            return joint_shape(batch, self.batch_shape)
         except RuntimeError:
             raise ValueError(
                 f"{name} has batch shape {tuple(batch)}, which does not broadcast against the "

@@ -27,7 +27,7 @@ from torchpr.parts.optics import (
 from torchpr.parts.quantities import Quantities, Quantity, shared_batch
 from torchpr.parts.regions import Decimate, windows
 from torchpr.parts.waves import aperture
-from torchpr.tensors import as_choice, as_count, complex_dtype, readable
+from torchpr.tensors import as_choice, as_count, complex_dtype, gather, readable
 
 _THIN = 0.01  # of the LEDs' height: a change in the slide's thickness that the frames show
 _AT_ONCE = 2**21  # pixels of the frames whose apertures are laid out at once
@@ -287,7 +287,7 @@ class FourierPtychography(Scanning):
             pupils, (0, columns - self._grid[1], 0, rows - self._grid[0])
         )
         index = down[:, :, None] * columns + across[:, None, :]
-        pupils = pupils.flatten(1).gather(1, index.flatten(1)).view_as(index)
+        pupils = gather(pupils.flatten(1), index.flatten(1)).view_as(index)
         to_focus = slices.free_space((rows, columns))(-slices.depths()[-1])
         lens = Multiply(lambda: pupils * band * to_focus)
         return slices, Fourier(), lens, self._to_detector(), Decimate(self.upsampling)

@@ -34,7 +34,7 @@ from torchpr.parts.maps import (
     filtering,
 )
 from torchpr.parts.optics import phasor
-from torchpr.tensors import is_apple
+from torchpr.tensors import is_apple, joint_shape
 
 _SHORTEST_ROW = 8  # of a folded 1-D signal: padding that needs shorter ones is left to PyTorch
 
@@ -77,7 +77,7 @@ class Pass(Linear):
         """t with one batch axis, the optics of its items, and the axes that it stands for."""
         leading, optics = t.shape[: t.ndim - len(shape)], self.optics
         if self.batch:
-            leading, each = torch.broadcast_shapes(leading, self.batch), optics.masks.shape[1:]
+            leading, each = joint_shape(leading, self.batch), optics.masks.shape[1:]
             masks = optics.masks.unflatten(0, self.batch).expand(*leading, *each)
             optics = optics._replace(masks=masks.reshape(-1, *each))
         return t.expand(*leading, *shape).reshape(-1, *shape), optics, leading

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpr.functional import abs2
-from torchpr.tensors import binned, divide, gather, matvec, repeated, scatter_sum
+from torchpr.tensors import binned, divide, gather, joint_shape, matvec, repeated, scatter_sum
 
 Shape = tuple[int, ...]
 
@@ -194,7 +194,7 @@ class Cutout(Linear):
         index, leading = index.flatten(-ndim - 1), t.shape[:-1]
         if index.ndim > 1:
             index = with_axes(index, 1, len(self.source) - ndim + 1)
-            leading = torch.broadcast_shapes(leading, index.shape[:-1])
+            leading = joint_shape(leading, index.shape[:-1])
         return t.expand(*leading, -1), index.expand(*leading, -1)
 
 

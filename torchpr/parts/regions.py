@@ -18,7 +18,7 @@ from torchpr.parts.maps import (
 )
 from torchpr.parts.optics import translation
 from torchpr.parts.quantities import Quantities, Quantity, in_pixels, one_pixel
-from torchpr.tensors import as_shape, readable
+from torchpr.tensors import as_shape, joint_shape, readable
 
 _NEARLY_WHOLE = 1e-3  # pixels: what single precision leaves of a whole position in metres
 
@@ -178,7 +178,7 @@ class Probe(Part):
     def batch_shape(self) -> Shape:
         own = leading(self.probe(), self.per_item, self.positions().shape[-1])
         gains = () if self.gains is None else self.gains().shape[:-1]
-        return tuple(torch.broadcast_shapes(own, self.positions().shape[:-2], gains))
+        return tuple(joint_shape(own, self.positions().shape[:-2], gains))
 
     def check(self, field: Incoming) -> None:
         frames, ndim = self.positions().shape[-2:]

@@ -26,6 +26,7 @@ from torchpr.tensors import (
     at_least_one,
     broadcasts_to,
     complex_dtype,
+    joint_shape,
     readable,
     scramble,
 )
@@ -238,7 +239,7 @@ def _joint_batch(of_b: torch.Size, of_x: torch.Size, name: str) -> torch.Size:
     if of_b == of_x or not of_x:
         return of_b
     try:
-        return torch.broadcast_shapes(of_b, of_x)
+        return joint_shape(of_b, of_x)
     except RuntimeError:
         raise ValueError(
             f"{name} has batch shape {tuple(of_x)} and b has {tuple(of_b)}. "
