@@ -152,3 +152,11 @@ def test_unseen_samples_are_refused_by_a_solver():
     op = pr.Spectrogram(1000, 64, hop_length=64)
     with pytest.raises(ValueError, match="1 in every 64 samples unseen"):
         pr.AlternatingGradient(op, check=False)(op(voice(1000)))
+
+
+def test_the_layer_steps_on_frames_that_are_not_centred():
+    """Then no part comes before the kernel's pass."""
+    op = pr.Spectrogram(144, n_fft=16, hop_length=4, center=False, window_fn=torch.hamming_window)
+    x = torch.randn(2, 144, generator=torch.Generator().manual_seed(0))
+    found = pr.AlternatingGradient(op, 100)(op(x), x + 0.02 * x.flip(-1))
+    assert pr.relative_error(found, x).max() < 2e-3

@@ -19,7 +19,7 @@ def fused_steps(
     The length and the pull are (steps, items, 1, …, 1), and eps is a number or (steps,).
     """
     form, metric, b = problem.linear.fused, problem.metric, problem.b
-    if form is None or not all(isinstance(each, Reshape) for each in form.before):
+    if form is None or form.optics.hop or not all(isinstance(m, Reshape) for m in form.before):
         return None
     if metric.diagonal is None or metric.inverse is None or problem.op.batch_shape:
         return None
