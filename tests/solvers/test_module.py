@@ -8,6 +8,7 @@ from datetime import timedelta
 import pytest
 import torch
 from torch import distributed, nn
+from torch._inductor.utils import run_and_get_code
 
 import torchpr as pr
 
@@ -184,7 +185,12 @@ def test_compiles_to_one_graph_with_the_same_gradients(fresh_compiler, monkeypat
     # A convolution makes Inductor change the memory layout of other tensors too.
     model = pipeline(steps=2, prior=True)
     compiled = torch.compile(model, fullgraph=True)
-    assert_near(gradients(model, signals(), compiled), gradients(model, signals()))
+    found, sources = run_and_get_code(gradients, model, signals(), compiled)
+    assert_near(found, gradients(model, signals()))
+
+    # A step is the balance, the masks, the weights and the move, around its two FFTs.
+    (step,) = [text for text in sources if text.count("= torch.ops.aten._fft_c2c") == 2]
+    assert 0 < step.count("async_compile.cpp_pybinding(") <= 4
 
 
 @pytest.mark.parametrize("gradient", MODES)

@@ -103,3 +103,4 @@ class Sweep(NamedTuple):
     constants: Any = None  # (items, 3)
     intensity: Any = None  # a
     misfit: Any = None  # (items, frames): Σ valid·(√a − √b)²
+    pairs: Any = None  # from the twin alone: x as pairs of reals, which a compiler can go on fusing

@@ -35,8 +35,13 @@ def conj_times(a: Tensor, z: Tensor, shape: Sequence[int]) -> Tensor:
     """conj(a)·z, summed to `shape`."""
     if not is_fusing():  # under a dispatch mode, an operator's body ignores the lazy conj()
         return (a.conj_physical() * z).sum_to_size(shape)
+    return _complex(*(part.sum_to_size(shape) for part in parts_of_conj_times(a, z)))
+
+
+def parts_of_conj_times(a: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The real and the imaginary part of conj(a)·z."""
     (ar, ai), (zr, zi) = _pairs(a).unbind(-1), _pairs(z).unbind(-1)
-    return _complex((ar * zr + ai * zi).sum_to_size(shape), (ar * zi - ai * zr).sum_to_size(shape))
+    return ar * zr + ai * zi, ar * zi - ai * zr
 
 
 def real_dot(a: Tensor, z: Tensor) -> Tensor:

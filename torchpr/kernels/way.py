@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpr.kernels.optics import Optics, Shape, picture
-from torchpr.kernels.pairs import conj_times, times
+from torchpr.kernels.pairs import conj_times, parts_of_conj_times, times
 from torchpr.tensors import gather, scatter_sum
 
 
@@ -78,6 +78,9 @@ class Way:
             out["masks"] = conj_times(self.windows, u, optics.masks.shape)
         if "x" in want:
             out["x"] = self.paste(conj_times(optics.masks, u, self._apart(u)))
+        if "pairs" in want:
+            parts = parts_of_conj_times(optics.masks, u)
+            out["pairs"] = torch.stack([self.paste(part) for part in parts], -1)
         return out
 
     def to_masks(self, u: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpr.kernels import plain
 from torchpr.kernels.backward import gradients
 from torchpr.kernels.job import Job, Sweep
+from torchpr.kernels.pairs import is_fusing
 from torchpr.kernels.step.record import NO_ENERGY, Step
 
 Run = Callable[[Job], Sweep]
@@ -21,8 +22,7 @@ def forward(step: Step, run: Run = plain.sweep) -> dict[str, Tensor]:
     x, y = parts(step.x), parts(step.job.x)
     c = (step.energy / (_dot(step.diagonal[..., None] * y, y) + NO_ENERGY)) ** step.power
     y = c[..., None] * y
-    slope = run(step.job._replace(x=_as_field(y), want=("x",))).x
-    slope = step.reciprocal[..., None] * parts(slope, like=x)
+    slope = step.reciprocal[..., None] * _sweep(step.job._replace(x=_as_field(y)), run, like=x)
     x = (x / c[..., None]).lerp(y, step.pull[..., None])
     x = x.addcmul(step.length[..., None], slope, value=-1)
     return {"new_x": whole(x), "new_y": whole(y), "new_energy": step.energy / c**2}
@@ -64,6 +64,12 @@ def parts(t: Tensor, like: Tensor | None = None) -> Tensor:
 def whole(t: Tensor) -> Tensor:
     """The inverse of `parts`."""
     return torch.view_as_complex(t.contiguous()) if t.shape[-1] == 2 else t.squeeze(-1)
+
+
+def _sweep(job: Job, run: Run, like: Tensor) -> Tensor:
+    if is_fusing():
+        return run(job._replace(want=("pairs",))).pairs[..., : like.shape[-1]]
+    return parts(run(job._replace(want=("x",))).x, like)
 
 
 def _as_field(t: Tensor) -> Tensor:
