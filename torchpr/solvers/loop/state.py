@@ -1,5 +1,6 @@
 """Which tensors of a method's state belong to the items, and which they share."""
 
+import functools
 import inspect
 import re
 from typing import Annotated, Any, ForwardRef, TypeVar, get_args
@@ -38,8 +39,12 @@ def take_items(state: Any, keep: Tensor, items: int) -> Any:
 
 
 def _shared_fields(node: Any) -> set[str]:
-    bases = type(node).__mro__ if isinstance(node, tuple) else ()
-    hints = (inspect.get_annotations(base).items() for base in bases)
+    return _marked(type(node)) if isinstance(node, tuple) else set()
+
+
+@functools.lru_cache(maxsize=64)
+def _marked(kind: type) -> set[str]:
+    hints = (inspect.get_annotations(base).items() for base in kind.__mro__)
     return {name for each in hints for name, hint in each if _is_shared(hint)}
 
 
