@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 __all__ = ["abs2", "sgn", "sqrt"]
 
@@ -58,7 +59,10 @@ def sqrt(t: Tensor) -> Tensor:
         >>> pr.functional.sqrt(torch.tensor([4.0, 0.0, -1.0]))
         tensor([2., 0., 0.])
     """
-    usable = ~(t <= torch.finfo(t.dtype).tiny)
+    tiny = torch.finfo(t.dtype).tiny
+    if not torch.is_grad_enabled() and forward_ad._current_level < 0:  # in a third of the time
+        return torch.threshold(t, tiny, 0).sqrt()
+    usable = ~(t <= tiny)
     return torch.where(usable, t, 1).sqrt() * usable
 
 
