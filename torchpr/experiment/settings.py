@@ -40,9 +40,8 @@ class ReconstructConfig(Config):
             raise ValueError("frames.region needs patterns with the direct beam in the centre")
         if self.frames.center and not (far and getattr(self.instrument, "centered", False)):
             raise ValueError("frames.center is for far-field patterns with `centered: true`")
-        if self.output.remove_raster is None:
-            electrons = self.instrument.kind == "electron_ptychography"
-            self.output = self.output.model_copy(update={"remove_raster": electrons})
+        if self.output.remove_raster is None and self.instrument.kind == "electron_ptychography":
+            self.output = self.output.model_copy(update={"remove_raster": True})
         kind, search = self.instrument.kind, self.solver.search
         if kind == "bragg" and search is None:
             self.solver = self.solver.model_copy(update={"search": "shrinkwrap"})
@@ -52,8 +51,6 @@ class ReconstructConfig(Config):
             raise ValueError("solver.search: shrinkwrap is for kind: diffraction or bragg")
         elif search != "shrinkwrap" and self.solver.shrinkwrap != ShrinkwrapSettings():
             raise ValueError("solver.shrinkwrap has no effect without solver.search: shrinkwrap")
-        if self.output.samples and self.instrument.kind == "wavefront":
-            raise ValueError("output.samples is for pictures, not for `kind: wavefront`")
         if self.camera:
             if self.solver.noise != "general":
                 raise ValueError("`camera` is a noise model: leave solver.noise out")
