@@ -27,6 +27,16 @@ def pupils(op, items, dtype):
     return op.pupil(coefficients.to(op.aperture())).detach().to(dtype)
 
 
+def outer_bound(dtype, learn=False):
+    return pr.OversampledFourier(torch.ones(10, 10), (24, 24), dtype=dtype.to_real())
+
+
+def grains(op, items, dtype):
+    """Rough triangles, well within the bound."""
+    shape = torch.nn.functional.pad(torch.ones(6, 6).tril(), [2] * 4)
+    return shape * (1 + 0.2 * signals(op, items, dtype=dtype))
+
+
 def _objects(op, items, dtype):
     return signals(op, items, dtype=dtype)
 
@@ -67,5 +77,11 @@ CASES = {name: Case(solver) for name, solver in SOLVERS.items()} | {
         pupils,
         _where_lit(lambda op: op.aperture()),
         priors=False,
+    ),
+    "shrinkwrap": Case(
+        lambda op, *steps, **options: pr.Shrinkwrap(op, *steps, starts=4, **options),
+        outer_bound,
+        grains,
+        lambda op, found, x: pr.twin_error(found, x, dim=(-2, -1)),
     ),
 }
