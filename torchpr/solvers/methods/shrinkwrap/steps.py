@@ -108,8 +108,9 @@ class ShrinkwrapSteps(Solver):
         if left < 0:
             return self._polish(problem, state, index)
         y, _, support, z, measured = state
-        gain = measured * (abs2(z) + _DARK).rsqrt()  # so that m = gain·z has these magnitudes
+        gain = measured * (abs2(z) + _DARK).rsqrt()
         gain = gain if problem.valid is None else torch.where(problem.valid > 0, gain, 1)
+        m = gain * z  # with the measured magnitudes
 
         def back(u: Tensor) -> Tensor:
             return problem.precondition(problem.adjoint(u))
@@ -118,13 +119,12 @@ class ShrinkwrapSteps(Solver):
             first, last = _TIGHTER
             tighter = last + (first - last) * left / (left + index + 1)
             sigma = SIGMA if self.tapers else SIGMA / 2
-            support = wrapped(back(gain * z), tighter * self.threshold, sigma)
+            support = wrapped(back(m), tighter * self.threshold, sigma)
         if left % _ROUND >= _SETTLING:  # m inside the support, and z − βm outside
-            x = support * back(((1 + self.beta) * gain - 1) * z)
-            x = self.regularize(problem, x, index)
-            z = torch.addcmul(problem.field(x), 1 - self.beta * gain, z)
-            return Wrapping(x, y, support, z, measured)
-        x = self.regularize(problem, support * back(gain * z), index)
+            outside = z.sub(m, alpha=self.beta)
+            x = self.regularize(problem, support * back(m - outside), index)
+            return Wrapping(x, y, support, outside + problem.field(x), measured)
+        x = self.regularize(problem, support * back(m), index)
         if left % _ROUND == 0 and self.prior is None:  # a prior may care where the object is
             x, support = centred(x, support, Model.of(problem.op).fourier.support() > 0)
         return Wrapping(x, y if left else x, support, problem.field(x), measured)
