@@ -1,4 +1,4 @@
-"""The preview of a reconstruction: curves, a picture, or a volume's slices and side view."""
+"""The preview of a reconstruction: curves, a picture, a volume's slices, or a crystal's cuts."""
 
 import math
 from pathlib import Path
@@ -29,7 +29,8 @@ def write_preview(
 ) -> None:
     """Draw what is `lit`. `pixel` is the pitch of the rows and columns, and `depths` are slices'.
 
-    Of a signal with more than three axes, it is the volume with the most light.
+    A crystal has three pitches. Of a signal with more than three axes, it is the volume with the
+    most light.
     """
     if lit.ndim > 3 or (lit.ndim == 3 and len(lit) == 1):
         axes = (-3, -2, -1) if lit.ndim > 3 else (-2, -1)
@@ -40,10 +41,37 @@ def write_preview(
         figure = _curves(pictures, lit)
     elif lit.ndim == 2:
         figure = _images(pictures, lit, pixel)
+    elif pixel and len(pixel) == 3:
+        figure = _sections(pictures, lit, pixel[0])
     else:
         figure = _volumes(pictures, lit, pixel, depths)
     with atomic_path(path) as partial:
         figure.savefig(partial, dpi=120)
+
+
+def _sections(pictures: Pictures, inside: np.ndarray, pitch: float) -> Figure:
+    """Three cuts through the middle of a crystal on a grid of cubes, with the axes (z, y, x)."""
+    middle = np.argwhere(inside).mean(0).round().astype(int)
+    size, unit = _unit_of(pitch * max(inside.shape) / 2)
+    lines = [(np.arange(n) - k) * pitch / size for n, k in zip(inside.shape, middle, strict=True)]
+    reach = max(np.abs(line).max() for line in lines)
+    amplitude, phase = pictures["amplitude"], np.ma.masked_array(pictures["phase"], ~inside)
+    most = np.percentile(np.abs(phase.compressed()), _PERCENTILES[1])
+    rows: dict[str, tuple[np.ndarray, str, dict[str, Any]]] = {
+        "amplitude": (amplitude, "black", {"cmap": "gray", "vmin": 0, "vmax": amplitude.max()}),
+        "phase": (phase, "0.6", {"cmap": "RdBu_r", "vmin": -most, "vmax": most}),
+    }
+    figure = Figure(figsize=(13, 7.6), layout="constrained")
+    for panels, name in zip(figure.subplots(2, 3), rows, strict=True):
+        volume, ground, colours = rows[name]
+        for normal, axes in enumerate(panels):
+            up, right = (axis for axis in range(3) if axis != normal)
+            cut = volume.take(middle[normal], normal)
+            image = axes.pcolormesh(lines[right], lines[up], cut, shading="nearest", **colours)
+            axes.set(xlabel=f"{'zyx'[right]} ({unit})", ylabel=f"{'zyx'[up]} ({unit})")
+            axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect=1, facecolor=ground)
+        figure.colorbar(image, ax=panels, shrink=0.8, label=_TITLES[name])
+    return figure
 
 
 def _curves(pictures: Pictures, lit: np.ndarray) -> Figure:

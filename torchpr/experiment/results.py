@@ -114,7 +114,7 @@ def write_pictures(
     pixel = pixel if pixel and min(pixel) > 0 and lit.ndim > 1 else None
     if depths is None and pixel and len(pixel) == lit.ndim == 3:
         depths = pixel[0] * np.arange(len(lit))
-    pixel, depths = pixel and pixel[-2:], depths if pixel else None
+    depths = depths if pixel else None
     for name, picture in pictures.items():
         _write_tiff(out / f"{name}.tif", picture, pixel, depths)
     if unwrap:
@@ -190,7 +190,7 @@ def _write_tiff(
 ) -> None:
     scale: dict[str, Any] = {}
     if pixel is not None:  # ImageJ reads pixels per unit, columns first
-        scale = {"resolution": (1e-6 / pixel[1], 1e-6 / pixel[0]), "metadata": {"unit": "um"}}
+        scale = {"resolution": (1e-6 / pixel[-1], 1e-6 / pixel[-2]), "metadata": {"unit": "um"}}
     if depths is not None:  # it knows only even spacings, so each slice is labelled with its depth
         labels = [f"{1e6 * z:.6g} um" for z in depths]
         scale["metadata"] |= {"axes": "ZYX", "Labels": labels}
