@@ -11,6 +11,7 @@ import torch
 from scipy import ndimage
 
 import torchpr as pr
+from torchpr import limits
 
 ANGLES = {"delta": 32.0, "gamma": 13.0, "step": 0.014}
 OPTICS = {"kind": "bragg", "wavelength": known.WAVELENGTH, "pixel": "110 um", "distance": 0.5}
@@ -115,6 +116,21 @@ def test_a_hot_pixel_away_from_the_peak_is_not_taken_for_it(counts, saved):
 def test_a_pattern_that_cannot_be_phased_is_refused_with_the_cause(counts, saved, spoil, message):
     with pytest.raises(ValueError, match=message):
         pr.load(saved(spoil(counts)), config())
+
+
+def test_a_peak_near_the_edge_is_phased_with_a_warning(counts, saved):
+    with pytest.warns(UserWarning, match="only 9 from the edge of the rocking curve"):
+        assert pr.load(saved(counts[:26]), config()).op.measurement_shape[0] == 16
+
+
+def test_a_search_that_does_not_fit_in_memory_is_refused(counts, saved, monkeypatch):
+    monkeypatch.setattr(limits, "capacity", lambda _: 2**30)
+    experiment = pr.load(saved(counts), config(solver={"shrinkwrap": {"starts": 10_000}}))
+    with pytest.raises(ValueError, match=r"GiB of memory.*fewer starts, or crop"):
+        experiment.reconstruct()
+    angles = {"delta": 0.5, "gamma": 0.2, "step": 1e-4}
+    with pytest.raises(ValueError, match=r"GiB of memory.*Crop it"):
+        pr.RockingCurve([4096] * 3, wavelength=1e-10, pixel=55e-6, distance=0.5, **angles)
 
 
 @pytest.mark.parametrize(

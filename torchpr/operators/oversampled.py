@@ -52,15 +52,15 @@ class OversampledFourier(Instrument):
         pattern = self.measurement_shape
         if len(pattern) != len(signal) or any(m < n for m, n in zip(pattern, signal, strict=True)):
             raise ValueError(f"A support of {tuple(signal)} does not fit in {tuple(pattern)}.")
+        require_memory(
+            32 * pattern.numel(), f"A pattern of {tuple(pattern)}", "Crop it.", support.device
+        )
         inside = support != 0
         if readable(inside) and not 0 < 2 * int(inside.sum()) <= pattern.numel():
             raise ValueError(
                 f"The support has {int(inside.sum())} pixels and the pattern {pattern.numel()}. To "
                 "fix the phases it must be nonzero somewhere, and on at most half as many."
             )
-        require_memory(
-            32 * pattern.numel(), f"A pattern of {tuple(pattern)}", "Crop it.", inside.device
-        )
         self.support = Coefficients(inside.to(real_dtype(dtype or support.dtype)), name="support")
         self.centered = centered
         if blur is not None:

@@ -1,6 +1,7 @@
 """Finding a Bragg peak in raw frames, cutting it out, and checking that it can be phased."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ def evenly_spaced(frames: FrameStack) -> tuple[FrameStack, int]:
 
 def find_window(frames: FrameStack, crop: Sequence[int] | None) -> Window:
     """The box of the shape `crop`, or else the smallest that holds nearly all of the light."""
-    centres, sizes = [], []
+    centres, sizes, reach = [], [], _SIZES[-1] // 2
     for axis, profile in enumerate(_profiles(frames)):
         top, faint = int(profile.argmax()), np.flatnonzero(profile < _CORE * profile.max())
         before, after = faint[faint < top], faint[faint > top]
@@ -74,6 +75,14 @@ def find_window(frames: FrameStack, crop: Sequence[int] | None) -> Window:
         fitting = [n for n in _SIZES if n <= room]
         held = {n: profile[centre - n // 2 : centre + n // 2].sum() for n in fitting}
         enough = min(n for n in fitting if held[n] >= (1 - _LEFT_OUT) * held[fitting[-1]])
+        lost = 1 - held[fitting[-1]] / profile[max(centre - reach, 0) : centre + reach].sum()
+        if crop is None and lost > _LEFT_OUT:
+            warnings.warn(
+                f"The peak lies only {room // 2} from the edge of {_AXES[axis]}, so the crop "
+                f"leaves out at least {lost:.0%} of its light, and the crystal will be coarse. "
+                f"{_MORE_ROOM[axis]}.",
+                stacklevel=1,
+            )
         centres.append(centre)
         sizes.append(enough if crop is None else crop[axis])
     return Window(centres, sizes)
