@@ -5,6 +5,7 @@ import json
 import shutil
 from pathlib import Path
 
+import crystal_cases
 import numpy as np
 import optics_cases
 import pytest
@@ -151,6 +152,21 @@ def test_reconstruct(device, make, monkeypatch):
     words = ["reconstruct", *make(), "--set=solver.max_steps=3"]
     found = run(*words, settings=[f"device={device}"])
     assert difference(found, run(*words, out="on_the_cpu")) < 2e-3
+
+
+@pytest.mark.filterwarnings("ignore:The object fills", "ignore:The peak lies")
+def test_reconstruct_a_crystal(device, monkeypatch):
+    monkeypatch.setattr(results, "_write_preview", lambda *_: None)
+    angles = {"delta": 32.0, "gamma": 13.0, "step": 0.014}
+    optics = {"kind": "bragg", "energy": 9, "pixel": 110e-6, "distance": 0.5, "refine": []}
+    counts = torch.from_numpy(crystal_cases.rocking_curve((21, 21, 21), **angles))
+    solver = {"shrinkwrap": {"steps": 2, "starts": 1}, "max_steps": 2}
+    words = saved(counts, optics | angles, solver=solver)
+    words.append("--set=frames.frame_axis=first")
+    found = run("reconstruct", *words, settings=[f"device={device}"])
+    outs = found, run("reconstruct", *words, out="on_the_cpu")
+    x, y = (torch.from_numpy(np.load(out / "crystal.npy")).flatten() for out in outs)
+    assert pr.relative_error(x, y) < 2e-3
 
 
 def test_reconstruct_under_torchrun_touches_its_own_gpu_first(device, monkeypatch):
