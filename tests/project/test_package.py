@@ -49,7 +49,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     script = """
 import torchpr, torchpr.cli
 torchpr.pretrained(torchpr.CodedDiffraction.random((16, 16), 4))
-torchpr.cli.main(["demo", "--out", "out", "--set", "picture.max_side=32"])
+torchpr.cli.main(["crystals", "demo", "--out", "out", "--set", "picture.max_side=32"])
 torchpr.cli.main(["info"])
 print(torchpr.__file__)
 """
