@@ -33,6 +33,7 @@ nav:
       - how-to/optics.md
       - how-to/calibrate.md
       - how-to/electrons.md
+      - how-to/crystals.md
       - how-to/noise.md
       - how-to/pretrained.md
       - how-to/samples.md
