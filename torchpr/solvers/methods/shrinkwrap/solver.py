@@ -103,6 +103,7 @@ class Shrinkwrap(ShrinkwrapSteps):
         rule = stopping_rule(tol, max_steps)._replace(plateau=_PLATEAU)
         solver = cast(Shrinkwrap, self._using(op))
         model, polish = Model.of(solver.op), solver._method(solver.op, POLISH, True)
+        polish.momentum = 0.0  # which would soon fit the noise that averaging has taken out
         problem, given = polish.prepare(b, x0, valid, validation=validation)
         solver._check_search(model, problem)
         items = list(solver._searches(model, problem, None if x0 is None else given))

@@ -31,7 +31,6 @@ _SETTLING = 5  # that is, this many
 _WRAP_EVERY = 5  # steps
 _TIGHTER = 2.0, 1.25  # times the threshold, first and last: a tight support drives the twin out
 SIGMA = 1.0  # voxels of blur; with more, an object and its twin can share one support
-_MOMENTUM = 0.8  # of the polish
 _DARK = 1e-12  # of the mean intensity: it keeps a ratio finite
 
 
@@ -74,10 +73,12 @@ class ShrinkwrapSteps(Solver):
 
     Attributes:
         tapers: The reflections see the tapered pattern. If not, the support is blurred half as far.
+        momentum: Of the polish, so that its few steps go far enough.
     """
 
     takes_detector = True
     tapers = True
+    momentum = 0.8
 
     def __init__(
         self, op: Operator | None, steps: int, *, threshold: float, beta: float, **options: Any
@@ -131,7 +132,7 @@ class ShrinkwrapSteps(Solver):
 
     def _polish(self, problem: Problem, state: Wrapping, index: int) -> Wrapping:
         """Error reduction with momentum, under the solver's noise model."""
-        x = state.x + _MOMENTUM * (state.x - state.y)
+        x = state.x + self.momentum * (state.x - state.y)
         x = state.support * (x - problem.precondition(problem.back_project(x, AMPLITUDE)))
         return state._replace(x=self.regularize(problem, x, index), y=state.x)
 
