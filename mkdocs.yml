@@ -46,6 +46,7 @@ nav:
       - benchmarks/speed.md
       - benchmarks/accuracy.md
       - benchmarks/measured.md
+      - benchmarks/volumes.md
       - benchmarks/paper.md
   - Reference:
       - reference/solvers.md

@@ -192,7 +192,9 @@ def test_scale_bars_are_round(width, length, label):
 def test_shipped_configs_load(name):
     config = load_config(ReconstructConfig, name, folder="reconstruct")
     assert config.solver.max_steps is None  # each stops by itself
-    assert name == "far_field_star" or 1e-12 < config.instrument.wavelength < 1e-6
+    beam = config.instrument
+    wavelength = beam._wavelength() if beam.kind == "bragg" else beam.wavelength
+    assert name == "far_field_star" or 1e-12 < wavelength < 1e-6
 
 
 def test_a_patch_of_the_blood_smear_fits(data, tmp_path):
