@@ -123,7 +123,7 @@ METHODS: dict[str, Callable[[Tensor, int], pr.Result | Tensor]] = {
 }
 if importlib.util.find_spec("cohere_core"):
     METHODS |= {
-        "cohere": partial(cohere, library="np", settings=PARTIAL_COHERENCE),  # not on PyTorch
+        "cohere": partial(cohere, library="np", settings=PARTIAL_COHERENCE),
         "cohere-coherent": partial(cohere, library="np", settings={}),
         "cohere-coherent-torch": partial(cohere, library="torch", settings={}),
     }

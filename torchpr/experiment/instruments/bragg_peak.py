@@ -102,7 +102,7 @@ def require_oversampling(frames: FrameStack) -> None:
     b, valid = frames.read()
     for axis in range(3):  # a gap would ring, so its neighbours stand in for it
         pairs = [(b.roll(k, axis), valid.roll(k, axis)) for k in (-1, 1)]
-        count = sum(known.to(b.dtype) for _, known in pairs)
+        count = torch.stack([known for _, known in pairs]).sum(0)
         b = torch.where(valid, b, sum(near for near, _ in pairs) / torch.clamp(count, min=1))
         valid = valid | (count > 0)
     levels = [profile[-1].item() for profile in autocorrelation_profiles(b)]

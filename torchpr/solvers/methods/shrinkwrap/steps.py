@@ -50,7 +50,7 @@ class Model(NamedTuple):
 
     @property
     def learns_blur(self) -> bool:
-        return self.blur is not None and self.blur.values.values.requires_grad
+        return self.blur is not None and any(p.requires_grad for p in self.blur.parameters())
 
     @classmethod
     def of(cls, op: Operator) -> "Model":
