@@ -14,7 +14,9 @@ from torchpr.solvers.base import Solver
 
 # A step divides by the predicted magnitude. These bound it, and its gradient, where that is 0.
 FLOOR = 1e-3  # of the rms magnitude
-_MEASURED = 0.1  # the share of the measured magnitude in that divisor
+# The share of the measured magnitude in that divisor. It moves the minimum for a spectrogram that
+# no signal has, so it falls in the last steps.
+_MEASURED, _MEASURED_AT_LAST = 0.1, 0.01
 
 # α, β and η at full momentum, tuned on speech with and without blur and noise. The bold steps roll
 # out of shallow minima, but ring. So a run begins and ends with calm ones.
@@ -31,7 +33,8 @@ class Magnitudes(Model):
         return (sqrt(predicted) - sqrt(measured)).square()
 
     def weighting(self, data: Data, eps: Tensor | float) -> Weighting:
-        return Weighting((1 - _MEASURED) / 2, _MEASURED / 2, FLOOR / 2, roots=True)
+        """`eps` is the share of the measured magnitude in the divisor."""
+        return Weighting((1 - eps) / 2, eps / 2, FLOOR / 2, roots=True)
 
 
 class Moving(NamedTuple):
@@ -84,15 +87,20 @@ class FastGriffinLim(Solver):
 
     def step(self, problem: Problem, state: Moving, index: int) -> Moving:
         alpha, beta, eta = self._constants(index)
-        gradient = problem.gradient(problem.move((1 + alpha, state.x), (-alpha, state.y)))
+        ahead = problem.move((1 + alpha, state.x), (-alpha, state.y))
+        share = _MEASURED if self._remaining(index) >= 1 else _MEASURED_AT_LAST
+        gradient = problem.gradient(ahead, share)
         terms = (1 + alpha + beta, state.x), (-alpha - beta, state.y)
         x = problem.move(*terms, length=eta / 2, gradient=gradient)
         return Moving(self.regularize(problem, x, index), state.x, eta / 2)
 
+    def _remaining(self, index: int) -> float:
+        """The steps after this one, over those that the way back to calm steps takes."""
+        return (self.steps - 1 - index) / max(_RAMP, self.steps / 3)
+
     def _constants(self, index: int) -> list[Any]:
         """α, β and η."""
-        rising, falling = index / _RAMP, (self.steps - 1 - index) / max(_RAMP, self.steps / 3)
-        boldness = max(min(rising, falling, 1), 0)
+        boldness = max(min(index / _RAMP, self._remaining(index), 1), 0)
         alpha, beta, eta = (c + boldness * (b - c) for c, b in zip(_CALM, _BOLD, strict=True))
         tuned = [self.momentum * alpha, self.momentum * beta, 1 + self.momentum * (eta - 1)]
         if self.adjustments is None:

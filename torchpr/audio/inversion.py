@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchpr.audio import checks
 from torchpr.audio.griffin_lim import FastGriffinLim, Magnitudes
 from torchpr.audio.mel import Bands, as_filterbank, raised
+from torchpr.audio.start import default_start
 from torchpr.functional import abs2, sgn, sqrt
 from torchpr.operators.spectrogram import Normalized, Spectrogram, with_phase
 from torchpr.parts.frames import PadMode
@@ -156,11 +157,8 @@ class SpectrogramToWaveform(Module):
         bands = None if self.mel is None else self.mel.shape[1]
         spectrogram = checks.as_spectrogram(specgram, self.n_fft, bands, self.window.device)
         kind = torch.promote_types(real_dtype(spectrogram.dtype), self.window.dtype)
-        spectrogram, leading, frames = (
-            spectrogram.to(kind),
-            spectrogram.shape[:-2],
-            spectrogram.shape[-1],
-        )
+        spectrogram = spectrogram.to(kind)
+        leading, frames = spectrogram.shape[:-2], spectrogram.shape[-1]
         if phase is not None and x0 is not None:
             raise ValueError("phase and x0 are two ways to give the start. Give one.")
         if mixture is not None and not leading:
@@ -233,13 +231,13 @@ class SpectrogramToWaveform(Module):
             gradient=self.gradient,
             check=False,
         )
-        waveforms = solver(magnitude.square(), op.synthesize(start), callback=callback)
+        waveforms = solver(magnitude.square(), start, callback=callback)
         return waveforms if mix is None else mix(waveforms)
 
     def _start(
         self, op: Spectrogram, clips: Clips, values: Tensor, noise: Magnitudes
     ) -> tuple[Tensor, Tensor]:
-        """The magnitudes, or a first estimate of them, and the complex spectrogram of the start."""
+        """The magnitudes, or a first estimate of them, and the waveform to start from."""
         like = clips.mixture if clips.x0 is None and clips.phase is None else clips.x0
         if like is not None:
             peak = like.detach().abs().amax(-1, keepdim=True)
@@ -249,11 +247,10 @@ class SpectrogramToWaveform(Module):
         else:
             magnitude = raised(values, 1 / self.power)
         if like is not None:
-            return magnitude, magnitude * sgn(like)
+            return magnitude, op.synthesize(magnitude * sgn(like))
         if clips.phase is not None:
-            return magnitude, with_phase(magnitude, clips.phase)
-        # The derivative of a sum over thousands of bins would drown the rest of the gradient.
-        return magnitude, with_phase(magnitude, op._phase(magnitude.detach()).detach())
+            return magnitude, op.synthesize(with_phase(magnitude, clips.phase))
+        return magnitude, default_start(op, magnitude)
 
     def _frames(self, length: int) -> int:
         return 1 + (length - self._overhang) // self.hop_length
