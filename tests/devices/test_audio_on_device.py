@@ -11,13 +11,14 @@ from torchpr.monitor import TensorBoard
 pytestmark = pytest.mark.device
 
 
-@pytest.mark.parametrize("case", ["plain", "mel", "lengths", "mixture", "phase"])
+@pytest.mark.parametrize("case", ["plain", "blurred", "mel", "lengths", "mixture", "phase"])
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
 def test_results_and_gradients(device, case, gradient, deterministic):
     x = torch.stack([voice(640, seed, torch.float64) for seed in range(2)])
     mel = torch.rand(33, 12, dtype=torch.float64) ** 8 if case == "mel" else None
     u = stft(x, 64, 16)
     values = u.abs() if mel is None else mel.T @ u.abs()
+    values = values + values.roll(2, 1) + values.roll(3, 2) if case == "blurred" else values
     given = {"lengths": torch.tensor([640, 300]), "mixture": x.sum(0), "phase": u.angle() + 0.3}
 
     def results(device):

@@ -15,8 +15,8 @@ from torchpr.solvers.base import Solver
 # A step divides by the predicted magnitude. These bound it, and its gradient, where that is 0.
 FLOOR = 1e-3  # of the rms magnitude
 # The share of the measured magnitude in that divisor. It moves the minimum for a spectrogram that
-# no signal has, so it falls in the last steps.
-_MEASURED, _MEASURED_AT_LAST = 0.1, 0.01
+# no signal has, so it falls in the last steps. Above 0.27, bold steps diverge where b is 0.
+_MEASURED, _MEASURED_AT_LAST = 0.2, 0.01
 
 # α, β and η at full momentum, tuned on speech with and without blur and noise. The bold steps roll
 # out of shallow minima, but ring. So a run begins and ends with calm ones.

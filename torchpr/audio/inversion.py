@@ -13,7 +13,7 @@ from torchpr.audio.griffin_lim import FastGriffinLim, Magnitudes
 from torchpr.audio.mel import Bands, as_filterbank, raised
 from torchpr.audio.start import default_start
 from torchpr.functional import abs2, sgn, sqrt
-from torchpr.operators.spectrogram import Normalized, Spectrogram, with_phase
+from torchpr.operators.spectrogram import Normalized, Spectrogram
 from torchpr.parts.frames import PadMode
 from torchpr.problem.inputs import require_finite
 from torchpr.solvers.loop.gradients import Gradient, no_fixed_point
@@ -214,7 +214,7 @@ class SpectrogramToWaveform(Module):
 
         # Dividing by the peak keeps every power in range. It cancels, so it needs no gradient.
         peak = spectrogram.detach().amax((-2, -1), keepdim=True).clamp_min(0)
-        values = (spectrogram.contiguous() / torch.where(peak > 0, peak, 1)).clamp_min(0)
+        values = (spectrogram.contiguous() / torch.where(peak > 0, peak, 1)).clamp_min_(0)
         unit = peak[..., 0] ** (1 / self.power)
         noise = Magnitudes() if self.mel is None else Bands(values, self.mel.to(window), self.power)
         magnitude, start = self._start(op, clips, values, noise)
@@ -249,7 +249,7 @@ class SpectrogramToWaveform(Module):
         if like is not None:
             return magnitude, op.synthesize(magnitude * sgn(like))
         if clips.phase is not None:
-            return magnitude, op.synthesize(with_phase(magnitude, clips.phase))
+            return magnitude, op._from_polar(magnitude, clips.phase)
         return magnitude, default_start(op, magnitude)
 
     def _frames(self, length: int) -> int:

@@ -10,11 +10,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchpr.operators.spectrogram import Spectrogram, with_phase
+from torchpr.kernels.framing import bin_shares
+from torchpr.operators.spectrogram import Spectrogram
 from torchpr.tensors import divide, readable
 
 _USUAL_LOSS = 0.05  # true spectrograms of speech lose 0.02 with a quarter hop, 0.06 with a half
-_SCATTER = 2 * math.pi  # the largest turn, for each unit of further loss; tuned on blurred speech
+_SCATTER = 4.5  # the largest turn, for each unit of further loss; tuned on blurred speech
 _PRIME = 2**31 - 1
 
 
@@ -25,13 +26,15 @@ def default_start(op: Spectrogram, magnitude: Tensor) -> Tensor:
     """
     fixed = magnitude.detach()
     phase = op._phase(fixed).detach()
-    x = op.synthesize(with_phase(magnitude, phase))
-    given, kept = (t.sum((-2, -1), keepdim=True) for t in (fixed.square(), op(x.detach())))
+    x = op._from_polar(magnitude, phase)
+    power = torch.linalg.vector_norm(fixed, dim=-1).square()
+    given = (bin_shares(op.n_fft, power) * power).sum(-1)[..., None, None]  # as AᴴA counts them
+    kept = op._model().gram().prepare(x.dtype, 1).energy(x.detach())[..., None]
     width = (_SCATTER * (divide(given - kept, given) - _USUAL_LOSS)).clamp(0, math.pi)
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     if not traced and readable(width) and not width.any():
         return x
-    return op.synthesize(with_phase(magnitude, torch.addcmul(phase, width, _noise(fixed))))
+    return op._from_polar(magnitude, torch.addcmul(phase, width, _noise(fixed)))
 
 
 def _noise(like: Tensor) -> Tensor:

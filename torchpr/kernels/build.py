@@ -54,7 +54,15 @@ def compile_to(target: Path, flags: Sequence[str]) -> str | None:
         return "no C compiler was found"
     with tempfile.TemporaryDirectory(dir=target.parent) as temporary:
         output = Path(temporary, target.name)
-        command = [*compiler, *_FLAGS, *flags, str(HERE / "c" / "sweep.c"), "-o", str(output)]
+        command = [
+            *compiler,
+            *_FLAGS,
+            *flags,
+            str(HERE / "c" / "sweep.c"),
+            "-o",
+            str(output),
+            "-lm",
+        ]
         try:
             subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
             output.replace(target)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpr.kernels import native
 from torchpr.kernels.eager import is_bare, is_eager
-from torchpr.kernels.library import library
+from torchpr.kernels.library import fresh, library
 from torchpr.tensors import add_scaled, inner
 
 _LEAST = 2**14  # numbers, below which a call to the kernel costs more than it saves
@@ -31,7 +31,7 @@ def combine(*terms: tuple[Any, ...], forget_last: bool = False) -> Tensor:
     """
     full = [_term(*term) for term in terms]
     if not _is_regular(full):
-        return _plain_sum(full)
+        return _long_real_sum(full) if _is_long_and_real(full) else _plain_sum(full)
     if torch.is_grad_enabled():
         return _Combination.apply(forget_last, *(value for term in full for value in term))
     return _sum(full)
@@ -124,6 +124,27 @@ def _plain_sum(terms: Sequence[Term]) -> Tensor:
             total = c * t if isinstance(c, Tensor) or c != 1 else t
     assert total is not None
     return total
+
+
+def _long_real_sum(terms: Sequence[Term]) -> Tensor:
+    """With no temporaries, whose fresh pages would cost more than the sum."""
+    total = fresh(terms[0][1], terms[0][1].shape).zero_()
+    for c, t, d in terms:
+        total = total.add_(t, alpha=c) if d is None else total.addcmul_(t, d, value=c)
+    return total
+
+
+def _is_long_and_real(terms: Sequence[Term]) -> bool:
+    """Whether these are large real signals of one kind, with plain numbers for factors."""
+    first = terms[0][1]
+    if first.is_complex() or not _is_native(*sum(terms, ())) or first.numel() < _LEAST:
+        return False
+    return all(
+        isinstance(c, int | float)
+        and (t.shape, t.dtype) == (first.shape, first.dtype)
+        and (d is None or (d.shape, d.dtype) == (first.shape[1:], first.dtype))
+        for c, t, d in terms
+    )
 
 
 def _sum(terms: Sequence[Term]) -> Tensor:

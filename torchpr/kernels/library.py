@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchpr.kernels import build
+from torchpr.kernels.eager import is_bare
 
 _OPENMP = ("GOMP_parallel", "GOMP_barrier", "omp_get_thread_num", "omp_get_num_threads")
 _HUGE_PAGE = 2**21
@@ -50,6 +51,13 @@ def fresh(like: torch.Tensor, shape: Sequence[int], dtype: Any = None) -> torch.
     return t
 
 
+def room_for(shape: Sequence[int], *inputs: torch.Tensor) -> torch.Tensor | None:
+    """An `out=` on huge pages for a large result of these inputs, or else None."""
+    if not (is_bare(*inputs) and inputs[0].is_cpu):
+        return None
+    return fresh(inputs[0], shape) if inputs[0].nbytes >= 2 * _HUGE_PAGE else None
+
+
 def load(variant: str, folder: Path = build.BUILT) -> Library:
     """One build of the kernel."""
     path, failure = build.library(variant, folder), folder / build.FAILURE
@@ -63,9 +71,8 @@ def load(variant: str, folder: Path = build.BUILT) -> Library:
     except OSError as error:
         return Library(None, f"it could not be loaded: {error}")
     address, number = ctypes.c_void_p, ctypes.c_int64
-    for entry in (code.sweep, code.combine, code.step):
+    for entry in (code.sweep, code.combine, code.step, code.spectrogram, code.phases):
         entry.argtypes, entry.restype = (address, address, number, address, number), number
-    code.spectrogram.argtypes, code.spectrogram.restype = code.sweep.argtypes, number
     code.prefer_huge_pages.argtypes, code.prefer_huge_pages.restype = (address, number), None
     return Library(code, variant)
 

@@ -10,6 +10,7 @@ algorithm finds such a tree in a few rounds, each of which treats all bins at on
 
 Angles are in turns here, so that `frac` keeps their sums small and exact. Where values cannot be
 read, as in a trace, finished links stay on with no weight, and every loop runs to its limit.
+On the CPU, kernels/c/phases.h does the same.
 """
 
 import math
@@ -19,7 +20,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpr.operators.phase_gradient import relative
+from torchpr.kernels import native_phases
+from torchpr.operators.phase_gradient import phase_differences, relative
 from torchpr.tensors import for_linalg, readable
 
 _TURN = 2 * math.pi
@@ -27,6 +29,11 @@ _FIRST_DOUBLINGS = 3  # few bins are more than 8 steps from a peak, and later ro
 _ROUNDS = 8  # after which even a steady tone hangs together for thousands of frames
 _WEAKEST = 0.1  # a link below this share of the quieter region's peak power is left out
 _SILENT = 1e-12  # and so is one below this share of the loudest bin's power
+_BLOCK = 2**19  # bins of a sound that are worked on at a time, which stay in the cache
+# The known frame is made this much louder than the next block, so it hangs together before all
+# else. It falls with frequency, so that one round is enough for that.
+_ANCHOR = 16
+_AHEAD = 8  # frames past a block that are integrated with it, to keep its end as good as the rest
 
 
 class Links(NamedTuple):
@@ -36,6 +43,31 @@ class Links(NamedTuple):
     second: Tensor
     angle: Tensor
     weight: Tensor
+
+
+def block_frames(bins: int) -> int:
+    """The frames of a long sound to work on at a time."""
+    return max(_BLOCK // bins, 16)
+
+
+def estimated_phase(magnitude: Tensor, window: Tensor, hop_length: int, *, waits: bool) -> Tensor:
+    """The integral of `phase_differences`, in blocks that each go on from the frame before."""
+    bins, frames = magnitude.shape[-2:]
+    size = block_frames(bins)
+    blocks: list[Tensor] = []
+    for first in range(0, frames, size):
+        piece = magnitude[..., max(first - 1, 0) : first + size + _AHEAD]
+        in_time, in_frequency = phase_differences(piece, window, hop_length)
+        if not blocks:
+            blocks.append(integrate_phase(piece, in_time, in_frequency, waits=waits)[..., :size])
+            continue
+        known, anchor = blocks[-1][..., -1:], _ANCHOR * piece.amax((-2, -1), keepdim=True)
+        ramp = torch.linspace(2, 1, bins, dtype=piece.dtype, device=piece.device)
+        piece = torch.cat([anchor * ramp[:, None], piece[..., 1:]], -1)
+        in_frequency = torch.cat([known.diff(dim=-2), in_frequency[..., 1:]], -1)
+        phase = integrate_phase(piece, in_time, in_frequency, waits=waits)
+        blocks.append(phase[..., 1 : size + 1] + (known - phase[..., :1])[..., :1, :] % _TURN)
+    return torch.cat(blocks, -1) if blocks[1:] else blocks[0]
 
 
 def integrate_phase(
@@ -65,8 +97,14 @@ def integrate_phase(
             f"must be {wanted[0]} and {wanted[1]}, not {tuple(in_time.shape)} and "
             f"{tuple(in_frequency.shape)}."
         )
-    # MPS cannot scatter 64-bit integers.
-    loudness, in_time, in_frequency = map(for_linalg, (relative(magnitude), in_time, in_frequency))
+    depth = (bins * frames).bit_length()  # doublings that cover any path
+    rounds, given = min(depth, _ROUNDS), (relative(magnitude), in_time, in_frequency)
+    if native_phases.serves(*given):
+        return native_phases.integrate(
+            *given, doublings=_FIRST_DOUBLINGS, rounds=rounds, weakest=_WEAKEST, silent=_SILENT
+        )
+
+    loudness, in_time, in_frequency = map(for_linalg, given)  # MPS cannot scatter 64-bit integers
     steps = torch.stack([pad(in_time, (0, 1)), pad(in_frequency, (0, 0, 0, 1))]).flatten(1) / _TURN
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     reads = waits and not traced and readable(loudness) and readable(steps)
@@ -75,8 +113,7 @@ def integrate_phase(
     region, count = _numbered(top, reads)
     links = _borders(loudness, steps, top, phase, reads)
     links = links._replace(first=_at(region, links.first), second=_at(region, links.second))
-    depth = (bins * frames).bit_length()  # doublings that cover any path
-    turns = _turns(links, count, depth, min(depth // 2, _ROUNDS), reads)
+    turns = _turns(links, count, depth, rounds, reads)
     return (_TURN * (phase + _at(turns, _at(region, top)))).view(shape).to(magnitude.device)
 
 

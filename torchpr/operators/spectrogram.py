@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from typing import Any, Literal
 
 import torch
@@ -9,14 +10,15 @@ from torch import Tensor
 from torch.nn.functional import pad as zero_padded
 
 from torchpr.functional import sqrt
+from torchpr.kernels.framing import overlap_add
 from torchpr.operators.base import LinearMap
 from torchpr.operators.chain import Instrument
-from torchpr.operators.phase_gradient import phase_differences
-from torchpr.operators.phase_integration import integrate_phase
+from torchpr.operators.phase_integration import block_frames, estimated_phase
 from torchpr.parts import Extend, Frames, Multiply, Spectra
 from torchpr.parts.base import Part, Value
 from torchpr.parts.coefficients import held
-from torchpr.parts.frames import PadMode
+from torchpr.parts.frames import Overlapping, PadMode
+from torchpr.parts.maps import adjoint_of_all
 from torchpr.tensors import as_choice, as_count, as_tensor, complex_dtype, readable
 
 Normalized = bool | Literal["window", "frame_length"]
@@ -131,8 +133,7 @@ class Spectrogram(Instrument):
 
     def _phase(self, magnitude: Tensor, *, waits: bool = True) -> Tensor:
         """The phases that go with these magnitudes."""
-        differences = phase_differences(magnitude, self._taper(), self.hop_length)
-        phase = integrate_phase(magnitude, *differences, waits=waits)
+        phase = estimated_phase(magnitude, self._taper(), self.hop_length, waits=waits)
         if self.real_signal:
             return phase
         # Mirrored magnitudes mean a real signal, whose phases are mirrored too.
@@ -155,7 +156,22 @@ class Spectrogram(Instrument):
 
     def _start(self, b: Tensor, *, waits: bool) -> Tensor:
         magnitude = sqrt(b).contiguous()
-        return self.synthesize(with_phase(magnitude, self._phase(magnitude, waits=waits)))
+        return self._from_polar(magnitude, self._phase(magnitude, waits=waits))
+
+    def _from_polar(self, magnitude: Tensor, phase: Tensor) -> Tensor:
+        """`synthesize`, in blocks of frames, so that a long sound's field is never whole."""
+        size, hop = block_frames(magnitude.shape[-2]), self.hop_length
+        if magnitude.shape[-1] <= size or not self.real_signal or type(self) is not Spectrogram:
+            return self.synthesize(with_phase(magnitude, phase))
+        linear, taper = self._model(), self._taper() / 2  # as in one_sided.py
+        ends = list(takewhile(lambda each: not isinstance(each, Overlapping), linear.maps))
+        total = magnitude.new_zeros(*magnitude.shape[:-2], linear.maps[len(ends)].source[-1])
+        for first in range(0, magnitude.shape[-1], size):
+            u = with_phase(magnitude[..., first : first + size], phase[..., first : first + size])
+            frames = taper * torch.fft.irfft(u.mT, self.n_fft, norm="ortho")
+            span = (u.shape[-1] - 1) * hop + self.n_fft
+            total.narrow(-1, first * hop, span).add_(overlap_add(frames, hop, span))
+        return linear.gram().prepare(total.dtype, 1).solve(adjoint_of_all(ends, total))
 
     def _cast(self, x: Tensor) -> Tensor:
         is_plain = self._comes_apart() and not x.is_complex()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpr.kernels.framing import overlap_add
+from torchpr.kernels.library import room_for
 from torchpr.parts.base import Incoming, Part
 from torchpr.parts.maps import Linear, Padding, Product
 from torchpr.tensors import as_choice, as_count
@@ -117,11 +118,12 @@ class Extension(Linear):
         if self.mode == "reflect":
             ends = [end.flip(-1) for end in ends]
         first, last = (end.expand(*x.shape[:-1], self.amount) for end in ends)
-        return torch.cat([first, x, last], -1)
+        return torch.cat([first, x, last], -1, out=room_for((*x.shape[:-1], self.target[-1]), x))
 
     def adjoint(self, u: Tensor) -> Tensor:
         first, middle, last = u.split([self.amount, self.source[-1], self.amount], -1)
-        x = middle.clone()
+        room = room_for(middle.shape, u)
+        x = middle.clone() if room is None else room.copy_(middle)
         for end, (start, count) in zip((first, last), self._sources(), strict=True):
             end = end.flip(-1) if self.mode == "reflect" else end
             x.narrow(-1, start, count).add_(end.sum_to_size(*end.shape[:-1], count))
@@ -148,6 +150,16 @@ class Overlapping(Linear):
 
     def adjoint(self, u: Tensor) -> Tensor:
         return overlap_add(u, self.hop, self.source[-1])
+
+    def pull_back(self, weight: Tensor) -> Tensor:
+        """Under one weight for all frames, the sum repeats with each hop, away from the ends."""
+        count, size = self.target[-2:]
+        pieces = -(-size // self.hop)
+        if weight.shape != (size,) or count <= pieces or size < self.hop:
+            return super().pull_back(weight)
+        edge, more = (pieces - 1) * self.hop, count - pieces
+        few = overlap_add(weight.expand(pieces, size), self.hop, self.source[-1] - more * self.hop)
+        return torch.cat([few[:edge], few[edge : edge + self.hop].repeat(more), few[edge:]])
 
 
 @dataclass(frozen=True)

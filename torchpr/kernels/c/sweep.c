@@ -199,6 +199,7 @@ void prefer_huge_pages(uintptr_t start, idx bytes) {
 }
 
 #include "spectrogram.h"
+#include "phases.h"
 
 /* How many of the wider builds of build.py this processor can run. */
 int wider_builds(void) {
