@@ -113,14 +113,18 @@ class SpectrogramToWaveform(Module):
         self.gradient = as_choice(gradient, "gradient", get_args(Gradient))
 
         self.n_fft = as_count(n_fft, "n_fft", least=2)
-        self.framing = {
+        self.framing: dict[str, Any] = {
             "pad": pad,
             "normalized": normalized,
             "center": center,
             "pad_mode": pad_mode,
         }
-        window = {"win_length": win_length, "window_fn": window_fn, "wkwargs": wkwargs}
-        op = Spectrogram(n_fft, n_fft, hop_length=hop_length, **window, **self.framing)  # type: ignore[arg-type]
+        window: dict[str, Any] = {
+            "win_length": win_length,
+            "window_fn": window_fn,
+            "wkwargs": wkwargs,
+        }
+        op = Spectrogram(n_fft, n_fft, hop_length=hop_length, **window, **self.framing)
         op._require_coverage()
         self.hop_length, self.win_length = op.hop_length, len(op.window())
         self._overhang = n_fft - 2 * (pad + (n_fft // 2 if center else 0))  # of a first frame
@@ -203,7 +207,7 @@ class SpectrogramToWaveform(Module):
         window = self.window.to(spectrogram.dtype)
         op = Spectrogram(
             length, self.n_fft, hop_length=self.hop_length, window=lambda: window, **self.framing
-        )  # type: ignore[arg-type]
+        )
         shape = *spectrogram.shape[:-2], *op.measurement_shape
         checks.require_room(shape, window.dtype, window.device)
         if self.check:
