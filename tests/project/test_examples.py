@@ -94,6 +94,13 @@ def test_a_trained_start_beats_a_flat_one(example):
     assert after < 0.6 * before
 
 
+def test_a_network_improves_five_steps_of_spectrogram_inversion(example):
+    text = example("trained_inversion", "--quick")[1]
+    before, after = map(float, re.search(r"before (\S+), after (\S+)", text).groups())
+    assert after < before - 0.1 < -20
+    assert EventAccumulator("runs/trained_inversion").Reload().Tags()["audio"]
+
+
 def test_close_planes_need_the_transport_of_intensity(example):
     errors = re.findall(r"relative error (\S+)", example("close_planes", "--quick")[1])
     _, direct, started, flat = map(float, errors)
