@@ -34,6 +34,7 @@ nav:
       - how-to/calibrate.md
       - how-to/electrons.md
       - how-to/crystals.md
+      - how-to/audio.md
       - how-to/noise.md
       - how-to/pretrained.md
       - how-to/samples.md
@@ -47,6 +48,7 @@ nav:
       - benchmarks/accuracy.md
       - benchmarks/measured.md
       - benchmarks/volumes.md
+      - benchmarks/audio.md
       - benchmarks/paper.md
   - Reference:
       - reference/solvers.md

@@ -7,7 +7,9 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from sounds import voice
 
+from torchpr.io import write_wav
 from torchpr.kernels.library import library
 
 ROOT = Path(__file__).parents[2]
@@ -71,6 +73,23 @@ def test_benchmarks_run(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
     assert capsys.readouterr().out.count("\n| ") >= 3  # a header, its rule and a row
+
+
+def test_the_benchmark_of_spectrograms_runs(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("torchaudio")
+    pytest.importorskip("librosa")
+    write_wav(tmp_path / "voice.wav", voice(), 22050)
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    parts = [
+        "--parts",
+        "spoilt",
+        "length",
+        "--rounds",
+        "1",
+    ]  # the rest waits for librosa's compiler
+    monkeypatch.setattr(sys, "argv", ["spectrograms", str(tmp_path), "--quick", *parts])
+    runpy.run_path(str(ROOT / "benchmarks" / "spectrograms.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("\n| ") == 12
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpr.limits import require_memory
 from torchpr.tensors import as_tensor, broadcasts_to, readable
 
-_COPIES = 30  # of the magnitudes, at the peak of the start
+_COPIES = 30  # of the magnitudes, at the peak of a short start. A long sound needs about 8
 
 # Logarithms are told from magnitudes by their negative values, and by their lack of peaks.
 _DEEP = 0.2  # of the peak: noise on a prediction does not reach this far below 0
