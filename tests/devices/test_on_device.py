@@ -230,6 +230,21 @@ def test_pretrained(device, real):
     assert pr.psnr(found.cpu(), expected, dim=(-2, -1)) > 50
 
 
+def test_the_coarse_phase_of_two_holograms(device, monkeypatch):
+    monkeypatch.setattr("torchpr.solvers.starts.smooth._STEPS", 2)  # the stand-in is slow
+    monkeypatch.setattr("torchpr.networks.coarse_phase.STEPS", 2)
+    op = pr.Propagation((8, 32), distance=[2e-5, 6e-5], wavelength=5e-7, pixel=2e-6)
+    b = pr.noise.Poisson(100)(op(torch.exp(1j * torch.rand(8, 32))))
+
+    @torch.no_grad()
+    def recovered(device):
+        net = pr.pretrained(op.to(device), real=False, check=False)
+        net.steps = 1
+        return net(b.to(device)).cpu()
+
+    torch.testing.assert_close(recovered("cpu"), recovered(device), atol=2e-3, rtol=0)
+
+
 def test_colour_and_samples_from_a_generator_on_the_cpu(device, monkeypatch):
     monkeypatch.setattr("torchpr.networks.sampling._SHARPENING", 1)  # the stand-in is slow
     monkeypatch.setattr("torchpr.networks.sampling._SETTLING", 0)

@@ -105,7 +105,7 @@ class Blend(Refiner):
         return state.noise.background
 
     def sampler(self, op: Operator | None) -> ExpectationConsistent:
-        return self._universal(self._using(op).op)
+        return self._universal(self._using(op).op).sampler(None)
 
     def _shown(self, problem: Problem, b: Tensor) -> Problem:
         """The problem that the refiner sees: these frames, under shot noise."""

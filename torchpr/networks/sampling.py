@@ -5,17 +5,16 @@ the noise weaker in each step, which takes only the mean of x given y. Here that
 b: the glimpse is one more measurement, and one step of the solver updates the mean. With a Gaussian
 prior and a linear model, the draws tend to the exact posterior as the steps get finer.
 
-One step of the solver cannot follow the parts of x that b hardly constrains. So those are drawn
-first, and the first glimpse holds them in place:
+One step of the solver cannot follow the parts of x that b hardly constrains. So the first glimpse
+holds those in place, and they are drawn apart:
 
-- Coarse phase, which a microscope sees faintly, comes from Langevin steps under a smoothness prior.
-- Frequencies or pixels that get too little light come from a diffusion with the denoiser alone.
-  Left empty, they would look to the denoiser like the proof of a smooth picture.
+- Frequencies or pixels that get too little light come first, from a diffusion with the denoiser
+  alone. Left empty, they would look to the denoiser like the proof of a smooth picture.
+- Coarse phase, which a microscope sees faintly, comes last, from the Gaussian of `coarse_phase`.
 """
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -23,6 +22,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchpr.limits import require_memory
+from torchpr.networks import coarse_phase
 from torchpr.problem.problem import Problem
 from torchpr.solvers.methods.expectation_consistent import (
     Belief,
@@ -31,7 +31,6 @@ from torchpr.solvers.methods.expectation_consistent import (
     Glimpse,
     parts_of,
 )
-from torchpr.solvers.starts.smooth import smooth_draw
 from torchpr.tensors import as_count, as_tensor, readable
 
 RandnLike = Callable[[Tensor], Tensor]
@@ -86,7 +85,7 @@ def sample(
             copies, _ = solver.prepare(frames, x0, valid)
             points = _repeated(point, len(copies.b))
             x = _draw(solver, copies, points, randn_like, partial(bar.update, count))
-            drawn.append(_exported(solver, copies, points, x))
+            drawn.append(_exported(solver, copies, points, x, randn_like))
     return torch.cat(drawn)
 
 
@@ -104,8 +103,7 @@ def _draw(
     lack = information * (solver.light_for_denoiser(coverage) - coverage.light).clamp_min(0)
     gain = _FIRST * typical
 
-    x = smooth_draw(replace(problem, b=problem.b.clamp_min(0)), point.x, randn_like)
-    y, variance = x, 1 / (gain + lack)
+    x, y, variance = point.x, point.x, 1 / (gain + lack)
     if not readable(lack) or (lack > information * coverage.light).any():
         x, y = _filled(solver, problem, point, x, randn_like)
         variance = (variance - 1 / typical).clamp_min(0)
@@ -170,9 +168,18 @@ def _repeated(state: Beliefs, items: int) -> Beliefs:
     return tree_map_only(Tensor, lambda t: torch.cat([t] * (items // len(t))), state)
 
 
-def _exported(solver: ExpectationConsistent, problem: Problem, point: Beliefs, x: Tensor) -> Tensor:
+def _exported(
+    solver: ExpectationConsistent,
+    problem: Problem,
+    point: Beliefs,
+    x: Tensor,
+    randn_like: RandnLike,
+) -> Tensor:
     """x in the user's terms. The usual rule for the phase would add a spread of its own."""
-    x = solver.estimate(problem, point._replace(x=x))
+    if coarse_phase.is_faint(problem):
+        x = coarse_phase.refit_phase(problem, x, point.fit.noise, randn_like)
+    else:
+        x = solver.estimate(problem, point._replace(x=x))
     if not problem.real:
         seen = x if point.coverage.spectral else x * point.coverage.light
         x = x * problem.phase_between(seen, problem.fix_phase(solver.estimate(problem, point)))

@@ -75,13 +75,13 @@ def pretrained(
                 "weights= and views= are for our networks; leave them or denoiser= out"
             )
         own = denoiser if isinstance(denoiser, Learned) else External(denoiser)
-        network: nn.Module = Universal(op, own, real=real, **options)
+        network: nn.Module = Universal(op, own, real=real, adaptive=not real, **options)
     elif weights is not None:
         network = _from_file(op, weights, real=real, views=views, **options)
     elif real and not rgb and (op is None or suits_refiner(op)):
         network = _blend(op, views=views, **options)
     else:
-        network = Universal(op, Learned(views=views), real=real, **options)
+        network = Universal(op, Learned(views=views), real=real, adaptive=not real, **options)
     if rgb:
         if not isinstance(network, Universal):
             raise ValueError(f"rgb=True needs weights of the design 'denoiser', unlike {weights}")

@@ -1,10 +1,13 @@
 """The design for any operator: expectation-consistent inference with the learned prior."""
 
+import copy
+from dataclasses import replace
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
-from torchpr.networks import memory
+from torchpr.networks import coarse_phase, memory
 from torchpr.networks.check import Checked
 from torchpr.networks.common import in_range, require_unit_range
 from torchpr.networks.search import search
@@ -13,9 +16,11 @@ from torchpr.operators.oversampled import OversampledFourier
 from torchpr.priors import Learned
 from torchpr.priors.colour import InColour
 from torchpr.priors.external import External
+from torchpr.priors.views import Turning
 from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
-from torchpr.solvers.methods.expectation_consistent import Beliefs, ExpectationConsistent
+from torchpr.solvers.methods.expectation_consistent import Beliefs, ExpectationConsistent, Posterior
+from torchpr.solvers.starts.smooth import smooth_start
 from torchpr.tensors import divide
 
 
@@ -25,10 +30,24 @@ class Universal(Checked, ExpectationConsistent):
     Attributes:
         rgb: The last batch axis holds the three channels of one picture.
         bounded: A real image lies in [0, 1].
+        adaptive: If present, a complex object gets a cross-validated start and `coarse_phase`. It
+            is a buffer so that an older state dict, which lacks it, gives the results that it gave.
     """
 
     rgb = False
     bounded = True
+    adaptive: Tensor | None
+
+    def __init__(
+        self,
+        op: Operator | None,
+        denoiser: Posterior,
+        *,
+        adaptive: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(op, denoiser, **options)
+        self.register_buffer("adaptive", torch.ones(()) if adaptive else None)
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
         if self.rgb and problem.batch_shape[-1:] != (3,):
@@ -44,6 +63,8 @@ class Universal(Checked, ExpectationConsistent):
             self.denoiser.require_unit_range(self._picture_shape(problem), problem.b)
         if x0 is None and isinstance(problem.op, OversampledFourier):
             return self._search(problem, problem.op)
+        if x0 is None and self._adapts(problem):
+            return smooth_start(replace(problem, b=problem.b.clamp_min(0)), cross_validate=True)
         return super().initial(problem, x0)
 
     def light_for_denoiser(self, coverage: Coverage) -> Tensor:
@@ -61,19 +82,28 @@ class Universal(Checked, ExpectationConsistent):
 
     def graph_sizes(self, problem: Problem) -> list[float]:
         views = len(self.denoiser.views) if isinstance(self.denoiser, Learned) else 1
-        return [memory.of_inference(problem, cast(Any, self.denoiser), views)] * self.steps
+        steps = self.steps + self._adapts(problem)  # that fit keeps about as much as a step
+        return [memory.of_inference(problem, cast(Any, self.denoiser), views)] * steps
 
     def estimate(self, problem: Problem, state: Beliefs) -> Tensor:
         x = state.x
         if isinstance(problem.op, OversampledFourier):
             x = x * (state.coverage.light > 0)  # its support is known, not just unseen
+        if self._adapts(problem):
+            x = coarse_phase.refit_phase(problem, x, state.fit.noise)
         return in_range(problem, problem.fix_phase(x)) if self.real and self.bounded else x
 
     def sampler(self, op: Operator | None) -> ExpectationConsistent:
-        return cast(Universal, self._using(op))
+        solver = copy.copy(cast(Universal, self._using(op)))
+        if isinstance(self.denoiser, Learned):
+            solver._modules = solver._modules | {"denoiser": Turning(self.denoiser)}
+        return solver
 
     def background(self, state: Beliefs) -> Tensor:
         return state.fit.noise.background
+
+    def _adapts(self, problem: Problem) -> bool:
+        return self.adaptive is not None and coarse_phase.is_faint(problem)
 
     def _picture_shape(self, problem: Problem) -> tuple[int, ...]:
         return (3 if self.rgb else 1, *problem.op.signal_shape)
@@ -83,3 +113,10 @@ class Universal(Checked, ExpectationConsistent):
         if isinstance(denoiser, External):  # the search takes a thousand calls, at several sizes
             denoiser = Learned().to(b.device, b.dtype)
         return search(op, denoiser, b, problem.valid, real=self.real, rgb=self.rgb)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
+        if any(key.startswith(f"{prefix}denoiser.") for key in state_dict):
+            mark = state_dict.get(f"{prefix}adaptive")
+            like = next(self.parameters(), mark)
+            self.adaptive = None if mark is None else like.new_ones(())
+        super()._load_from_state_dict(state_dict, prefix, *args, **more)

@@ -69,11 +69,7 @@ class Coverage(NamedTuple):
 
     def solve(self, z: Tensor, weight: Tensor | float, ridge: Tensor) -> Tensor:
         """(weight·AᴴA + ridge)⁻¹z."""
-        return self.divided(z, self.curvature(weight, ridge))
-
-    def curvature(self, weight: Tensor | float, ridge: Tensor) -> Tensor:
-        """weight·AᴴA + ridge, as a number for each part."""
-        return weight * self.headroom * self.light + ridge
+        return self.divided(z, weight * self.headroom * self.light + ridge)
 
     def divided(self, z: Tensor, diagonal: Tensor) -> Tensor:
         """z, with each of its parts divided by a number."""

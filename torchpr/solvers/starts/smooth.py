@@ -4,7 +4,7 @@ A microscope sees the coarse part of a phase only faintly, so that part takes hu
 momentum. It also needs a prior that reaches further than a denoiser does.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchpr.functional import abs2
 from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
 from torchpr.solvers.starts.choice import choose_start
-from torchpr.tensors import differences, divergence, divide
+from torchpr.tensors import differences, divergence, divide, scramble
 
 CURVATURE = 1.5  # of the misfit, over its mean: it is 2 along amplitudes, and 0 along phases
 
@@ -23,39 +23,32 @@ _MOMENTUM = 0.97  # with less, or with fewer steps, a phase of several turns kee
 _ROUGHNESS, _EDGE = 0.16, 0.1  # Huber's scale and corner for steps in x, over its root mean square
 _FIRST_NOISE = 0.03  # at first the misfit is no noise, and to smooth by it would trap a phase
 _REVIEW = 5  # steps between estimates of the noise
-_LOOSER = 0.3  # of the roughness's weight in a draw: pictures have more coarse contrast
+_FEW, _LEFT_OUT = 1.25, 0.04  # pixels for each real unknown, and the share that then judges noise
 _BETTER = 0.8  # of the misfit from the flat start: more than fitting the noise could gain
 
 
-def smooth_start(problem: Problem) -> Tensor:
-    """The fit from the operator's guess; or else the better of those from two starts."""
+def smooth_start(problem: Problem, *, cross_validate: bool = False) -> Tensor:
+    """The fit from the operator's guess; or else the better of those from two starts.
+
+    With `cross_validate`, and hardly more pixels than unknowns, the noise is judged on pixels that
+    are left out. The others can be fitted exactly, noise and all.
+    """
     coverage = Coverage.of(problem)
     structured = problem.op.structured is not False
     steps = _STEPS if structured else _RANDOM_STEPS
-    x = _smooth_fit(problem, coverage, choose_start(problem, "auto", None), steps)
+    fitted = judged = problem
+    if (
+        cross_validate
+        and structured
+        and problem.op.measurement_shape.numel() < _FEW * problem.unknowns
+    ):
+        left_out = scramble(problem.b.shape[1:], problem.b.dtype, problem.b.device) < _LEFT_OUT
+        fitted, judged = _only(problem, ~left_out), _only(problem, left_out)
+    x = _smooth_fit(fitted, judged, coverage, choose_start(fitted, "auto", None), steps)
     if problem.op.structured:
         return x
-    flat = _smooth_fit(problem, coverage, choose_start(problem, "flat", None), steps)
+    flat = _smooth_fit(fitted, judged, coverage, choose_start(fitted, "flat", None), steps)
     return torch.where(problem.shot_noise(x) < _BETTER * problem.shot_noise(flat), x, flat)
-
-
-def smooth_draw(problem: Problem, x: Tensor, randn_like: Callable[[Tensor], Tensor]) -> Tensor:
-    """A draw from around x, of the posterior under the roughness prior.
-
-    The fit's steps become Langevin dynamics: noise puts back the energy that friction takes.
-    """
-    coverage = Coverage.of(problem)
-    power, before = mean_power(coverage, x), x
-    weight, eps, stiffness = _weights(problem, problem.shot_noise(x), power)
-    kick = (2 * (1 - _MOMENTUM) * weight).sqrt()
-    for _ in range(_STEPS if problem.op.structured is not False else _RANDOM_STEPS):
-        ahead = x + _MOMENTUM * (x - before)
-        pull = _LOOSER * weight * roughness_pull(ahead, power) - problem.gradient(ahead, eps)
-        jolt = kick * coverage.divided(
-            randn_like(x), coverage.curvature(CURVATURE, stiffness).sqrt()
-        )
-        x, before = ahead + coverage.solve(pull, CURVATURE, stiffness) + jolt, x
-    return x
 
 
 def roughness_pull(x: Tensor, power: Tensor) -> Tensor:
@@ -72,20 +65,23 @@ def mean_power(coverage: Coverage, x: Tensor) -> Tensor:
     return torch.where(power > 0, power, 1)
 
 
-def _weights(problem: Problem, shot: Tensor, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The roughness's weight beside the misfit, the misfit's `eps`, and the former's curvature."""
-    weight = shot / 2 if problem.real else shot
-    eps = problem.like_b(0.03 * shot + 1e-4)  # a third of a photon, for the shot model
-    return weight, eps, 6 * weight / (_ROUGHNESS**2 * power)  # 8 at most, times ¾ as for the misfit
+def _only(problem: Problem, pixels: Tensor) -> Problem:
+    valid = problem.masked(pixels.to(problem.b.dtype).expand_as(problem.b))
+    count = valid.flatten(1).sum(1).view_as(problem.count).clamp_min(1)
+    return replace(problem, b=problem.b * valid, valid=valid, count=count)
 
 
-def _smooth_fit(problem: Problem, coverage: Coverage, x: Tensor, steps: int) -> Tensor:
+def _smooth_fit(
+    problem: Problem, judged: Problem, coverage: Coverage, x: Tensor, steps: int
+) -> Tensor:
     """Nesterov's method on the misfit plus the roughness, which weighs as much as the noise."""
     power, before = mean_power(coverage, x), x
     for index in range(steps):
         if index % _REVIEW == 0:
-            shot = problem.shot_noise(x).clamp_max(_FIRST_NOISE ** (1 - index / steps))
-            weight, eps, stiffness = _weights(problem, shot, power)
+            shot = judged.shot_noise(x).clamp_max(_FIRST_NOISE ** (1 - index / steps))
+            weight = shot / 2 if problem.real else shot
+            eps = problem.like_b(0.03 * shot + 1e-4)  # a third of a photon, for the shot model
+            stiffness = 6 * weight / (_ROUGHNESS**2 * power)  # 8 at most, times ¾ as for the misfit
         ahead = x + min(_MOMENTUM, index / (index + 3)) * (x - before)
         pull = weight * roughness_pull(ahead, power) - problem.gradient(ahead, eps)
         x, before = ahead + coverage.solve(pull, CURVATURE, stiffness), x

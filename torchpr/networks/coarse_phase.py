@@ -1,0 +1,133 @@
+"""The coarse part of a phase, fitted under a prior that is learned from the object itself.
+
+A hologram or a microscope hardly sees the lowest frequencies of the phase, and a denoiser does not
+reach that far. But the frequencies just above them are seen well, and show what kind of object it
+is. So the prior is Gaussian in the gradient of the phase φ:
+
+    ∇φ = ratio·∇|x| + white noise of some variance
+
+In an object of one material the phase follows the absorption, as in Paganin's method: the ratio is
+then fixed, and the variance is near 0. Both numbers are fitted by MacKay's evidence updates, in
+turn with Gauss–Newton steps on the phase.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpr.functional import abs2, sgn, sqrt
+from torchpr.noise.fitted import FittedNoise, Reading
+from torchpr.operators.oversampled import OversampledFourier
+from torchpr.problem.problem import Problem
+from torchpr.tensors import differences, divergence, divide, scramble
+
+STEPS = 8  # twice as many gain 0.1 dB
+
+_AXES = (-2, -1)
+# In cycles a pixel: up to where the phase is moved, and where the prior is learned.
+_COARSE, _FOR_VARIANCE, _FOR_RATIO = 0.04, 0.06, 0.1
+_FIRST_VARIANCE, _LEAST_VARIANCE = 0.05, 1e-3  # of the gradient, in (radians a pixel)²
+_FIRST_MODES = 0.3  # that the first variance counts as: it stands if b sees no coarse mode
+_EVEN = 1e-3  # power of ∇|x|, over that of x, below which it is noise and gives no ratio
+_DIMMEST = 0.3  # photons that are added to a prediction, lest a dark pixel count as exact
+_FAINT = 0.03  # of the information on the magnitude: the sampler leaves fainter modes in place
+_TRUSTED = 0.5  # of the information, in a draw: the rest of x is not known, and takes some of it
+
+
+def is_faint(problem: Problem) -> bool:
+    """Whether there is a phase, and the operator is of a kind that hides its coarse part."""
+    op = problem.op
+    return not (problem.real or op.structured is False or isinstance(op, OversampledFourier))
+
+
+def refit_phase(
+    problem: Problem,
+    x: Tensor,
+    noise: FittedNoise,
+    randn_like: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
+    """x with the likeliest coarse phase; or, given `randn_like`, with a draw from around that."""
+    rows, columns = (torch.fft.fftfreq(n, dtype=x.real.dtype, device=x.device) for n in x.shape[1:])
+    frequency = (rows[:, None].square() + columns.square()).sqrt()
+    coarse, for_variance, for_ratio = (
+        (-((frequency / reach) ** order)).exp() * (frequency > 0)
+        for reach, order in ((_COARSE, 4), (_FOR_VARIANCE, 2), (_FOR_RATIO, 2))
+    )
+    bending = (math.tau * frequency).square() + (frequency == 0)  # the gain of −∇²
+
+    u = problem.field(x)
+    a = problem.intensity(u)
+    reading = Reading.of(problem.followed_noise(), a, problem)
+    weight = problem.masked(1 / (noise.variance(reading.spread) + _DIMMEST * noise.shot**2))
+
+    def curvature(move: Tensor) -> Tensor:
+        """Of the likelihood, along a move of the phase of the present x."""
+        change = problem.detect(2 * (u.conj() * problem.field(1j * x * move)).real)
+        return (weight * change.square()).flatten(1).sum(1).view(-1, 1, 1)
+
+    information = _transfer(curvature, frequency)
+    power = abs2(x)
+    magnitude = _spectrum(differences(sqrt(divide(power, power.mean(_AXES, True))), _AXES))
+    variance = torch.full_like(information[:, :1, :1], _FIRST_VARIANCE)
+    for index in range(STEPS):
+        seen = information / (information + bending / variance)  # the data's share in each mode
+        gradient, trust = _spectrum(_phase_gradient(x)), for_ratio * seen.square()
+        ratio = divide(
+            _total(trust * (gradient * magnitude.conj()).real.sum(0)),
+            _total(trust * (abs2(magnitude).sum(0) + _EVEN)),
+        )
+        rest = gradient - ratio * magnitude
+        if index:
+            squares = _total(for_variance * abs2(rest).sum(0)) + _FIRST_MODES * _FIRST_VARIANCE
+            variance = squares / (_total(for_variance * seen) + _FIRST_MODES)
+            variance = variance.clamp_min(_LEAST_VARIANCE)
+
+        pull = weight * (reading.b - problem.intensity(u) - noise.background)
+        slope = 2 * (x.conj() * problem.adjoint(problem.spread(pull) * u)).imag
+        slope = slope + divergence(_picture(rest), _AXES) / variance
+        move = _picture(_spectrum(slope) * coarse / (information + bending / variance))
+        stiffness = curvature(move) + _total(differences(move, _AXES).square().sum(0)) / variance
+        x = x * torch.exp(1j * move * divide(_total(slope * move), stiffness).clamp_max(1))
+        u = problem.field(x)
+
+    if randn_like is None:
+        return x
+    # A mode lacks its spread if the steps have settled it, or if b hardly sees it.
+    of_magnitude = 4 * (weight * a.square()).flatten(1).sum(1).view(-1, 1, 1) / x[0].numel()
+    unseen = (-divide(information, _FAINT * of_magnitude)).exp() * (frequency > 0)
+    lacking = unseen.maximum(1 - (1 - coarse) ** (2 * STEPS))
+    spread = sqrt(lacking / (_TRUSTED * information + bending / variance))
+    return x * torch.exp(1j * _picture(_spectrum(randn_like(x.real)) * spread))
+
+
+def _transfer(curvature: Callable[[Tensor], Tensor], frequency: Tensor) -> Tensor:
+    """What b knows of each mode of the phase: probed at each octave, and interpolated."""
+    longest = max(frequency.shape)
+    top = max(int(math.log2(longest)) - 1, 0)
+    octave = (frequency * longest).clamp_min(0.5).log2()
+    turns = torch.exp(1j * math.tau * scramble(frequency.shape, frequency.dtype, frequency.device))
+    logarithm = torch.zeros_like(frequency)
+    for ring in range(top + 1):
+        probe = _picture(turns * ((octave - ring).abs() < 0.3))
+        found = divide(curvature(probe), probe.square().sum()) + torch.finfo(probe.dtype).eps
+        logarithm = logarithm + (1 - (octave.clamp(0, top) - ring).abs()).clamp_min(0) * found.log()
+    return logarithm.exp()
+
+
+def _phase_gradient(x: Tensor) -> Tensor:
+    """The differences of the phase, which need no unwrapping."""
+    return sgn((x + differences(x, _AXES)) * x.conj()).angle()
+
+
+def _spectrum(t: Tensor) -> Tensor:
+    return torch.fft.fft2(t, norm="ortho")
+
+
+def _picture(spectrum: Tensor) -> Tensor:
+    return torch.fft.ifft2(spectrum, norm="ortho").real
+
+
+def _total(t: Tensor) -> Tensor:
+    return t.sum(_AXES, keepdim=True)
