@@ -17,14 +17,13 @@ from torch.autograd import grad
 from torchpr.calibration.light import form_of_light, light_of
 from torchpr.calibration.unknowns import Unknowns, newton_step, with_flipped
 from torchpr.operators.gram import DiagonalGram, FourierGram
-from torchpr.parts.slices import leading_slices, transmission
-from torchpr.problem.depth import depth_penalty
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit
 from torchpr.scans import steps
 from torchpr.scans.problem import EASED_AMPLITUDE, Misfits, ScanProblem
+from torchpr.scans.through_slices import SliceSteps
 from torchpr.solvers.loop.state import Shared
-from torchpr.tensors import divide, scramble
+from torchpr.tensors import scramble
 
 _PARAMETERS = 0.7  # share of the Gauss–Newton step: x mends some of the same errors
 _FARTHEST = 0.5  # pixels or depths of focus that a length may move at once: its slope holds so far
@@ -49,9 +48,11 @@ class Pass(NamedTuple):
 
 
 def begin(problem: ScanProblem, x: Tensor, fit: Fit) -> Pass:
-    unknowns, light = Unknowns(problem.op), torch.zeros_like(x[0].real)
+    unknowns, light = Unknowns(problem.op), _no_light(problem, x)
     memory = unknowns.values(), unknowns.zeros(), unknowns.zeros()
-    return Pass(x, x, 1.0, 0, fit, 0, form_of_light(problem.sample()), light, light.sum(), *memory)
+    # Slices move light between frequencies, so under plane waves they step by its peak.
+    form = form_of_light(problem.sample()) if problem.depth_regularization is None else "space"
+    return Pass(x, x, 1.0, 0, fit, 0, form, light, light.sum(), *memory)
 
 
 def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) -> Pass:
@@ -66,8 +67,10 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
     limits = {p: _FARTHEST * scale for p, scale in problem.length_scales.items()}
     signs = _signs(unknowns, plan, state.bound) if looks else [None] * count
 
-    slices = leading_slices(problem.sample().linear.maps) if problem.op._sliced else None
-    passed = 1.0 if slices is None else transmission(x * problem.scale)
+    slices, strength = None, problem.depth_regularization
+    if strength is not None:
+        x = x.clone()
+        slices = SliceSteps(x, plan, problem.scale, wait=bool(state.before))
 
     for frames, row in zip(plan.batches, signs, strict=True):
         batch = _Batch(problem, unknowns, x, misfits, state.form)
@@ -77,8 +80,10 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
             batch.light = bound.expand_as(light)
         light += batch.light / count
         damping = steps.damping(state.light if age else batch.light, plan.length, plan.residual)
-        slope = batch.slope if slices is None else divide(batch.slope, passed)
-        x = x - _step_in_x(problem, slope, batch.light + damping, state.form)
+        if slices is None:
+            x = x - _step_in_x(problem, batch.slope, batch.light + damping, state.form)
+        else:
+            slices.take(batch.slope, batch.light + damping)
 
         for k, p in enumerate(unknowns.parameters):
             if looks:
@@ -88,13 +93,8 @@ def take_pass(problem: ScanProblem, state: Pass, x: Tensor, plan: steps.Plan) ->
             step = _PARAMETERS * newton_step(batch.slopes[k], curvature)
             p.sub_(step.clamp(-limits[p], limits[p]) if p in limits else step)
 
-    if slices is not None and slices.regularization:
-        level = transmission(x * problem.scale).mean()
-        weight, contrast = depth_penalty(
-            x, plan.residual**2, count * level * light.mean(), slices.regularization
-        )
-        curvature = level * (light + damping) + weight[0]
-        x = x - _step_in_x(problem, weight * contrast, curvature, state.form)
+    if slices is not None and strength:
+        slices.regularize(light, damping, strength)
     problem.source.add_up(*misfits)
     problem.refresh()
     if looks and age:
@@ -111,7 +111,7 @@ class _Batch:
     ) -> None:
         self.problem, self.unknowns, self.x = problem, unknowns, x
         self.misfits, self.form = misfits, form
-        self.slope, self.light = torch.zeros_like(x), torch.zeros_like(x[0].real)
+        self.slope, self.light = torch.zeros_like(x), _no_light(problem, x)
         self.slopes = [torch.zeros_like(p) for p in unknowns.parameters]
         self.curvatures = unknowns.zeros()
 
@@ -153,6 +153,11 @@ class _Batch:
     def _weights(self, part: Problem, frames: Tensor, a: Tensor) -> Tensor:
         self.misfits.note(part, frames, a)
         return EASED_AMPLITUDE(a, part.b) if part.noise.fits_amplitudes else part.slope(a) / 2
+
+
+def _no_light(problem: ScanProblem, x: Tensor) -> Tensor:
+    """Zeros for a diagonal of AᴴA. Slices share one."""
+    return torch.zeros_like((x[0] if problem.depth_regularization is None else x[0, 0]).real)
 
 
 def _signs(unknowns: Unknowns, plan: steps.Plan, like: Tensor) -> Sequence[Tensor | None]:

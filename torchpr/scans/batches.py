@@ -121,8 +121,8 @@ class Batch:
         """`_sweep` for the last slice, with the passes through the others before and after it."""
         first = kernels.Optics(optics.masks, optics.shape, optics.rows, optics.columns)
         passes = Passes(first, self.layout.propagators, len(frames))
-        waves = list(passes.waves(canvas))
         back = ("x", "masks") if self.unknowns else ()
+        waves = list(passes.waves(canvas)) if back else [passes.field(canvas)]
         found = self._sweep(optics._replace(masks=waves[-1]), canvas[:, -1], frames, *back)
         if not back:
             return found

@@ -33,6 +33,7 @@ VALIDATION = 0.02  # share of the pixels: enough to judge by, and too few to be 
 
 _BATCHES = 32  # a pass, at the most, so that the work on the whole canvas stays a small share
 _MICROSCOPE_BATCHES = 8  # fewer, so that most hold one of the few bright-field frames
+_THICK_BATCH = 4  # LEDs: each sees other frequencies of a volume, so more would only shorten steps
 _MOMENTUM = 0.9  # the most; beyond it the noise of the batches piles up
 _SHRINK, _GROW = 0.55, 1.05  # of the steps, after a pass that gains nothing and after a fast one
 _PACE = 3.5  # between them, so that the steps keep their length while a pass gains 13%
@@ -57,6 +58,7 @@ class MinibatchPIE(Solver):
         real: The signal is real.
         prior: A module or function applied to x after each pass.
         batch: Frames in a batch. By default at least 12, in at most 32 batches (8 of LEDs).
+            A known microscope with slices takes 4.
         search: The coarse search for a learned distance or the like, as for `refine`.
         group: A `torch.distributed` process group whose members share out the frames. Each makes
             the same call, and gets the same result.
@@ -198,8 +200,12 @@ class MinibatchPIE(Solver):
         return with_border_reset(problem, x, lambda: scan.misfits(x).sums[scan.used, 0])
 
     def _batches(self, problem: ScanProblem, index: int) -> tuple[Tensor, ...]:
-        most = _MICROSCOPE_BATCHES if _microscopes(problem) else _BATCHES
-        count = len(problem.used) // (self.batch or BATCH)
+        size, most = BATCH, _BATCHES
+        if _microscopes(problem):
+            learns = any(p.requires_grad for p in problem.op.parameters())
+            thick = not (learns or problem.op.linear)
+            size, most = (_THICK_BATCH, most) if thick else (size, _MICROSCOPE_BATCHES)
+        count = len(problem.used) // (self.batch or size)
         count = count if self.batch else min(count, most)
         return problem.shuffled(index).tensor_split(max(count, 1))
 

@@ -42,7 +42,9 @@ def pose_scan(
         raise ValueError("b is dark wherever it is valid, so there is nothing to recover.")
     size = totals.frame.numel()
     fewest = _FEWEST * max(op._intensity_shape().numel() // op.measurement_shape.numel(), 1)
-    central = central_frames(op, used, max(_SAMPLE // size, fewest))
+    slices = op.signal_shape[0] if op._sliced else 1
+    waves = 2 * slices - 1  # that a frame needs: one for each slice, and one on the way back
+    central = central_frames(op, used, max(_SAMPLE // (size * waves), fewest * slices))
 
     few = operator_of(op, central)
     b, valid = source.read(central)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchpr.operators.scanning import Layout, Scan, Scanning, illumination
 from torchpr.parts.maps import adjoint_of_all, apply_all
-from torchpr.parts.slices import transmission
 from torchpr.problem.validation import Fit
 from torchpr.scans import steps
 from torchpr.scans.batches import Batch
 from torchpr.scans.problem import Misfits, ScanProblem
+from torchpr.scans.through_slices import SliceSteps
 from torchpr.solvers.loop.state import Shared
 from torchpr.tensors import complex_dtype
 
@@ -88,7 +88,9 @@ def take_pass(problem: ProbeScan, state: Pass, x: Tensor, plan: steps.Plan) -> P
 
     misfits, thick = Misfits.zeros(problem), bool(layout.propagators)
     light = illumination(scan._replace(probe=layout.beam(scan.probe)), layout.shape, problem.used)
-    projection, passed = (canvas.prod(0), transmission(canvas)[0]) if thick else (canvas, None)
+    projection, slices = canvas, None
+    if thick:  # momentum would outrun the probe, and run away in the dim rim of the scan
+        projection, slices = canvas.prod(0), SliceSteps(canvas, plan, wait=True)
     damping = steps.damping(light / len(plan.batches), plan.length, plan.residual)
     if layout.band is not None:
         damping = torch.where(layout.band, damping, torch.inf)
@@ -100,7 +102,10 @@ def take_pass(problem: ProbeScan, state: Pass, x: Tensor, plan: steps.Plan) -> P
         batch = Batch(
             problem, layout, canvas, scan, misfits, unknowns, rough=rough, projection=projection
         ).add(frames)
-        steps.canvas(batch, damping, passed)
+        if slices is None:
+            steps.canvas(batch, damping)
+        else:
+            slices.take(batch.slope["canvas"], batch.curvature["canvas"] + damping)
         share = plan.length * min(len(frames) / steps.BATCH, 1)
         if "probe" in unknowns and layout.aperture is not None:
             steps.pupil(batch, pupil_damping)
@@ -116,8 +121,8 @@ def take_pass(problem: ProbeScan, state: Pass, x: Tensor, plan: steps.Plan) -> P
     if "positions" in unknowns:
         each = light / len(canvas) if thick else light
         reach = steps.positions(scan, projection, each, slopes, state.slopes, reach)
-    if passed is not None and op.depth_regularization:
-        steps.along_depth(canvas, passed * light, passed * damping, plan, op.depth_regularization)
+    if slices is not None and op.depth_regularization:
+        slices.regularize(light / len(plan.batches), damping, op.depth_regularization)
     problem.set_scan(scan)
     x, fit = problem.signal(canvas), misfits.fit()
     return state._replace(x=x, scan=scan, before=state.scan, fit=fit, slopes=slopes, reach=reach)

@@ -13,6 +13,7 @@ from torchpr.limits import require_memory
 from torchpr.noise.probing import likeliest, without_gaps
 from torchpr.operators.base import Operator
 from torchpr.parts.coefficients import Stored
+from torchpr.parts.slices import leading_slices
 from torchpr.problem.inputs import kind_of_problem
 from torchpr.problem.problem import Problem
 from torchpr.problem.validation import Fit, HeldOut, leave_out
@@ -96,6 +97,12 @@ class ScanProblem(Problem):
             for each in lengths
             if each.step_limit is not None
         }
+
+    @cached_property
+    def depth_regularization(self) -> float | None:
+        """Its strength, or None unless x is a stack of slices with plain optics behind it."""
+        slices = leading_slices(self.sample().linear.maps) if self.op._sliced else None
+        return None if slices is None else slices.regularization
 
     def shuffled(self, index: int) -> Tensor:
         """The frames in the order of this pass: the same in every process, and after a resume."""
@@ -183,6 +190,13 @@ class ScanProblem(Problem):
     def validation_residual(self, x: Tensor) -> Tensor | None:
         return None if self.left_out is None else self.misfits(x).fit().validation
 
+    def move(
+        self, *terms: tuple[Any, Tensor], length: Any = None, gradient: Tensor | None = None
+    ) -> Tensor:
+        if gradient is None:  # then it needs no frames
+            return super().move(*terms)
+        return self.whole().move(*terms, length=length, gradient=gradient)
+
     def refresh(self) -> None:
         self.last = self.sampled = None
 
@@ -214,7 +228,7 @@ def _on_all_frames(name: str) -> Callable[..., Any]:
 
 for _name in (
     "field", "adjoint", "intensity", "detect", "spread", "predict", "weighted", "precondition",
-    "move", "energy", "gain", "masked", "mean", "squared_residual", "residual_of",
+    "energy", "gain", "masked", "mean", "squared_residual", "residual_of",
     "residual_of_intensity", "shot_noise", "gradient", "back_project", "project", "target",
     "amplitude_target", "slope", "misfit", "linearize", "tangent",
 ):  # fmt: skip

@@ -18,7 +18,6 @@ from torchpr.functional import abs2
 from torchpr.operators.scanning import Layout, Scan, widened, window_power
 from torchpr.parts.maps import adjoint_of_all, apply_all
 from torchpr.parts.regions import corners_of
-from torchpr.problem.depth import depth_penalty
 from torchpr.scans.batches import Batch
 from torchpr.scans.problem import Misfits
 from torchpr.tensors import divide, sent
@@ -65,22 +64,11 @@ def damping(light: Tensor, length: float, residual: float) -> Tensor:
     return (1 / length - 1) * light + _FAINT * min(max(residual, _LEAST), _ROUGH) * light.max()
 
 
-def canvas(batch: Batch, damping: Tensor, passed: Tensor | None) -> None:
-    """For slices, `passed` is the share of the light that the others let through."""
+def canvas(batch: Batch, damping: Tensor) -> None:
     shares = batch.curvature["canvas"].add_(damping).reciprocal_()
-    shares = shares if passed is None else divide(shares, passed)
     with_pupil = batch.microscope and "probe" in batch.unknowns
     step = _WITH_PUPIL if with_pupil else share(spectral=batch.microscope)
     batch.canvas.addcmul_(batch.slope["canvas"], shares, value=-step)
-
-
-def along_depth(
-    canvas: Tensor, light: Tensor, damping: Tensor, plan: Plan, strength: float
-) -> None:
-    """The steps that a pass's batches would take in the regularisation along depth, all at once."""
-    weight, contrast = depth_penalty(canvas, plan.residual**2, light.mean(), strength)
-    curvature = (light / len(plan.batches) + damping) / _CANVAS
-    canvas.addcmul_(contrast, divide(weight, curvature + weight), value=-1)
 
 
 def share(*, spectral: bool) -> float:
