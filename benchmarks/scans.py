@@ -55,14 +55,16 @@ def torchpr(scan: Scan, seen):
     seen(lambda: estimate(result.x), last=True)
 
 
-def curve(method, scan: Scan, budget: float, **settings) -> list[tuple[float, float]]:
+def curve(
+    method, scan: Scan, budget: float, spacing=SPACING, **settings
+) -> list[tuple[float, float]]:
     """(seconds, error) along one run. The clock stops while an estimate is judged."""
     points, spent, began = [], 0.0, time.process_time()
 
     def seen(estimate, last=False):
         nonlocal spent, began
         spent += time.process_time() - began
-        if last or not points or spent > min(SPACING * points[-1][0], budget):
+        if last or not points or spent > min(spacing * points[-1][0], budget):
             with torch.no_grad():
                 points.append((spent, scan.error(estimate())))
         if spent > budget:

@@ -23,7 +23,11 @@ instrument:
   medium_index: 1.33
   margin: 16
 
+priors:
+  total_variation: 0.003
+
 solver:
+  max_steps: 15            # later passes fit the frames better, and predict the others no better
   hold_out: 7
 
 output:

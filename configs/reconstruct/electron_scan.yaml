@@ -5,4 +5,4 @@ instrument:  # data/ducky_clean.zip of github.com/electronmicroscopy/quantem-tut
   defocus: 50 nm
   pixel: 0.025 1/Å
   positions: {step: 5 Å}
-  modes: 3
+  depths: {last: 3.5 nm, slices: 3}
