@@ -32,6 +32,7 @@ nav:
       - how-to/own-data.md
       - how-to/optics.md
       - how-to/calibrate.md
+      - how-to/thick-samples.md
       - how-to/electrons.md
       - how-to/crystals.md
       - how-to/audio.md

@@ -89,6 +89,11 @@ def test_fine_tuning_on_a_scan_predicts_unseen_pixels_better(example):
     assert (variables["out"] / "phase.png").exists()
 
 
+def test_a_network_learns_through_a_thick_sample(example):
+    before, after = scores("thick_sample", example("thick_sample", "--quick")[1])
+    assert after < 0.95 * before
+
+
 def test_a_trained_start_beats_a_flat_one(example):
     before, after = scores("wavefront_start", example("wavefront_start", "--quick")[1])
     assert after < 0.6 * before

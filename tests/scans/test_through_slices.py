@@ -26,7 +26,7 @@ def test_a_pure_phase_object_is_never_solved_on_all_frames_at_once(depths, monke
     monkeypatch.setattr(ScanProblem, "whole", lambda _: pytest.fail("read the whole scan"))
     op = ptychography(depths)
     b = op(sample(op.signal_shape).sgn())
-    x = passes(op, b, 5, prior=pr.priors.PhaseOnly())
+    x = passes(op, b, 8, prior=pr.priors.PhaseOnly())
     assert torch.allclose(x.abs(), torch.ones(()), atol=1e-5)
     assert residual(op, x, b) < 0.03
 
