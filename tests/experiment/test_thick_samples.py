@@ -91,6 +91,7 @@ def test_bad_settings_are_named(leds, settings, message):
 def test_the_preview_shows_slices_and_a_cut_through_the_busiest_row():
     amplitude, lit = np.ones((9, 12, 10)), np.ones((9, 12, 10), bool)
     amplitude[6, 4, 3] = 0
+    lit[:, 11, ::2] = False  # the ragged rim of a scan is no structure
     pictures = {"amplitude": amplitude, "phase": 0 * amplitude}
     figure = preview._volumes(pictures, lit, [1e-6, 1e-6], np.arange(9) * 5e-6)
     *slices, side = figure.subfigs[0].axes[:8]

@@ -102,7 +102,8 @@ def _volumes(
     pictures, lit = {name: each[box] for name, each in pictures.items()}, lit[box]
     shown = np.unique(np.linspace(0, len(lit) - 1, _SLICES).round().astype(int))
     signal = pictures["amplitude"] * np.exp(1j * pictures["phase"])
-    row = int(np.nan_to_num(np.where(lit, signal, 0).var(2)).sum(0).argmax())
+    seen = np.ma.masked_array(np.nan_to_num(signal), ~lit)
+    row = int((abs(seen - seen.mean(2, keepdims=True)) ** 2).sum((0, 2)).argmax())
 
     rows, columns = math.ceil((len(shown) + 1) / _COLUMNS), min(len(shown) + 1, _COLUMNS)
     height = rows * (11.5 / columns * _aspect(lit, pixel) + 0.4) + 0.4
