@@ -47,6 +47,7 @@ OPERATORS: dict[str, Callable[[], pr.Operator]] = {
     "CodedDiffraction, 1-D": lambda: pr.CodedDiffraction.random(77, 6, learn=True),
     "CodedDiffraction, 3-D": lambda: pr.CodedDiffraction.random((6, 8, 10), 6, learn=True),
     "OversampledFourier": lambda: pr.OversampledFourier(torch.ones(_SHAPE).tril(), centered=True),
+    "RockingCurve": lambda: pr.RockingCurve((8, 12, 10), **_FAR, delta=0.5, gamma=0.2, step=1e-4),
     "Propagation": lambda: pr.Propagation(_SHAPE, distance=[2e-5, 5e-5, 9e-5], **_LIGHT),
     "Ptychography, far field": lambda: pr.Ptychography(_probe(), _raster(), **_FAR, learn="probe"),
     "Ptychography, near field": lambda: pr.Ptychography(_probe(), _raster(), **_NEAR),

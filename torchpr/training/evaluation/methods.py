@@ -20,7 +20,7 @@ from torchpr.weights.archive import read_archive
 
 Method = Callable[[pr.Operator], Callable[[Tensor], Tensor]]
 
-_SPECIAL = ("ZernikeFit", "MinibatchPIE")  # which take only their own kinds of operator
+_SPECIAL = ("ZernikeFit", "MinibatchPIE", "Shrinkwrap")  # each takes only one kind of operator
 SOLVERS = {name.lower(): kind for name, kind in SOLVER_CLASSES.items() if name not in _SPECIAL}
 TV_WEIGHTS = [0.004 * 2 ** (k / 2) for k in range(15)]  # up to 0.5
 _TV_STEPS, _MOST_STEPS = 100, 10**9
