@@ -125,7 +125,8 @@ def _guess(problem: Problem, steps: int | None) -> Tensor | None:
 
 def _spectral(problem: Problem, steps: int | None) -> Tensor:
     x = (opaque_spectral if is_fusing() else spectral)(_for_eigenvector(problem), steps)
-    x = x * sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
+    size = sqrt(divide(problem.b[0].numel() * (problem.scale > 0), problem.energy(x)))
+    x = problem.move((size, x))
     if problem.robust is not False or not problem.pure:
         x = choose(problem.robust | (not problem.pure), fitted(problem, x), x)
     return x

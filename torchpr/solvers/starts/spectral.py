@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpr.kernels import combine
 from torchpr.problem.problem import Problem
@@ -27,31 +28,31 @@ def spectral(problem: Problem, steps: int | None) -> Tensor:
 
     Unless `steps` fixes their number, each item stops when its Ritz residual is small.
     """
-    weights = problem.b.clamp_min(0).add_(1).reciprocal_().mul_(-2).add_(1)
-    weighted = replace(problem, b=weights)
+    one = problem.b.new_ones(())
+    weighted = replace(problem, b=one.addcdiv(one, problem.b.clamp_min(0).add_(1), value=-2))
     return _lanczos(weighted, _checkpoints(problem, steps))
 
 
 def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
-    """`problem` holds T in place of b. The basis q is orthogonal under AᴴA, and p = AᴴA q.
+    """`problem` holds T in place of b. The basis q is orthogonal under AᴴA.
 
-    No pass over memory is spent on normalizing: q and p have norm β, and `shrink` is 1/β.
+    No pass over memory is spent on normalizing: q has norm β, and `shrink` is 1/β.
     """
-    p = previous = _visible(problem, _seed(problem)).contiguous()
-    q = problem.precondition(p)
-    norm = problem.dot(q, p).clamp_min(0).sqrt()
+    q = previous = problem.precondition(_visible(problem, _seed(problem)).contiguous())
+    norm = problem.energy(q).clamp_min(0).sqrt()
     shrink, back = divide(norm > 0, norm), torch.zeros_like(norm)
     basis: list[Tensor] = []
     alphas, betas, shrinks = [], [], []
-    x, done = torch.zeros_like(p), torch.zeros_like(problem.scale, dtype=torch.bool)
+    shares = norm.new_zeros(*norm.shape, 0)  # of the basis, in the result of each item that is done
+    done, rest, later = torch.zeros_like(norm, dtype=torch.bool), None, checks
     for k in range(1, max(checks) + 1):
         r = problem.weighted(q, problem.b)
         alpha = problem.dot(q, r) * shrink.square()
-        p, previous = combine((shrink, r), (-alpha * shrink, p), (back, previous)), p
         basis.append(q)
         shrinks.append(shrink)
-        q = problem.precondition(p)
-        square = problem.dot(q, p)
+        terms = (-alpha * shrink, q), (back, previous)
+        q, previous = problem.move(*terms, length=-shrink, gradient=r), q
+        square = problem.energy(q)
         shrink = torch.threshold(square, _EXHAUSTED**2, math.inf).rsqrt()
         beta = square * shrink
         back = -beta * shrinks[-1]
@@ -66,17 +67,18 @@ def _lanczos(problem: Problem, checks: dict[int, float]) -> Tensor:
         ready = ~done if last else ~done & (doubt <= checks[k])
         if not last and readable(ready) and not ready.any():
             continue
-        weights = weights * ready[..., None] * scales
-        x = combine((1.0, x), *zip(weights.unbind(-1), basis, strict=True))
+        shares = pad(shares, (0, k - shares.shape[-1])) + weights * ready[..., None] * scales
         done = done | ready
         if last or not readable(done):
             continue
-        rest = (~done).flatten().nonzero().flatten()
+        left = (~done).flatten().nonzero().flatten()
         later = {step: limit for step, limit in checks.items() if step > k}
-        if len(rest) * min(later) <= len(done) * (min(later) - k):
-            if len(rest):  # so few that it is cheaper to start them again on their own
-                x[rest] = _lanczos(problem.take(rest), later)
+        if len(left) * min(later) <= len(done) * (min(later) - k):
+            rest = left  # so few that it is cheaper to start them again on their own
             break
+    x = combine(*zip(shares.unbind(-1), basis, strict=True))
+    if rest is not None and len(rest):
+        x[rest] = _lanczos(problem.take(rest), later)
     return x
 
 
