@@ -24,8 +24,9 @@ from torchpr.functional import abs2, sgn, sqrt
 from torchpr.running.seeds import generator_for, seed_for
 from torchpr.training.protocol import fresh_masks
 
-SIDE, SIGMA, TUNING_PICTURES = 32, 0.05, 2
-WEIGHTS = {"ours": [0.0], "DiffPIR": [0.3, 1, 3, 10, 30], "DPS": [0.1, 0.3, 1, 3, 10]}
+SIDE, SIGMA = 32, 0.05
+STEPS = 5  # of ours: half the default, for a tenth of the calls of DiffPIR
+WEIGHTS = {"ours": [0.0], "DiffPIR": [0.3, 1, 3, 10], "DPS": [0.1, 0.3, 1, 3, 10]}
 
 
 class Counted(torch.nn.Module):
@@ -65,7 +66,9 @@ def recover(
     method: str, weight: float, model: Counted, op: pr.Operator, b: Tensor, share: float
 ) -> Tensor:
     if method == "ours":
-        return pr.pretrained(op, denoiser=model, rgb=True)(b)
+        net = pr.pretrained(op, denoiser=model, rgb=True, check=False)
+        net.steps = STEPS
+        return net(b)
     physics = deepinv.physics.Physics(A=lambda x, **_: sqrt(abs2(op.field(x.float()))))
     y, shape = b.sqrt()[None], (1, 3, SIDE, SIDE)
     if method == "DPS":
@@ -91,12 +94,13 @@ if __name__ == "__main__":
     parser.add_argument("--model", default="google/ddpm-cifar10-32")
     parser.add_argument("--methods", nargs="+", choices=WEIGHTS, default=list(WEIGHTS))
     parser.add_argument("--pictures", type=int, help="score only the first few")
+    parser.add_argument("--tuning", type=int, default=2, help="pictures that choose a weight")
     parser.add_argument("--share", type=float, default=1.0, help="of deepinv's default steps")
     args = parser.parse_args()
     model = Counted(pr.priors.Diffusion(args.model))
     tuning, test = (
         dict(list(pictures(args.folder / part, SIDE).items())[:count])
-        for part, count in (("validation", TUNING_PICTURES), ("test", args.pictures))
+        for part, count in (("validation", args.tuning), ("test", args.pictures))
     )
     for measure in coded, magnitudes:
         for name in args.methods:

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torchpr as pr
 from torchpr.cli import main
 from torchpr.monitor import TensorBoard
-from torchpr.networks.search import _at_half_size
+from torchpr.networks.search import at_half_size
 
 pytestmark = [pytest.mark.device, pytest.mark.filterwarnings("ignore::torchpr.ConvergenceWarning")]
 
@@ -45,8 +45,8 @@ def test_distances_may_be_a_list_of_numbers_and_tensors(mps):
 
 def test_an_odd_support_is_halved(mps):
     op = pr.OversampledFourier(torch.ones(67, 69).tril())
-    expected = _at_half_size(op).support()
-    assert torch.equal(_at_half_size(op.to(mps)).support().cpu(), expected)
+    expected = at_half_size(op).support()
+    assert torch.equal(at_half_size(op.to(mps)).support().cpu(), expected)
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)

@@ -14,6 +14,8 @@ from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr.monitor import LayerCurves, TensorBoard
+from torchpr.networks.colour_search import Stage
+from torchpr.networks.search import Cooling
 
 pytestmark = [
     pytest.mark.device,
@@ -243,6 +245,17 @@ def test_the_coarse_phase_of_two_holograms(device, monkeypatch):
         return net(b.to(device)).cpu()
 
     torch.testing.assert_close(recovered("cpu"), recovered(device), atol=2e-3, rtol=0)
+
+
+def test_the_search_in_colour(device, monkeypatch):
+    monkeypatch.setattr("torchpr.networks.colour_search._STAGES", [Stage(4, 2, 0.2, 0.1)])
+    for name in "FINDING", "ENLARGING":
+        monkeypatch.setattr(f"torchpr.networks.colour_search.{name}", Cooling(1, 0.2, 0.1))
+    monkeypatch.setattr("torchpr.networks.search._SMALL", 4)
+    op = pr.OversampledFourier(torch.ones(8, 8), (16, 16)).to(device)
+    b, net = op(torch.rand(3, 8, 8).to(device)), pr.pretrained(op, rgb=True, check=False)
+    problem, x = net.prepare(b)
+    assert problem.residual(x).cpu().max() < 0.3  # reflections are chaotic, so devices differ
 
 
 def test_colour_and_samples_from_a_generator_on_the_cpu(device, monkeypatch):

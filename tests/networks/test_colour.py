@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
+from torchpr.networks.colour_search import Stage
 from torchpr.networks.shipped import WEIGHTS
 from torchpr.priors.colour import InColour
 
@@ -52,10 +53,15 @@ def test_channels_help_each_other_and_pictures_do_not(real):
 
 
 @torch.no_grad()
-def test_the_channels_of_one_pattern_share_a_twin():
-    x = torch.nn.functional.avg_pool2d(FACE, 2)
-    op = pr.OversampledFourier(torch.ones(16, 16), (28, 28))
-    x_hat = pr.pretrained(op, rgb=True)(pr.noise.Poisson(1e5)(op(x)))
+def test_the_channels_of_one_pattern_share_a_twin(monkeypatch):
+    stages = Stage(9, 20, 0.2, 0.04), Stage(1, 80, 0.2, 0.04)  # a quick search, with one doubling
+    monkeypatch.setattr("torchpr.networks.colour_search._STAGES", stages)
+    monkeypatch.setattr("torchpr.networks.search._SMALL", 16)
+    x, op = FACE, pr.OversampledFourier(torch.ones(32, 32), (56, 56))
+    valid = torch.ones(3, 56, 56, dtype=torch.bool)
+    valid[:, 5:12, 7:11] = valid[0, 0, 0] = False
+    b = pr.noise.Poisson(1e5)(op(x)).where(valid, torch.nan)
+    x_hat = pr.pretrained(op, rgb=True)(b, valid=valid)
     assert max(pr.psnr(each, x, dim=WHOLE) for each in (x_hat, x_hat.flip(1, 2))) > 30
 
 

@@ -14,7 +14,6 @@ from torch.nn import functional
 from torchpr.functional import abs2, sqrt
 from torchpr.losses import measurement
 from torchpr.operators.oversampled import OversampledFourier
-from torchpr.priors.colour import InColour
 from torchpr.problem.problem import Problem
 from torchpr.solvers.methods.expectation_consistent import Posterior
 from torchpr.solvers.methods.raar import RAAR, Reflections
@@ -36,8 +35,8 @@ class Cooling(NamedTuple):
     last: float
 
 
-_FINDING = Cooling(80, 0.3, 0.04)  # from shapes down to texture
-_ENLARGING = Cooling(60, 0.17, 0.02)  # gentler, so as to keep the shapes
+FINDING = Cooling(80, 0.3, 0.04)  # from shapes down to texture
+ENLARGING = Cooling(60, 0.17, 0.02)  # gentler, so as to keep the shapes
 
 
 class Annealing(RAAR):
@@ -70,48 +69,28 @@ class Annealing(RAAR):
 
 @torch.no_grad()
 def search(
-    op: OversampledFourier,
-    denoiser: Posterior,
-    b: Tensor,
-    valid: Tensor | None,
-    *,
-    real: bool,
-    rgb: bool = False,
+    op: OversampledFourier, denoiser: Posterior, b: Tensor, valid: Tensor | None, *, real: bool
 ) -> Tensor:
-    """A picture for each pattern of b. Reflections are chaotic, so there is no gradient.
-
-    With `rgb`, each three patterns share their starts, their prior and their rank.
-    """
-    return _ranked(op, InColour(denoiser) if rgb else denoiser, b, valid, real)[0]
+    """A picture for each pattern of b. Reflections are chaotic, so there is no gradient."""
+    return _ranked(op, denoiser, b, valid, real)[0]
 
 
 def _ranked(
     op: OversampledFourier, denoiser: Posterior, b: Tensor, valid: Tensor | None, real: bool
 ) -> Tensor:
     """Candidates, (candidates, items, rows, columns), with the best fit first."""
-    if half := _at_half_size(op):
-        seen = None if valid is None else _low_frequencies(valid, op, half)
-        small = _ranked(half, denoiser, _low_frequencies(b, op, half), seen, real)
-        starts, cooling = _enlarged(small[: max(len(small) // _PRUNING, 1)], op), _ENLARGING
+    if half := at_half_size(op):
+        seen = None if valid is None else low_frequencies(valid, op, half)
+        small = _ranked(half, denoiser, low_frequencies(b, op, half), seen, real)
+        starts, cooling = enlarged(small[: max(len(small) // _PRUNING, 1)], op), ENLARGING
     else:
-        starts, cooling = scramble((_STARTS, 1, *op.signal_shape), b.dtype, b.device), _FINDING
-
-    def annealed(starts: Tensor, cooling: Cooling) -> tuple[Tensor, Tensor]:
-        found = Annealing(op, denoiser, cooling, real=real)(b, starts, valid)
-        return found, measurement(op, found, b, valid=valid, reduction="none")
-
-    found, misfits = annealed(starts, cooling)
-    if isinstance(denoiser, InColour):
-        if not half:  # channels can end as each other's twins, so let each lead the other two
-            leaders = found.take_along_dim(misfits.argmin(0)[None, :, None, None], 0)[0]
-            leaders = leaders.unflatten(0, (-1, 3)).movedim(1, 0).repeat_interleave(3, 1)
-            led, theirs = annealed(leaders, _ENLARGING)
-            found, misfits = torch.cat([found, led]), torch.cat([misfits, theirs])
-        misfits = misfits.unflatten(1, (-1, 3)).sum(2).repeat_interleave(3, 1)
-    return found.take_along_dim(misfits.argsort(0)[:_STARTS, :, None, None], 0)
+        starts, cooling = scramble((_STARTS, 1, *op.signal_shape), b.dtype, b.device), FINDING
+    found = Annealing(op, denoiser, cooling, real=real)(b, starts, valid)
+    misfits = measurement(op, found, b, valid=valid, reduction="none")
+    return found.take_along_dim(misfits.argsort(0)[..., None, None], 0)
 
 
-def _at_half_size(op: OversampledFourier) -> OversampledFourier | None:
+def at_half_size(op: OversampledFourier) -> OversampledFourier | None:
     """None if the picture is small already, or its support too thin or too tight to halve."""
     if min(op.signal_shape) <= _SMALL or not readable(op.support()):
         return None
@@ -126,14 +105,14 @@ def _at_half_size(op: OversampledFourier) -> OversampledFourier | None:
     return OversampledFourier(support, shape, centered=True, dtype=op.support().dtype)
 
 
-def _low_frequencies(t: Tensor, op: OversampledFourier, half: OversampledFourier) -> Tensor:
+def low_frequencies(t: Tensor, op: OversampledFourier, half: OversampledFourier) -> Tensor:
     t = t if op.centered else torch.fft.fftshift(t, (-2, -1))
     for axis, size in zip((-2, -1), half.measurement_shape, strict=True):
         t = t.narrow(axis, t.shape[axis] // 2 - size // 2, size)
     return t
 
 
-def _enlarged(x: Tensor, op: OversampledFourier) -> Tensor:
+def enlarged(x: Tensor, op: OversampledFourier) -> Tensor:
     if x.is_complex():
-        return torch.complex(_enlarged(x.real, op), _enlarged(x.imag, op))
+        return torch.complex(enlarged(x.real, op), enlarged(x.imag, op))
     return functional.interpolate(x, op.signal_shape, mode="bicubic")

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpr.networks import coarse_phase, memory
 from torchpr.networks.check import Checked
+from torchpr.networks.colour_search import search_in_colour
 from torchpr.networks.common import in_range, require_unit_range
 from torchpr.networks.search import search
 from torchpr.operators.base import Operator
@@ -112,7 +113,12 @@ class Universal(Checked, ExpectationConsistent):
         denoiser, b = self.denoiser, problem.b
         if isinstance(denoiser, External):  # the search takes a thousand calls, at several sizes
             denoiser = Learned().to(b.device, b.dtype)
-        return search(op, denoiser, b, problem.valid, real=self.real, rgb=self.rgb)
+        if not self.rgb:
+            return search(op, denoiser, b, problem.valid, real=self.real)
+        scale = problem.scale.view(-1, 3)
+        scale = divide(scale, scale.amax(1, keepdim=True)).view_as(problem.scale)
+        x = search_in_colour(op, InColour(denoiser), b * scale**2, problem.valid, real=self.real)
+        return divide(x, scale)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
         if any(key.startswith(f"{prefix}denoiser.") for key in state_dict):
