@@ -53,7 +53,6 @@ def _print_installation() -> None:
     alone = "" if openmp() else " (this build of PyTorch has no OpenMP threads to lend)"
     plural = "s" * (threads() > 1)
     print(f"Fused kernel: on, built for {kernel.note}, with {threads()} thread{plural}{alone}")
-    print("  It takes 2-D frames on the CPU, in single precision, with sides that have no prime")
-    print(
-        "  factors but 2, 3 and 5. All else runs on PyTorch; TORCHPR_NATIVE=0 makes this do so too."
-    )
+    print("  It takes Fourier transforms in one to three dimensions, on the CPU and in single")
+    print("  precision, whose sides have no prime factor above 13. The rest runs on PyTorch.")
+    print("  op.explain() says which parts of a chain it takes. TORCHPR_NATIVE=0 turns it off.")

@@ -64,12 +64,17 @@ def is_smooth(size: int) -> bool:
 @functools.lru_cache(maxsize=256)
 def obstacle(shape: Shape, window: Shape, frame: Shape, filtered: bool) -> str | None:
     """Why the kernel has no plan for a transform from `window` to `frame`, if it has none."""
-    if 1 in shape or max(math.prod(shape[:-1]), shape[-1]) > _LONGEST:
-        return f"a transform of {shape} has a side of 1, or over {_LONGEST} rows or columns"
+    if 1 in shape:
+        return f"a transform of {shape} has a side of 1; leave that axis out"
+    if max(math.prod(shape[:-1]), shape[-1]) > _LONGEST:
+        return f"a transform of {shape} has over {_LONGEST} rows or columns"
     if not all(map(is_smooth, shape)):
         return f"a side of {shape} has a prime factor above 13"
     if len(shape) == 1 and not _row_length(shape[0], window[0], frame[0] * filtered):
-        return f"a length of {window[0]} in a transform of {shape[0]} does not fold into rows"
+        return (
+            f"it splits a 1-D transform into equal rows, and {shape[0]} is prime or shares no "
+            "factor with the length before a Pad or after a Crop"
+        )
     return None
 
 

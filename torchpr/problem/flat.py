@@ -53,6 +53,11 @@ def fused_steps(
     return fused.each_of(fused.Step(job, x, energy, power, length, pull, *diagonals))
 
 
+def fits(step: fused.Step, x: Tensor, y: Tensor) -> bool:
+    """Whether such a step takes these factors. A subclass may have made one of them real."""
+    return x.dtype == y.dtype == step.x.dtype
+
+
 def take(step: fused.Step, x: Tensor, y: Tensor, energy: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The new x, y and energy after one of those steps."""
     signal, image = x.shape, step.x.shape

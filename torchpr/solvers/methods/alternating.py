@@ -128,7 +128,7 @@ class AlternatingGradient(Solver):
             x = problem.turn(x, y)  # a prior can make the phase drift
         schedule = self._schedule(problem, state)
         length, pull, eps, fused = schedule[index]
-        if fused is not None and energy is not None:  # the lines below, as one function
+        if fused is not None and energy is not None and flat.fits(fused, x, y):  # the lines below
             x, y, energy = flat.take(fused, x, y, energy)
         else:
             c: Any = 1.0
@@ -177,7 +177,7 @@ class AlternatingGradient(Solver):
     def _schedule(self, problem: Problem, state: Factors) -> Schedule:
         """The state's own if it still holds, and otherwise a new one."""
         learned = (self.length, self.coupling, self.weighting) if self.learn and self.steps else ()
-        sources = (state.omega, state.coupling, *learned)
+        sources = (state.omega, state.coupling, state.balance, *learned)
         if state.schedule is not None and state.schedule.is_for(problem, sources):
             return state.schedule
         ones = torch.ones_like(problem.scale)

@@ -48,16 +48,16 @@ class Schedule:
         each_eps = eps.unbind() if isinstance(eps, Tensor) else [eps] * steps
         columns = length.unbind(), pull.unbind(), each_eps, fused or [None] * steps
         self._rows = [Constants(*row) for row in zip(*columns, strict=True)]
-        self._sources, self._versions = _all(problem, sources), _versions(sources)
+        self._sources = _all(problem, sources)
+        self._versions = _versions(self._sources)
 
     def __getitem__(self, index: int) -> Constants:
         return self._rows[min(index, len(self._rows) - 1)]
 
     def is_for(self, problem: Problem, sources: tuple[object, ...]) -> bool:
         """Whether nothing has been replaced or changed since, as when items leave the batch."""
-        if torch.compiler.is_compiling():  # which traces a whole layer, in which nothing is
-            return True
-        pairs = zip(self._sources, _all(problem, sources), strict=True)
+        sources = _all(problem, sources)
+        pairs = zip(self._sources, sources, strict=True)
         return all(old is new for old, new in pairs) and self._versions == _versions(sources)
 
 
@@ -67,8 +67,8 @@ def _all(problem: Problem, sources: tuple[object, ...]) -> tuple[object, ...]:
 
 
 def _versions(sources: tuple[object, ...]) -> list[int]:
-    """What changes with an optimizer's step, and whether a graph is being recorded."""
+    """What an edit in place changes, as by an optimizer, and whether a graph is being recorded."""
     if torch.compiler.is_compiling():
         return []
-    learned = [t for t in sources if isinstance(t, torch.nn.Parameter) and not t.is_inference()]
-    return [torch.is_grad_enabled(), *[t._version for t in learned]]
+    tensors = [t for t in sources if isinstance(t, Tensor) and not t.is_inference()]
+    return [torch.is_grad_enabled(), *[t._version for t in tensors]]
