@@ -61,18 +61,26 @@ def test_so_it_may_on_a_device(edit, device):
     assert_follows(edit, device)
 
 
-def test_so_may_a_compiled_subclass():
+@pytest.fixture
+def compiled():
+    if torch.__version__ < "2.10":
+        pytest.skip("its compiler cannot trace the layer")
+    yield lambda function: torch.compile(function, backend="eager", fullgraph=True)
+    torch.compiler.reset()
+
+
+def test_so_may_a_compiled_subclass(compiled):
     op, b, start = case()
-    layer = torch.compile(Edited(op, "omega"), backend="eager", fullgraph=True)
+    layer = compiled(Edited(op, "omega"))
     assert_close(layer(b, x0=start), WrittenOut(op, "omega")(b, x0=start), rtol=0, atol=1e-4)
 
 
-def test_a_compiled_step_goes_on_when_items_have_left():
+def test_a_compiled_step_goes_on_when_items_have_left(compiled):
     op, b, start = case()
     layer = pr.AlternatingGradient(op)
     problem, x = layer.prepare(b, x0=start)
     state = layer.begin(problem, x)
     rest, x = layer.prepare(b[1:], x0=start[1:])
     stale = layer.begin(rest, x)._replace(schedule=state.schedule)
-    step = torch.compile(layer.step, backend="eager", fullgraph=True)
+    step = compiled(layer.step)
     assert_close(step(rest, stale, 1).x, layer.step(problem, state, 1).x[1:], rtol=0, atol=1e-4)

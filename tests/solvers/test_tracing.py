@@ -151,3 +151,14 @@ def test_a_compiled_layer_is_right_for_a_real_signal(options):
     found = torch.compile(layer, fullgraph=True, backend="eager")(b)
     torch.compiler.reset()
     assert_close(found, layer(b), atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its compiler cannot trace the layer")
+def test_a_layer_with_too_few_measurements_compiles_whole():
+    op = coded((4, 4), 2, torch.complex64)
+    b, layer = op(signals(op, dtype=torch.complex64)), pr.AlternatingGradient(op, 1, start="flat")
+    with pytest.warns(UserWarning, match="cannot determine"):
+        expected = layer(b)
+    found = torch.compile(layer, fullgraph=True, backend="eager")(b)
+    torch.compiler.reset()
+    assert_close(found, expected, atol=1e-4, rtol=1e-3)

@@ -183,6 +183,8 @@ def _model_on(device: torch.device, op: Operator) -> LinearMap:
 
 def warn_if_too_few(problem: Problem) -> None:
     """Warn when there are no more measurements than real unknowns."""
+    if torch.compiler.is_dynamo_compiling():  # a warning would break the graph
+        return
     fewest = problem.op.measurement_shape.numel()
     if problem.valid is not None and _checkable(problem.count):
         fewest = int(problem.valid.flatten(1).sum(1).min())
