@@ -182,7 +182,8 @@ class AlternatingGradient(Solver):
             return state.schedule
         ones = torch.ones_like(problem.scale)
         pull = torch.stack([ones, *[state.omega * ones] * (self.steps if learned else 1)])
-        coupling, eps = state.coupling, _BLACK if self._is_hologram(problem) else EPSILON
+        coupling = state.coupling
+        eps: Tensor | float = _BLACK if self._is_hologram(problem) else EPSILON
         if learned:  # and then a row of zeros, for the steps that `solve` takes past the last
             moves = nn.functional.pad(torch.stack(learned).to(ones).tanh(), (0, 1))
             by_length, by_coupling = moves[:2].view(2, -1, *[1] * ones.ndim).unbind()

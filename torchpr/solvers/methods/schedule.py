@@ -3,7 +3,7 @@
 A step would otherwise spend most of its operations on a few numbers for each item.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,7 +46,8 @@ class Schedule:
         steps = len(length)
         fused = None if balance is None else fused_steps(problem, balance, length, pull, eps)
         each_eps = eps.unbind() if isinstance(eps, Tensor) else [eps] * steps
-        columns = length.unbind(), pull.unbind(), each_eps, fused or [None] * steps
+        each_fused = [None] * steps if fused is None else fused
+        columns: Any = length.unbind(), pull.unbind(), each_eps, each_fused
         self._rows = [Constants(*row) for row in zip(*columns, strict=True)]
         self._sources = _all(problem, sources)
         self._versions = _versions(self._sources)
