@@ -1,5 +1,6 @@
 """Sound files, against the standard library's WAV writer."""
 
+import warnings
 import wave
 
 import numpy as np
@@ -70,3 +71,14 @@ def test_a_cut_file_gets_a_warning_and_a_huge_one_is_refused(tmp_path, monkeypat
 def test_only_channels_of_real_samples_are_written(tmp_path, sound):
     with pytest.raises(ValueError, match=r"\(channels, samples\)"):
         write_wav(tmp_path / "a.wav", sound, 8000)
+
+
+@pytest.mark.parametrize("suffix", ["wav", "aiff", "au", "w64", "rf64", "ogg", "mp3", "flac"])
+def test_no_cut_file_passes_for_a_whole_one(tmp_path, suffix):
+    soundfile.write(path := tmp_path / f"a.{suffix}", 0.1 * torch.randn(60000).numpy(), 16000)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert read_sound(path)[0].shape == (1, 60000)
+        path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+        with pytest.raises((UserWarning, ValueError), match=r"a cut copy|cut or damaged"):
+            read_sound(path)

@@ -53,3 +53,10 @@ def test_bad_input_is_named_before_anything_is_written(sound, words, message, ca
     assert main(["demo", "demo.wav", *words]) == 2
     assert message in capsys.readouterr().err
     assert [path.name for path in Path().iterdir()] == ["demo.wav"]
+
+
+@pytest.mark.parametrize("peak", [0.1, 3])
+def test_a_result_that_a_player_would_clip_is_pointed_out(capsys, peak):
+    write_wav("a.wav", peak * voice(2000) / voice(2000).abs().max(), 16000)
+    assert main(["demo", "a.wav", "--set", "solver.steps=1"]) == 0
+    assert ("full scale" in capsys.readouterr().err) == (peak > 1)

@@ -17,7 +17,11 @@ SUFFIXES = frozenset(
     {".wav", ".wave", ".w64", ".rf64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff"}
     | {".aifc", ".au", ".caf", ".sph", ".m4a", ".aac", ".wma", ".webm"}
 )
-_CUT_SHORT = re.compile(r"(data|SSND) : \d+ \(should be")  # in libsndfile's notes on a header
+# What libsndfile notes of a cut file: WAV, AIFF, AU and Wave64; RF64; Ogg.
+_CUT_SHORT = re.compile(
+    r"(data|SSND|Data Size|riff) +: \d+ \(should be|from 'ds64' chunk|lacks an end-of-stream"
+)
+_MOST = 0.99  # of the samples that a header promises: that of an MP3 may be an estimate
 
 
 def read_sound(path: str | Path) -> tuple[Tensor, int]:
@@ -39,12 +43,16 @@ def read_sound(path: str | Path) -> tuple[Tensor, int]:
             size = 2 * 4 * file.frames * file.channels
             require_memory(size, f"Reading {path}", "Cut it into shorter files.", "cpu")
             samples, sample_rate = file.read(dtype="float32", always_2d=True), file.samplerate
-            if _CUT_SHORT.search(file.extra_info):
-                warnings.warn(f"{path} ends before its header says it does", stacklevel=2)
+            if _CUT_SHORT.search(file.extra_info) or len(samples) < _MOST * file.frames:
+                message = f"{path} ends before it should, after {len(samples) / sample_rate:.1f} s"
+                warnings.warn(f"{message}; it may be a cut copy", stacklevel=2)
     except (soundfile.LibsndfileError, TypeError) as error:  # the second is for a .raw file
-        cause = getattr(error, "error_string", "it has no header").rstrip(".")
+        cause = (
+            getattr(error, "error_string", "it has no header").rstrip(".").removeprefix("Error : ")
+        )
         raise ValueError(
-            f"cannot read {path} as a sound ({cause}); save it as WAV, FLAC, Ogg, MP3 or AIFF"
+            f"cannot read {path} as a sound ({cause}); if it is not cut or damaged, save it as "
+            "WAV, FLAC, Ogg, MP3 or AIFF"
         ) from None
     sound = torch.from_numpy(samples).T.contiguous()
     if not sound.numel():

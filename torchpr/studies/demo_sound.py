@@ -84,6 +84,11 @@ def demo_sound(path: Path, config: SoundDemoConfig, destination: Destination) ->
             out / _PICTURE, torch.stack([t.sum(0) for t in (b, fitted, miss)]), seconds, sample_rate
         )
         write_wav(out / _SOUND, found, sample_rate)
+        if (peak := found.abs().max().item()) > 1:
+            log.warning(
+                f"{_SOUND} peaks at {peak:.3g} times full scale. The file holds that, but a player "
+                "may clip it: normalise it first"
+            )
         convergence = 10 * (miss.sum() / b.sum()).log10().item()
         lines = {
             "misfit": f"{convergence:.1f} dB (spectral convergence)",
