@@ -214,6 +214,8 @@ def test_types_and_empty_batches(magnitude, mel):
         (lambda t: t + 0j, "complex"),
         (lambda t: t.mT, "swapped"),
         (lambda t: t[:, :65], "do not fit n_fft=256, but n_fft=128"),
+        (lambda t: t[:, :-1], "highest bin was dropped"),
+        (lambda t: t[0, :2], "channels of a waveform"),
         (lambda t: t[0, 0], "at least one frame"),
         (lambda t: t[..., :2], "too few"),
     ],
@@ -221,6 +223,20 @@ def test_types_and_empty_batches(magnitude, mel):
 def test_a_bad_spectrogram_is_named(magnitude, spoil, message):
     with pytest.raises((ValueError, TypeError), match=message):
         invert()(spoil(magnitude))
+
+
+@pytest.mark.parametrize("pad", [0, 3])
+def test_the_shortest_clip_that_can_be_reflected_needs_no_length(pad):
+    x = voice()[1000 : 1129 - 2 * pad]
+    magnitude = pr.Spectrogram(len(x), 256, hop_length=64, pad=pad)(x).sqrt()
+    assert invert(steps=1, pad=pad)(magnitude).shape == x.shape
+
+
+@pytest.mark.parametrize("scale", [32768, 1 / 32768])
+def test_a_mixture_in_other_units_is_suspected(magnitude, scale):
+    mixture = sum(voice(LENGTH, seed) for seed in range(3))
+    with pytest.warns(UserWarning, match="same units"):
+        invert(steps=0)(magnitude, mixture=scale * mixture)
 
 
 def test_decibels_above_zero_are_suspected_and_small_negatives_are_not(magnitude):

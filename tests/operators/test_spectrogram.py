@@ -160,3 +160,26 @@ def test_the_layer_steps_on_frames_that_are_not_centred():
     x = torch.randn(2, 144, generator=torch.Generator().manual_seed(0))
     found = pr.AlternatingGradient(op, 100)(op(x), x + 0.02 * x.flip(-1))
     assert pr.relative_error(found, x).max() < 2e-3
+
+
+def test_a_solver_refuses_decibels_unless_they_are_left_out():
+    op = pr.Spectrogram(2000, 256, hop_length=64)
+    solver, b = pr.AlternatingGradient(op, steps=1), op(voice(2000))
+    with pytest.raises(ValueError, match="decibels"):
+        solver(10 * b.clamp_min(1e-10).log10())
+    valid = torch.arange(b.shape[-1]) != 5
+    assert_close(solver(b.where(valid, -b.max()), valid=valid), solver(b, valid=valid))
+
+
+def test_frequencies_are_not_taken_for_the_frames_of_a_scan():
+    op = pr.Spectrogram(2000, 256, hop_length=64)
+    with pytest.raises(ValueError, match="first axis"):
+        op.subset(torch.arange(3))
+    with pytest.raises(ValueError, match="frequencies along its first axis"):
+        pr.MinibatchPIE(op)(op(voice(2000)))
+
+
+@pytest.mark.parametrize("window", ["hann", torch.hann_window(256)], ids=["name", "tensor"])
+def test_window_fn_is_a_function(window):
+    with pytest.raises(TypeError, match="window_fn must be a function"):
+        pr.Spectrogram(2000, 256, window_fn=window)

@@ -11,13 +11,8 @@ from torchpr.limits import require_memory
 from torchpr.tensors import as_tensor, broadcasts_to, readable
 
 _COPIES = 30  # of the magnitudes, at the peak of a short start. A long sound needs about 8
-
-# Logarithms are told from magnitudes by their negative values, and by their lack of peaks.
-_DEEP = 0.2  # of the peak: noise on a prediction does not reach this far below 0
-_FLAT = 0.15  # mean over peak. For the magnitudes of speech or music it is about 0.01
-_DECIBELS = 60, 200  # the peaks of spectrograms in decibels that have no negative values
-_NO_GAPS = 0.02  # least over peak. Even the magnitudes of noise have bins far below this
-_UNDO = "Undo the logarithm first: 10 ** (dB / 10) gives power, and log_mel.exp() the bands."
+# A mixture and its sources differ by 32768 if one is in 16-bit counts, and by far less otherwise.
+_OTHER_UNITS = 1000
 
 
 def as_spectrogram(value: Any, n_fft: int, bands: int | None, device: torch.device) -> Tensor:
@@ -39,6 +34,10 @@ def as_spectrogram(value: Any, n_fft: int, bands: int | None, device: torch.devi
         fix = f"mel has {bands} bands: give the filterbank that made this spectrogram."
     elif shape[-2] == n_fft:
         fix = f"If it is two-sided, pass its first {rows} bins."
+    elif shape[-2] == rows - 1:
+        fix = "If its highest bin was dropped, add one of zeros: F.pad(spectrogram, (0, 0, 0, 1))."
+    elif shape[-2] <= 2:
+        fix = "If these are the channels of a waveform, take their spectrogram first."
     else:
         fix = (
             f"{shape[-2]} bins do not fit n_fft={n_fft}, but n_fft={2 * (shape[-2] - 1)}. If they "
@@ -47,30 +46,18 @@ def as_spectrogram(value: Any, n_fft: int, bands: int | None, device: torch.devi
     raise ValueError(f"The spectrogram has shape {shape}, but must be (…, {rows}, frames). {fix}")
 
 
-def check_values(spectrogram: Tensor) -> None:
-    """Raise if an item is not finite, or holds logarithms. This waits for the device once."""
-    if torch.compiler.is_compiling() or not readable(spectrogram) or not spectrogram.numel():
+def warn_of_other_units(mixture: Tensor, sources: Tensor) -> None:
+    """Warn if sources, (…, sources, samples), are far from their mixture's level."""
+    if torch.compiler.is_compiling() or not readable(sources):
         return
-    t, axes = spectrogram.detach(), (-2, -1)
-    summary = torch.stack([t.amin(axes), t.amax(axes), t.mean(axes)], -1)
-    for least, peak, mean in summary.view(-1, 3).tolist():
-        if not abs(least) + abs(peak) < float("inf"):
-            raise ValueError(
-                "The spectrogram holds NaN or infinite values. Replace them; or, if they are "
-                f"padding, give lengths=. If they are logarithms of 0: {_UNDO}"
-            )
-        if least < 0 and (least < -_DEEP * peak or mean > _FLAT * peak):
-            raise ValueError(
-                f"The spectrogram runs from {least:.3g} to {peak:.3g}, but magnitudes are not "
-                f"negative: these look like decibels or log-mel values. {_UNDO} If they are "
-                "magnitudes with noise, clamp them at 0."
-            )
-        if _DECIBELS[0] < peak < _DECIBELS[1] and peak > least > _NO_GAPS * peak:
-            warnings.warn(
-                f"The spectrogram runs only from {least:.3g} to {peak:.3g}, as decibels do. "
-                + _UNDO,
-                stacklevel=2,
-            )
+    whole, parts = (t.detach().abs().amax((-2, -1)) for t in (mixture, sources))
+    low, high = torch.minimum(whole, parts), torch.maximum(whole, parts)
+    if ((low > 0) & (high > _OTHER_UNITS * low)).any():
+        warnings.warn(
+            f"The mixture and its sources differ in level by a factor above {_OTHER_UNITS}. Give "
+            "both in the same units, such as samples in [-1, 1], and check power.",
+            stacklevel=2,
+        )
 
 
 def require_room(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:

@@ -13,6 +13,7 @@ from torchpr.audio.griffin_lim import FastGriffinLim, Magnitudes
 from torchpr.audio.mel import Bands, as_filterbank, raised
 from torchpr.audio.start import default_start
 from torchpr.functional import abs2, sgn, sqrt
+from torchpr.operators.decibels import check_values
 from torchpr.operators.spectrogram import Normalized, Spectrogram
 from torchpr.parts.frames import PadMode
 from torchpr.problem.inputs import require_finite
@@ -63,7 +64,7 @@ class SpectrogramToWaveform(Module):
         pad_mode: Likewise.
         learn: Make the length and the momentum of each step trainable, from the tuned values.
         gradient: "unrolled", "checkpoint" or "implicit"; see `Solver`.
-        check: Look for NaN and for decibels in the input, at one device sync a call.
+        check: Look for NaN, decibels and a mixture in other units. This waits for the device.
 
     Example:
         >>> op = pr.Spectrogram(8000, n_fft=512, hop_length=128)
@@ -128,6 +129,9 @@ class SpectrogramToWaveform(Module):
         op._require_coverage()
         self.hop_length, self.win_length = op.hop_length, len(op.window())
         self._overhang = n_fft - 2 * (pad + (n_fft // 2 if center else 0))  # of a first frame
+        # Centring copies samples to the ends, and these two modes need enough of them.
+        copied = {"reflect": n_fft // 2 + 1, "circular": n_fft // 2}.get(pad_mode, 0)
+        self._shortest = max(copied - 2 * pad if center else 0, 1)
         self.register_buffer("window", op.window())
         self.register_buffer("mel", None if mel is None else as_filterbank(mel, n_fft // 2 + 1))
         self.adjustments = nn.Parameter(self.window.new_zeros(self.steps, 3)) if learn else None
@@ -211,7 +215,7 @@ class SpectrogramToWaveform(Module):
         shape = *spectrogram.shape[:-2], *op.measurement_shape
         checks.require_room(shape, window.dtype, window.device)
         if self.check:
-            checks.check_values(spectrogram)
+            check_values(spectrogram)
             for name, t in zip(clips._fields[1:], clips[1:], strict=True):
                 if t is not None:
                     require_finite(t, name, "Replace them.")
@@ -222,6 +226,8 @@ class SpectrogramToWaveform(Module):
         unit = peak[..., 0] ** (1 / self.power)
         noise = Magnitudes() if self.mel is None else Bands(values, self.mel.to(window), self.power)
         magnitude, start = self._start(op, clips, values, noise)
+        if self.check and clips.mixture is not None:
+            checks.warn_of_other_units(clips.mixture, unit * start)
 
         mix = None if clips.mixture is None else partial(_summing_to, clips.mixture, unit > 0)
         solver = FastGriffinLim(
@@ -272,7 +278,8 @@ class SpectrogramToWaveform(Module):
         if length is None and len(getattr(like, "shape", ())):
             length, name = like.shape[-1], "The given waveform's length"
         if length is None:
-            length, name = max(fewest, longest, 1), "The longest of lengths"
+            usable = min(self._shortest, fewest + self.hop_length - 1)
+            length, name = max(fewest, longest, usable, 1), "The longest of lengths"
         if self._frames(length) != frames:
             raise ValueError(
                 f"{name} is {length}, which gives {self._frames(length)} frames, but the "

@@ -276,6 +276,9 @@ class Operator(Module, ABC):
         """x in the type that `field` takes."""
         return x.to(complex_dtype(self._precision(x)))
 
+    def _check_values(self, b: Tensor) -> None:
+        """Raise if these finite values are of a kind that is often mistaken for intensities."""
+
     def _guess(self, b: Tensor, *, waits: bool) -> Tensor | None:
         """`guess`, for a solver that says whether it may wait for the device."""
         return self.guess(b)

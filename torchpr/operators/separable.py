@@ -6,6 +6,7 @@ from torch import Tensor
 from torchpr.operators.base import Operator
 from torchpr.operators.chain import Chain
 from torchpr.operators.scanning import Scanning
+from torchpr.operators.spectrogram import Spectrogram
 from torchpr.parts import Mix, Probe, Shift, Windows
 from torchpr.parts.adjoints import probe
 from torchpr.tensors import complex_dtype
@@ -31,6 +32,8 @@ def why_inseparable(op: Operator) -> str | None:
         return None
     if not frame:
         return f"takes frames, and this {name} measures one vector"
+    if isinstance(op, Spectrogram):
+        return f"takes the frames of a scan, and a {name} has frequencies along its first axis"
     detector = op._detector_parts() if isinstance(op, Chain) else ()
     if any(isinstance(part, Mix) and part.weights().ndim > 1 for part in detector):
         return "takes a few frames at a time, and Mix makes each frame from all the sources"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import takewhile
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchpr.functional import sqrt
 from torchpr.kernels.framing import overlap_add
 from torchpr.operators.base import LinearMap
 from torchpr.operators.chain import Instrument
+from torchpr.operators.decibels import check_values
 from torchpr.operators.phase_integration import block_frames, estimated_phase
 from torchpr.parts import Extend, Frames, Multiply, Spectra
 from torchpr.parts.base import Part, Value
@@ -79,6 +80,11 @@ class Spectrogram(Instrument):
         learn: bool = False,
     ) -> None:
         length, n_fft = as_count(length, "length"), as_count(n_fft, "n_fft", least=2)
+        if not callable(window_fn):
+            raise TypeError(
+                "window_fn must be a function, such as torch.hann_window, not a "
+                f"{type(window_fn).__name__}. For a window that you have, pass lambda size: window."
+            )
         if window is None:
             size = n_fft if win_length is None else as_count(win_length, "win_length")
             window = window_fn(size, **(wkwargs or {}))
@@ -118,6 +124,13 @@ class Spectrogram(Instrument):
         z = linear.adjoint(stft.to(complex_dtype(stft.dtype)))
         return linear.gram().prepare(z.dtype, 1).solve(z)
 
+    def subset(self, frames: Tensor) -> NoReturn:
+        """Refused: the first axis of a spectrogram is that of its frequencies."""
+        raise ValueError(
+            "A Spectrogram cannot give some frames at a time, since its first axis is that of the "
+            "frequencies. Leave bins out with valid=, or cut the sound into clips."
+        )
+
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, n_fft={self.n_fft}, hop_length={self.hop_length}"
 
@@ -145,6 +158,9 @@ class Spectrogram(Instrument):
     def _require_coverage(self) -> None:
         if self._gaps is not None:
             raise ValueError(self._gaps)
+
+    def _check_values(self, b: Tensor) -> None:
+        check_values(b)
 
     def _model(self) -> LinearMap:
         self._require_coverage()

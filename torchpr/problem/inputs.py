@@ -96,6 +96,8 @@ def read(
     if check:
         require_finite(b, "b", "Mark such pixels as bad with valid=b.isfinite().")
     measured, signed = None, noise is not None and noise.signed
+    if check and not signed:
+        op._check_values(b)
     robust: bool | Tensor = noise is not None and bool(noise.robust)
     if noise is not None and noise.is_derived:
         flags = None if valid is None else valid.reshape(shape) > 0
