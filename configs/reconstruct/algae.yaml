@@ -27,7 +27,6 @@ priors:
   total_variation: 0.003
 
 solver:
-  max_steps: 15            # later passes fit the frames better, and predict the others no better
   hold_out: 7
 
 output:

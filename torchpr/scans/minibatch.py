@@ -56,7 +56,8 @@ class MinibatchPIE(Solver):
         steps: Passes, when it is called as a layer.
         noise: What to expect in b, as for any solver. The default fits the amplitudes.
         real: The signal is real.
-        prior: A module or function applied to x after each pass.
+        prior: A module or function applied to x after each pass. It keeps its strength while the
+            steps shorten, so without `validation` a smoothing prior goes on smoothing.
         batch: Frames in a batch. By default at least 12, in at most 32 batches (8 of LEDs).
             A known microscope with slices takes 4.
         search: The coarse search for a learned distance or the like, as for `refine`.
