@@ -37,6 +37,13 @@ def test_finds_an_object_and_its_support(centered):
     assert pr.relative_error(result.starts, result.x, **FLAT).max() < 0.05
 
 
+@pytest.mark.parametrize("centered", [False, True])
+def test_a_pattern_with_the_other_centre_gets_a_warning(centered):
+    b = box(centered=not centered)(blob())
+    with pytest.warns(UserWarning, match=f"Set centered to {not centered}"):
+        pr.Shrinkwrap(box(centered=centered), 10, starts=1).solve(b, max_steps=1)
+
+
 def test_finds_a_noisy_object_that_does_not_lie_on_the_grid():
     spectrum = torch.fft.fftshift(torch.fft.fft2(blob(32, 4), (256, 256)))[96:160, 96:160]
     spectrum = spectrum * 1e3 / spectrum.norm()

@@ -33,6 +33,7 @@ AGREED = 0.3  # the highest disagreement of starts that have found one object
 _LONGER = 5  # times the steps, in a second search if they have not
 _PLATEAU = 0.05  # a gain in the residual below which the polish only fits noise
 _BRIGHT = 0.25  # of the peak magnitude: more than the ringing beside an edge
+_FAR_OFF = -0.5  # the correlation of neighbouring voxels at which their signs plainly alternate
 _BYTES = 20  # of the working arrays, for each start and each byte of the pattern
 
 
@@ -163,6 +164,7 @@ class Shrinkwrap(ShrinkwrapSteps):
                 valid = None if valid is None else torch.fft.ifftshift(valid)
             pattern = Pattern(b, valid, model.fourier.support().to(b))
             if b.any():
+                _check_centre(b, model.fourier.centered)
                 yield self._search(model, pattern, None if given is None else given[item] * scale)
             else:
                 count = 1 if given is not None else kept(self.starts)
@@ -188,6 +190,19 @@ class Shrinkwrap(ShrinkwrapSteps):
         if model.blur is not None and kernel is not None and model.learns_blur:
             model.blur.values().copy_(kernel)
         return average, spent
+
+
+def _check_centre(b: Tensor, centered: bool) -> None:
+    """Warn of light half a pattern away from b's origin. It fits too, with alternating signs."""
+    neighbours = torch.fft.ifftn(b).real  # the object's autocorrelation
+    beside = [neighbours.select(axis, 1).flatten()[0] for axis in range(b.ndim) if b.size(axis) > 1]
+    if beside and all(each < _FAR_OFF * b.mean() for each in beside):
+        warnings.warn(
+            f"The light is in the {'corners' if centered else 'middle'} of the pattern, so the "
+            f"object's phase will jump by π from each pixel to the next. Set centered to "
+            f"{not centered}.",
+            stacklevel=5,
+        )
 
 
 def _fills_its_box(x: Tensor) -> Tensor:
