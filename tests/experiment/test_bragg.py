@@ -141,6 +141,7 @@ def test_a_search_that_does_not_fit_in_memory_is_refused(counts, saved, monkeypa
         ({"wavelength": None, "energy": 9000}, "Give its unit"),
         ({"energy": "12 keV"}, "disagree"),
         ({"pixel": 55}, "Give their units"),
+        ({"distance": 500}, "as in 500 mm"),
         ({"rows": "+x"}, "along x and y"),
         ({"crop": [64, 32, 32]}, "only 34 fit"),
     ],

@@ -94,6 +94,12 @@ def test_other_layouts_give_the_same_scan(load, frames, config, changes):
     assert (other.op.probe() - plain.op.probe()).norm() < 0.02 * plain.op.probe().norm()
 
 
+@pytest.mark.parametrize("angle", ["-90 deg", "-90°", "-1.570796 rad"])
+def test_a_rotation_may_have_a_unit(load, angle):
+    turned = load(positions=scans.SETTINGS["positions"] | {"rotation": angle})
+    assert turned.config.instrument.positions.rotation == pytest.approx(-90)
+
+
 def test_rotation_and_defocus_are_found(load):
     turned = np.rot90(FRAMES, 1, (0, 1))  # so the fast axis runs down the frame
     rough = {"positions": scans.SETTINGS["positions"] | {"rotation": -84}}

@@ -78,6 +78,7 @@ def test_a_scan_fits_its_probe_through_slices_and_resumes(depths, tmp_path, monk
         ({"depths": {"first": "8 um", "last": 0, "slices": 3}}, "must rise"),
         ({"depths": [0, 4, 8]}, "in metres"),
         ({"depths": {"last": "8 um"}}, "slices"),
+        ({"depths": "8 um"}, "a list of lengths, or a range"),
         ({"depths": {"last": "8 um", "slices": 9999}, "margin": 600}, "volume of 9999 slices"),
         ({"depths": None}, "medium_index .* needs depths"),
         ({"gains": {"key": "level"}}, "not both"),

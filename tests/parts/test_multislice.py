@@ -209,6 +209,11 @@ def test_slices_within_a_depth_of_focus_get_a_warning():
         microscope([0, 4e-9, 8e-9])
 
 
+def test_nanometres_written_as_micrometres_get_a_warning():
+    with pytest.warns(UserWarning, match="Check their unit"):
+        pr.Chain((2, 128, 128), pr.parts.Multislice([0, 3.5e-6], wavelength=4e-12, pixel=3e-11))
+
+
 def test_a_volume_beyond_the_memory_is_refused():
     with pytest.raises(ValueError, match=r"volume of 100000 slices .* fewer depths"):
         ptychography(torch.arange(10**5) * 1e-9, side=2, step=2000)

@@ -24,6 +24,7 @@ from torchpr.parts.waves import depth_of_focus
 from torchpr.tensors import complex_dtype, readable
 
 _THICKEST = 100  # times the depth over which the steepest wave crosses a frame
+_THICK = 10  # times the same: nanometres written as micrometres are seldom less
 _THINNEST = 0.1  # of the grid's depth of focus: the slices of a thinner sample act as one
 _COPIES = 12  # of the volume, which a solver holds at the least
 
@@ -46,7 +47,8 @@ class Multislice(Part):
             rows and the columns. H is tilted instead, so the grid need not resolve that wave.
         depth_regularization: How strongly solvers keep the slices alike where the frames leave
             that open. It is a factor on a weight that follows the misfit; 0 turns it off.
-        learn: "depths" makes each depth a parameter, and "spacing" only their mean distance.
+        learn: "depths" makes each depth a parameter, and "spacing" only their mean distance,
+            with the first slice held in place.
 
     Example:
         >>> optics = dict(wavelength=500e-9, pixel=1e-6)
@@ -210,11 +212,15 @@ def check_depths(
                 f"slice {k + 1} at {z[k + 1]:.4g} m. Sort them, and give each depth once."
             )
     span = max(z[-1], 0) - min(z[0], 0) if from_zero else z[-1] - z[0]
-    if span > _THICKEST * max(frame) * focus:
-        raise ValueError(
+    crossing = max(frame) * focus
+    if span > _THICK * crossing:
+        message = (
             f"depths span {span:.3g} m, but light spreads over a whole frame within "
-            f"{max(frame) * focus:.2g} m. All lengths are in metres: 20 µm is 20e-6."
+            f"{crossing:.2g} m. Check their unit. Plain numbers are in metres: 20 µm is 20e-6."
         )
+        if span > _THICKEST * crossing:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=3)
     if 0 < z[-1] - z[0] < _THINNEST * focus:
         warnings.warn(
             f"depths span {z[-1] - z[0]:.3g} m, and the depth of focus is at least {focus:.2g} m, "

@@ -12,26 +12,11 @@ import torchpr as pr
 from torchpr.experiment.instruments import bragg_peak
 from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings, Setup, Shape
 from torchpr.experiment.instruments.diffraction import coherence_blur
-from torchpr.experiment.instruments.values import Files, Pitch, Size
+from torchpr.experiment.instruments.values import Angle, Files, Pitch, Size, in_units
 from torchpr.io.frames import FrameStack
-from torchpr.io.units import RADIANS, number_and_unit
 from torchpr.running.messages import log
 
-_DEGREES = {unit: math.degrees(size) for unit, size in RADIANS.items()}
-_DEGREES |= dict.fromkeys(("", "°", "deg", "degree", "degrees"), 1.0) | {"mdeg": 1e-3}
 _KEV = {"": 1.0, "kev": 1.0, "ev": 1e-3}
-
-
-def _in_units(units: dict[str, float], example: str) -> BeforeValidator:
-    def converted(value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        number, unit = number_and_unit(value)
-        if number is None or unit not in units:
-            raise ValueError(f"write it like {example}, not {value!r}")
-        return number * units[unit]
-
-    return BeforeValidator(converted)
 
 
 def _signed(value: Any) -> Any:
@@ -41,14 +26,12 @@ def _signed(value: Any) -> Any:
     return ("-" if "-" in value else "+") + value.strip().lower().strip("+-")
 
 
-Angle = Annotated[
-    float, _in_units(_DEGREES, "32.2, in degrees, or 0.56 rad"), Field(ge=-180, le=180)
-]
-Energy = Annotated[float, _in_units(_KEV, "9 keV or 9000 eV"), Field(gt=0)]
+Energy = Annotated[float, in_units(_KEV, "9 keV or 9000 eV"), Field(gt=0)]
 Across = Annotated[Literal["+x", "-x", "+y", "-y"], BeforeValidator(_signed)]
 Count = Annotated[int, Field(ge=16, le=4096)]
 
 _HARDEST = 500  # keV; a bare number above it was meant in eV
+_FARTHEST = 50  # metres to the detector; a bare number above it was meant in mm
 
 
 class BraggSettings(InstrumentSettings):
@@ -81,6 +64,8 @@ class BraggSettings(InstrumentSettings):
             raise ValueError(f"energy is {self.energy:g} keV. Give its unit, as in 9000 eV")
         if self.wavelength and not math.isclose(self.wavelength, self._wavelength(), rel_tol=1e-3):
             raise ValueError("energy and wavelength disagree: give only one of them")
+        if self.distance > _FARTHEST:
+            raise ValueError(f"distance is {self.distance:g} m. Give its unit, as in 500 mm")
         if np.max(self.pixel) > 0.01 * self.distance:
             raise ValueError("pixel is over 1% of distance. Give their units, as in 55 um")
         return self

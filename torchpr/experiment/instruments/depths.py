@@ -3,7 +3,7 @@
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from torchpr.experiment.instruments.base import InstrumentSettings
 from torchpr.experiment.instruments.values import Length
@@ -23,10 +23,20 @@ class EvenDepths(Settings):
     slices: int = Field(ge=2, le=MOST_SLICES)
 
 
+def _several(value: Any) -> Any:
+    if isinstance(value, str | int | float):
+        raise ValueError(
+            "write a list of lengths, or a range like {first: 0, last: 4 nm, slices: 5}, "
+            f"not {value!r}"
+        )
+    return value
+
+
 Depths = Annotated[
     Annotated[list[Length], Field(min_length=1, max_length=MOST_SLICES), Tag("(list)")]
     | Annotated[EvenDepths, Tag("(range)")],
     Discriminator(lambda value: "(range)" if isinstance(value, dict | EvenDepths) else "(list)"),
+    BeforeValidator(_several),
 ]
 
 

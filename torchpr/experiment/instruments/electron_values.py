@@ -6,14 +6,13 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Tag, TypeAdapter
 
 from torchpr.experiment.instruments.electron_optics import ORDERS
-from torchpr.experiment.instruments.values import Length
+from torchpr.experiment.instruments.values import DEGREES, Length
 from torchpr.io.units import RADIANS, number_and_unit, per_metre
 from torchpr.running.config import suggest
 
 _VOLTS = {"v": 1.0, "kv": 1e3, "ev": 1.0, "kev": 1e3}
 _VOLTAGES = 1e3, 3e6  # from a scanning microscope to the largest that was built
 _WIDEST = 0.3  # rad: five times what a corrected lens passes
-_DEGREES = {"": 1.0, "°": 1.0, "deg": 1.0} | {u: math.degrees(r) for u, r in RADIANS.items()}
 _TERMS = [f"C{n}{m}" for n, m in ORDERS[1:]] + [f"phi{n}{m}" for n, m in ORDERS if m]
 _SPELLINGS = {name.lower(): name for name in _TERMS} | {"cs": "C30", "c3": "C30", "c5": "C50"}
 
@@ -69,7 +68,7 @@ def _aberrations(given: dict[str, Any]) -> dict[str, float]:
         if name in terms:
             raise ValueError(f"{name} is given twice; keep one")
         if name.startswith("phi"):
-            terms[name] = _in_units(value, _DEGREES, "30 deg")
+            terms[name] = _in_units(value, DEGREES, "30 deg")
         else:
             terms[name] = _length(key, value)
     return terms

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.spatial
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
-from torchpr.experiment.instruments.values import Files, Source
+from torchpr.experiment.instruments.values import Angle, Files, Source
 from torchpr.io.formats.sizes import MAX_FRAMES
 from torchpr.io.formats.stored import Header
 from torchpr.io.formats.tables import table_width
@@ -46,7 +46,7 @@ class Oriented(Settings):
     """Coordinates whose axes need not be the camera's: `axes` says where each one points."""
 
     axes: Axes = Field(default_factory=lambda: list[Axis](["row", "column"]))
-    rotation: float = Field(default=0.0, ge=-180, le=180)  # degrees, anticlockwise in the frame
+    rotation: Angle = 0.0  # anticlockwise in the frame
     check_unit: bool = True  # refuse a spacing that only a wrong unit is likely to give
 
     @field_validator("axes", mode="before")

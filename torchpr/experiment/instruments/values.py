@@ -1,4 +1,4 @@
-"""The kinds of value in an instrument's config: lengths, and arrays in files."""
+"""The kinds of value in an instrument's config: lengths, angles, and arrays in files."""
 
 import math
 from dataclasses import dataclass
@@ -12,9 +12,11 @@ from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag
 from torchpr.io.arrays import Array, read_array
 from torchpr.io.colour import Channel
 from torchpr.io.formats.sizes import MAX_VALUES
-from torchpr.io.units import METRES, metres_in, number_and_unit
+from torchpr.io.units import METRES, RADIANS, metres_in, number_and_unit
 from torchpr.running.config import Settings
 
+DEGREES = {unit: math.degrees(size) for unit, size in RADIANS.items()}
+DEGREES |= dict.fromkeys(("", "°", "deg", "degree", "degrees"), 1.0) | {"mdeg": 1e-3}
 _MOST_IN_A_STACK = 2**12  # frames, such as a probe's modes
 
 
@@ -28,6 +30,21 @@ def _metres(value: Any) -> Any:
     return float(f"{number * size:.15g}")
 
 
+def in_units(units: dict[str, float], example: str) -> BeforeValidator:
+    """Reads a number with one of these `units`, each of which has its size."""
+
+    def converted(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        number, unit = number_and_unit(value)
+        if number is None or unit not in units:
+            raise ValueError(f"write it like {example}, not {value!r}")
+        return number * units[unit]
+
+    return BeforeValidator(converted)
+
+
+Angle = Annotated[float, in_units(DEGREES, "32.2, in degrees, or 0.56 rad"), Field(ge=-180, le=180)]
 Length = Annotated[float, BeforeValidator(_metres)]
 Size = Annotated[Length, Field(gt=0)]
 # One length for both axes, or one for the rows and one for the columns.
