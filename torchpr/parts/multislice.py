@@ -111,7 +111,8 @@ class Multislice(Part):
         waves = lit.factor.to(complex_dtype(picture.zeros(()).dtype))
         waves = waves.reshape((1,) * (4 - waves.ndim) + waves.shape)
         masks = expanded(waves, frame).expand(modes, -1, -1, -1).transpose(0, 1)[None]
-        first = Optics(masks, (frame[0], frame[1]), *(cutout.indices if cutout else ()))
+        rows, columns = cutout.indices if cutout else (None, None)
+        first = Optics(masks, (frame[0], frame[1]), rows, columns)
         passes = Passes(first, [*self.propagators(frame), None], frames)
         slices = Slices(
             field.shape, target, passes, self.depth_regularization, is_uniform(waves, 2)
