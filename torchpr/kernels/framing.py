@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpr.kernels.optics import Optics
+from torchpr.kernels.optics import Optics, Shape
 
 
 class FramedWay:
@@ -44,7 +44,8 @@ def check(optics: Optics, x: Tensor, b: Tensor, **others: Tensor | None) -> None
     if x.ndim != 3 or x.is_complex() or optics.masks.is_complex() or optics.hop < 1:
         raise ValueError("With a hop above 0, the masks are real, and so is x, with 3 axes.")
     picture = (1, size // 2 + 1, max(1 + (x.shape[-1] - size) // optics.hop, 0))
-    signal, frames = [(items, 1, x.shape[-1])], [(items, *picture), (1, *picture)]
+    signal: list[Shape] = [(items, 1, x.shape[-1])]
+    frames: list[Shape] = [(items, *picture), (1, *picture)]
     allowed = {"x": signal, "tangent": signal, "masks": [(1, 1, 1, 1, size)], "b": frames[:1]}
     for name, t in {"x": x, "b": b, "masks": optics.masks, **others}.items():
         shapes = allowed.get(name, frames)

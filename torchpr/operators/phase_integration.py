@@ -123,8 +123,8 @@ def _uphill(loudness: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     best = loudness.float().view(torch.int32) | 7  # the bin itself wins a tie
     wide = pad(best, (1, 1, 1, 1), value=-1)
     around = wide[..., 1:-1, :-2], wide[..., :-2, 1:-1], wide[..., 1:-1, 2:], wide[..., 2:, 1:-1]
-    for direction, neighbour in enumerate(around):
-        best = torch.maximum(best, neighbour - (7 - direction))
+    for side, neighbour in enumerate(around):
+        best = torch.maximum(best, neighbour - (7 - side))
 
     size, frames = loudness.numel(), loudness.shape[-1]
     kind = torch.int32 if steps.numel() < 2**31 else torch.int64

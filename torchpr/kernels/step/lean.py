@@ -54,13 +54,13 @@ def tables(step: Step) -> list[Tables]:
     common = (
         -step.job.b,
         new((), 1.0),
-        torch.cat([new((1, 1, 1, 1), value * step.power) for value in (1, -2)]),
+        torch.cat([new((1, 1, 1, 1), value * float(step.power)) for value in (1, -2)]),
         new((), NO_ENERGY),
         step.diagonal[..., None].expand(parts(step.x).shape[1:]).flatten(),
         conjugates,
         conjugates * step.reciprocal if covering else None,
     )
-    return [Tables(*own, *common) for own in zip(floors, shares, 1 - step.pull, strict=True)]
+    return [Tables._make(own + common) for own in zip(floors, shares, 1 - step.pull, strict=True)]
 
 
 @full_precision
