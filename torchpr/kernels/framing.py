@@ -46,7 +46,8 @@ def check(optics: Optics, x: Tensor, b: Tensor, **others: Tensor | None) -> None
     picture = (1, size // 2 + 1, max(1 + (x.shape[-1] - size) // optics.hop, 0))
     signal: list[Shape] = [(items, 1, x.shape[-1])]
     frames: list[Shape] = [(items, *picture), (1, *picture)]
-    allowed = {"x": signal, "tangent": signal, "masks": [(1, 1, 1, 1, size)], "b": frames[:1]}
+    window: list[Shape] = [(1, 1, 1, 1, size)]
+    allowed = {"x": signal, "tangent": signal, "masks": window, "b": frames[:1]}
     for name, t in {"x": x, "b": b, "masks": optics.masks, **others}.items():
         shapes = allowed.get(name, frames)
         if t is not None and (t.shape not in shapes or t.device != x.device):
