@@ -51,7 +51,7 @@ def trained(op: pr.Operator, iterations: int) -> tuple[float, Tensor]:
     return train(optimizer, batch_loss, score, iterations, writer)[1], layer(camera(op(held_out)))
 
 
-iterations = 30 if quick else 200
+iterations = 45 if quick else 200
 alone, from_single = trained(single, iterations)
 together, from_patterns = trained(multiplexed, iterations)
 with torch.no_grad():
