@@ -71,7 +71,9 @@ def compare(name: str, args: argparse.Namespace, work: Path) -> list[float]:
 
     crops.training = sorted(set(range(len(crops.images.names))) - set(crops.training))
     objects = crops[-2][: 4 * TESTS]  # from the images that neither has seen
-    methods = [pr.AlternatingGradient(op, noise="shot"), pr.pretrained(op, real=False)]
+    # By `weights=`, so that like the trained networks it has no fit of the coarse phase.
+    shipped = pr.pretrained(op, real=False, weights=pr.priors.learned.WEIGHTS)
+    methods = [pr.AlternatingGradient(op, noise="shot"), shipped]
     methods += [pr.pretrained(op, weights=each, real=False) for each in weights]
     return [
         fmean(
