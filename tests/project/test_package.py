@@ -51,7 +51,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     script = """
 import torchpr, torchpr.cli
 torchpr.pretrained(torchpr.CodedDiffraction.random((16, 16), 4))
-torchpr.cli.main(["crystals", "demo", "--out", "out", "--set", "picture.max_side=32"])
+torchpr.cli.main(["demo", "--out", "out", "--set", "picture.max_side=32"])
 torchpr.cli.main(["info"])
 print(torchpr.__file__)
 """
@@ -63,7 +63,8 @@ print(torchpr.__file__)
 
 
 @pytest.mark.parametrize(
-    "name", ["demo", "gradients", "recovery", "speed", "statuses", "step", "unfolded", "wavefront"]
+    "name",
+    "crystals demo gradients recovery speed statuses step unfolded wavefront".split(),  # noqa: SIM905
 )
 def test_benchmarks_run(name, monkeypatch, capsys):
     if name in ("speed", "unfolded", "wavefront"):
