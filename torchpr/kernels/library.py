@@ -85,7 +85,10 @@ def variants() -> list[str]:
 
 @functools.cache
 def _best() -> Library:
-    return next((each for each in map(load, variants()[::-1]) if each.code), load("baseline"))
+    for variant in reversed(variants()):
+        if (found := load(variant)).code:
+            break
+    return found  # if none loads, the baseline's, which says why
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpr.functional import abs2
 from torchpr.kernels import native, way
 from torchpr.kernels.eager import is_bare, is_batched
 from torchpr.kernels.optics import Optics, check
@@ -49,7 +50,7 @@ def interrupted(
     """Aᴴ(w·Ax) for w = weigh(Σ|Ax|²), with a pause at the detector in which PyTorch finds w."""
     if not runs_alone(optics, frames, x):
         u = field(optics, x, frames)
-        w = weigh((u.real.square() + u.imag.square()).sum(2))
+        w = weigh(abs2(u).sum(2))
         return adjoint(optics, w.unsqueeze(2) * u, x.shape[1:])
     check(optics, x.shape, (len(x), *frames), x=x)
     u, a = native.field(optics, x, frames, intensity=True)

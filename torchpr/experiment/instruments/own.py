@@ -12,6 +12,7 @@ from torchpr.experiment.instruments.base import ALL, Chosen, InstrumentSettings,
 from torchpr.experiment.instruments.values import Files
 from torchpr.io.frames import Frames, FrameStack
 from torchpr.running.imports import call, located
+from torchpr.running.seeds import seeded_with
 
 
 class OwnInstrument(InstrumentSettings):
@@ -64,8 +65,7 @@ class OwnInstrument(InstrumentSettings):
     def _build(self, files: Files) -> pr.Operator:
         op: Any = self.factory
         if not isinstance(op, pr.Operator):
-            with torch.random.fork_rng(devices=[]):  # the same operator in each process and run
-                torch.default_generator.manual_seed(0)
+            with seeded_with(0):  # the same operator in each process and run
                 named = isinstance(op, str)
                 op = (
                     call(located(op, files.folder), **self.options) if named else op(**self.options)

@@ -8,6 +8,7 @@ from scipy import stats
 from torch import Tensor
 
 import torchpr as pr
+from torchpr.functional import abs2
 
 LEVEL = 0.9  # of the intervals
 
@@ -24,7 +25,7 @@ class Spread(NamedTuple):
         """Score samples, (n, H, W), that are matched to x. Complex pixels have two intervals."""
         n, mean = len(samples), samples.mean(0)
         psnr = pr.psnr(mean, x, dim=(-2, -1), align=False).item()
-        errors = (mean - x).abs().square().flatten()[samples.var(0).flatten().argsort()]
+        errors = abs2(mean - x).flatten()[samples.var(0).flatten().argsort()]
         sure, unsure = (half.mean().item() for half in errors.tensor_split(2))
         if x.is_complex():
             samples, x = torch.view_as_real(samples), torch.view_as_real(x)
