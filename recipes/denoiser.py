@@ -5,13 +5,12 @@
 That makes denoiser-1.npz. `--start-from` goes on from trained weights, in a network of the same
 size or a larger one, and `photographs.py` collects pictures for `--photographs`.
 
-All that is random follows from the step, so a run repeats, and goes on from its checkpoint if the
-command is given again.
+All that is random is seeded, so a run repeats. It goes on from its checkpoint if the command is
+given again.
 """
 
 import argparse
 import copy
-import functools
 import math
 import time
 from collections.abc import Sequence
@@ -19,25 +18,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from crops import CROP, Crops, read_photographs
+from instruments import rehearsals
 from torch import Tensor
 
-from torchpr import phantoms
 from torchpr.functional import abs2
 from torchpr.io.atomic import atomic_path
-from torchpr.io.images import read_image
 from torchpr.networks.designs import randomize
-from torchpr.phantoms.objects import compose
 from torchpr.priors.learned import STORED_AS, Learned
 from torchpr.priors.network import DenoisingNetwork
 from torchpr.priors.unet import Conv
 from torchpr.running.seeds import generator_for
 from torchpr.weights.archive import read_archive, write_archive
 
-CROP, SIDE, PICTURES = 48, 96, 3000
-HALF_BATCH = 4  # real crops, and as many complex ones
 FAINTEST = 0.012  # σ, over the picture's root mean square
 WARMUP = 50
-ZOOMS = (1, 0.7, 0.5, 0.35, 0.25)
+PICTURE = (1, 2, 3)  # its axes in a batch
 LOSS_FLOOR = 0.06  # of σ²: keeps flat crops, whose error is tiny, from drowning out the rest
 
 
@@ -47,6 +43,10 @@ class Plan(NamedTuple):
     steps: int = 24000
     widths: Sequence[int] = (24, 48, 64, 96)
     blocks: Sequence[int] = (1, 1, 1, 1)
+    crops: int = 4  # real ones in each step, and as many complex ones
+    choices: int = 1  # a crop is the busiest of up to this many, since flat ones teach little
+    colour: float = 0.0  # this share of the steps has colour crops in place of the real ones
+    instruments: float = 0.0  # this last share of the steps also trains through instruments
     rate: float = 2e-3
     decay: float = 0.5  # the rate falls to 0 over this last share of the steps
     share: float = 0.75  # of the crops come from photographs, if there are any
@@ -56,78 +56,47 @@ class Plan(NamedTuple):
     seed: int = 0  # a run that goes on from another needs a new one, or it sees the same examples
 
 
-@functools.cache
-def drawn(number: int) -> Tensor:
-    return phantoms.picture((SIDE, SIDE), generator_for("training picture", number))
+def examples(step: int, kind: str, crops: Crops, plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
+    """Clean crops, noisy ones and their σ, scaled and turned as parts of a larger picture are.
 
-
-def crop(photographs: list[Tensor], share: float, generator: torch.Generator) -> Tensor:
-    """A grey piece of a picture, flipped and turned."""
-    source, which, row, column, *coins = torch.rand(7, generator=generator).tolist()
-    if photographs and source < share:
-        image = photographs[int(which * len(photographs))]
-    else:
-        image = drawn(int(which * PICTURES))
-    sides = image.shape[-2:]
-    top, left = (int(t * (n - CROP + 1)) for t, n in zip((row, column), sides, strict=True))
-    image = image[..., top : top + CROP, left : left + CROP]
-    image = image if image.ndim == 2 else developed(image, generator)
-    image = image.flip([axis for axis in (0, 1) if coins[axis] < 0.5])
-    return image.T if coins[2] < 0.5 else image
-
-
-def developed(rgb: Tensor, generator: torch.Generator) -> Tensor:
-    """One of the many grey pictures in a colour one, so that a few photographs go a long way."""
-    gamma, inverted, chroma = torch.rand(3, generator=generator).tolist()
-    mix = torch.rand(3, 1, 1, generator=generator) ** 2 + 1e-3
-    mix, rgb = mix / mix.sum(), rgb ** (2 ** (1.2 * gamma - 0.6))
-    if chroma < 0.08:  # a difference of colours, as the denoiser sees with rgb=True
-        mix = mix - mix.mean()
-        return (0.5 + 0.5 * (mix / mix.norm() * rgb).sum(0)).clamp(0, 1)
-    grey = (mix * rgb).sum(0)
-    return 1 - grey if inverted < 0.15 else grey
-
-
-def examples(
-    step: int, real: bool, photographs: list[Tensor], plan: Plan
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Clean crops, noisy ones and their σ, scaled and turned as parts of a larger picture are."""
-    generator = generator_for("examples", step + plan.seed * 10**9, real)
+    Each is (crops, planes, H, W), with one plane unless the kind is "colour".
+    """
+    generator = generator_for("examples", step + plan.seed * 10**9, kind)
 
     def rand() -> Tensor:
-        return torch.rand(HALF_BATCH, 1, 1, generator=generator)
+        return torch.rand(plan.crops, 1, 1, 1, generator=generator)
 
-    def one() -> Tensor:
-        first = crop(photographs, plan.share, generator)
-        return (
-            first if real else compose(first, crop(photographs, plan.share, generator), generator)
-        )
-
-    x = torch.stack([one() for _ in range(HALF_BATCH)])
-    x = x / (abs2(x).mean((1, 2), keepdim=True) + 0.01).sqrt()
-    if not real:
-        turn = 2 * math.pi * (rand() - 0.5) * rand() - x.mean((1, 2), keepdim=True).angle()
+    if kind == "colour":
+        x = crops.in_colour(plan.crops, generator)
+    else:
+        x = crops.batch(plan.crops, kind == "real", generator)[:, None]
+    x = x / (abs2(x[:, :1]).mean(PICTURE, keepdim=True) + 0.01).sqrt()
+    if kind == "complex":
+        turn = 2 * math.pi * (rand() - 0.5) * rand() - x.mean(PICTURE, keepdim=True).angle()
         x = x * torch.exp(1j * turn)
     # Each batch spans the range of σ, and favours its middle.
-    place = 2 * (torch.arange(HALF_BATCH).view(-1, 1, 1) + rand()) / HALF_BATCH - 1
+    place = 2 * (torch.arange(plan.crops).view(-1, 1, 1, 1) + rand()) / plan.crops - 1
     sigma = FAINTEST * (plan.strongest / FAINTEST) ** (0.5 + 0.3 * place + 0.2 * place**3)
-    uneven = torch.randn(HALF_BATCH, 1, 4, 4, generator=generator)
-    uneven = torch.nn.functional.interpolate(uneven, (CROP, CROP), mode="bicubic")[:, 0]
+    uneven = torch.randn(plan.crops, 1, 4, 4, generator=generator)
+    uneven = torch.nn.functional.interpolate(uneven, (CROP, CROP), mode="bicubic")
     sigma = sigma * (0.5 * uneven * (rand() < 0.2)).exp()
-    gain = 2 ** (1.2 * rand() - 0.6) / (1 + sigma.square().mean((1, 2), keepdim=True)).sqrt()
+    gain = 2 ** (1.2 * rand() - 0.6) / (1 + sigma.square().mean(PICTURE, keepdim=True)).sqrt()
     x, sigma = gain * x, gain * sigma
     return x, x + sigma * torch.randn(x.shape, dtype=x.dtype, generator=generator), sigma
 
 
 def loss_of(network: DenoisingNetwork, x: Tensor, noisy: Tensor, sigma: Tensor) -> Tensor:
-    clean, share = network(noisy, sigma)
+    if x.shape[1] == 3:
+        clean, share = network.in_colour(noisy, sigma)
+    else:
+        clean, share = (t[:, None] for t in network(noisy[:, 0], sigma[:, 0]))
     error = abs2((clean - x) / sigma)
     forecast = share - error.detach() * share.log()  # least where the share is the mean error
-    return (error.mean((1, 2)) + LOSS_FLOOR).log().mean() + 0.2 * forecast.mean()
+    return (error.sum(1).mean((1, 2)) + LOSS_FLOOR).log().mean() + 0.2 * forecast.mean()
 
 
 class Muon(torch.optim.Optimizer):
-    """Muon in float32. PyTorch's works in bfloat16, which most CPUs have to emulate."""
+    """Muon in the precision of autocast. PyTorch's needs bfloat16, which most CPUs emulate."""
 
     def __init__(self, parameters: list[Tensor]) -> None:
         super().__init__(parameters, {"lr": 0.0})
@@ -145,18 +114,6 @@ class Muon(torch.optim.Optimizer):
                 update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
             p.mul_(1 - 0.05 * rate)
             p.sub_(update.T if tall else update, alpha=0.2 * rate * max(p.shape) ** 0.5)
-
-
-def read_photographs(folder: Path | None) -> list[Tensor]:
-    """Each picture of the folder in colour, at every zoom that leaves room for two crops a side."""
-    pictures = [read_image(path) for path in sorted(folder.iterdir())] if folder else []
-    resize = functools.partial(torch.nn.functional.interpolate, mode="bicubic", antialias=True)
-    return [
-        resize(x[None], scale_factor=zoom)[0].clamp(0, 1).expand(3, -1, -1)
-        for x in pictures
-        for zoom in ZOOMS
-        if zoom * min(x.shape[1:]) >= (CROP if zoom == 1 else 2 * CROP)
-    ]
 
 
 @torch.no_grad()
@@ -181,7 +138,8 @@ def inherit(network: DenoisingNetwork, trained: DenoisingNetwork) -> None:
 
 def train(out: Path, plan: Plan, photographs: list[Tensor], start: Path | None = None) -> None:
     model = {"design": "denoiser", "widths": list(plan.widths), "stages": [list(plan.blocks)]}
-    network, steps = DenoisingNetwork(plan.widths, plan.blocks), plan.steps
+    model |= {"colour": True} if plan.colour else {}
+    network, steps = DenoisingNetwork(plan.widths, plan.blocks, colour=plan.colour > 0), plan.steps
     randomize(network, generator_for("denoiser"))
     if start is not None:
         inherit(network, Learned(weights=start).network)
@@ -215,17 +173,22 @@ def train(out: Path, plan: Plan, photographs: list[Tensor], start: Path | None =
             write_archive(partial, header, {"weights": halved})
 
     out.mkdir(parents=True, exist_ok=True)
-    losses = []
+    precision, losses = torch.autocast("cpu", torch.bfloat16, enabled=plan.bits == 16), []
+    crops = Crops(photographs, plan.share, plan.choices)
+    rehearsed = rehearsals(network, crops, plan.seed * 10**9 + first)
     for step in range(first, steps):
-        batches = [examples(step, real, photographs, plan) for real in (True, False)]
-        with torch.autocast("cpu", torch.bfloat16, enabled=plan.bits == 16):
+        first_kind = "colour" if step * plan.colour % 1 < plan.colour else "real"
+        batches = [examples(step, kind, crops, plan) for kind in (first_kind, "complex")]
+        with precision:
             loss = sum(loss_of(network, *batch) for batch in batches)
-        loss.backward()
+            through = next(rehearsed) if step % 2 and step >= (1 - plan.instruments) * steps else 0
+        (loss + through).backward()
         torch.nn.utils.clip_grad_norm_(weights.values(), 2.0, error_if_nonfinite=True)
         for optimizer in optimizers:
             share = min((step + 1) / WARMUP, 1, (steps - step) / (plan.decay * steps))
             optimizer.param_groups[0]["lr"] = plan.rate * share
-            optimizer.step()
+            with precision:
+                optimizer.step()
             optimizer.zero_grad()
         for name, mean in averages.items():
             mean.lerp_(weights[name].detach(), 1 / min(plan.average, 1 + step / 4))

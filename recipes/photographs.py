@@ -1,8 +1,9 @@
 """Collect the photographs that the denoiser is trained, validated and scored on.
 
     apt-get download lomiri-wallpapers-16.04 lomiri-wallpapers-20.04 \\
-        mate-backgrounds plasma-workspace-wallpapers
+        mate-backgrounds plasma-workspace-wallpapers libjxl-testdata
     for package in *.deb; do dpkg-deb -x $package unpacked; done
+    pip install scikit-image scikit-learn
     python recipes/photographs.py unpacked photographs
 
 The packages are those of Debian 12. Only pictures that are free, or ask for no more than credit,
@@ -14,6 +15,7 @@ import argparse
 from pathlib import Path
 
 import skimage.data
+import sklearn.datasets
 from PIL import Image, ImageOps
 
 LONG_SIDE = 1024  # of a training picture: reduced this far, the blocks of JPEG are gone
@@ -40,8 +42,19 @@ SCIKIT_IMAGE = {
     "gravel.png": "CC0Textures, CC0",
     "hubble_deep_field.jpg": "NASA, public domain",
     "ihc.png": "Center for Microscopy and Molecular Imaging, no known copyright restrictions",
+    "retina.jpg": "Mikael Häggström, CC0",
     "rocket.jpg": "SpaceX, public domain",
     "text.png": "Wikipedia's Corner.png, public domain",
+}
+SCIKIT_LEARN = {
+    "china.jpg": "danielbuechele on Flickr, CC BY 2.0",
+    "flower.jpg": "vultilion on Flickr, CC BY 2.0",
+}
+# From libjxl-testdata.
+WESATURATE = {
+    "cvo9xd_keong_macan_srgb8.png": "keong_macan on wesaturate.com, CC0",
+    "tmshre_riaphotographs_srgb8.png": "riaphotographs on wesaturate.com, CC0",
+    "u76c0g_bliznaca_srgb8.png": "bliznaca on wesaturate.com, CC0",
 }
 # From the lomiri packages and mate-backgrounds.
 VALIDATION = (
@@ -59,7 +72,12 @@ TEST = (
 def collect(unpacked: Path, out: Path) -> None:
     backgrounds = {path.stem: path for path in unpacked.glob("usr/share/backgrounds/**/*.jpg")}
     train = {name: backgrounds[name] for name in WALLPAPERS}
-    train |= {Path(name).stem: Path(skimage.data.__file__).with_name(name) for name in SCIKIT_IMAGE}
+    for names, source in (
+        (SCIKIT_IMAGE, Path(skimage.data.__file__).parent),
+        (SCIKIT_LEARN, Path(sklearn.datasets.__file__).with_name("images")),
+        (WESATURATE, unpacked / "usr/share/libjxl-testdata/external/wesaturate/500px"),
+    ):
+        train |= {Path(name).stem: source / name for name in names}
     plasma = unpacked / "usr/share/wallpapers"
     sets = {
         "train": train,
@@ -75,7 +93,8 @@ def collect(unpacked: Path, out: Path) -> None:
             else:
                 image = ImageOps.fit(image, (HELD_OUT_SIDE,) * 2, Image.Resampling.LANCZOS)
             image.save(out / folder / f"{name}.png")
-    credits = (f"{name}: {credit}\n" for name, credit in (WALLPAPERS | SCIKIT_IMAGE).items())
+    credited = WALLPAPERS | SCIKIT_IMAGE | SCIKIT_LEARN | WESATURATE
+    credits = (f"{name}: {credit}\n" for name, credit in credited.items())
     (out / "CREDITS.txt").write_text("".join(credits), encoding="utf-8")
 
 

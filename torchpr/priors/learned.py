@@ -131,9 +131,10 @@ def _load(path: str | Path | None) -> DenoisingNetwork:
             f"{archive.path} has the design {model['design']!r}, and Learned needs 'denoiser'. "
             "Open it with pr.pretrained(op, weights=...)."
         )
+    colour = bool(model.get("colour"))
     with torch.device("meta"):  # sizes in a file are not trusted until its arrays bear them out
-        outline = DenoisingNetwork(model["widths"], model["stages"][0])
+        outline = DenoisingNetwork(model["widths"], model["stages"][0], colour=colour)
     archive.require("weights", dict(outline.named_parameters(STORED_AS)))
-    network = DenoisingNetwork(model["widths"], model["stages"][0])
+    network = DenoisingNetwork(model["widths"], model["stages"][0], colour=colour)
     archive.load("weights", dict(network.named_parameters(STORED_AS)))
     return network

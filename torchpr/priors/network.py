@@ -9,22 +9,46 @@ from torchpr.functional import abs2
 from torchpr.priors.unet import UNet
 from torchpr.tensors import blur
 
+_PLANES, _OUTS = 9, 5  # of the U-Net, without colour
+
 
 class DenoisingNetwork(nn.Module):
     """Removes white noise from real or complex pictures, and predicts the error that is left.
 
     Pictures are (B, H, W), with a root mean square near 1 and a mean phase near 0. Detail goes in
     and comes out twice: as it is, and relative to the local phase, which tells magnitude from
-    phase however often that wraps.
+    phase however often that wraps. With `colour`, two colour differences can go in beside them.
     """
 
-    def __init__(self, widths: Sequence[int], blocks: Sequence[int]) -> None:
+    def __init__(
+        self, widths: Sequence[int], blocks: Sequence[int], *, colour: bool = False
+    ) -> None:
         super().__init__()
-        self.width = widths[0]
-        self.unet = UNet(9, widths, blocks, outs=5)
+        self.unet = UNet(_PLANES + 4 * colour, widths, blocks, outs=_OUTS + 3 * colour)
+
+    @property
+    def width(self) -> int:
+        return len(self.unet.shrink[0].get_parameter("bias"))
+
+    @property
+    def colour(self) -> bool:
+        return len(self.unet.last.bias) > _OUTS
 
     def forward(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The clean picture, and each pixel's expected squared error as a share of `sigma`²."""
+        blank = [sigma.new_zeros(())] * 4 if self.colour else []
+        clean, out = self._denoise(z, sigma, blank)
+        return clean, _share(out[:, 4])
+
+    def in_colour(self, z: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for real (B, 3, H, W): brightness, and two differences with the same σ."""
+        sigma, chroma = sigma[:, :1], z[:, 1:]
+        planes = torch.cat([4 * chroma, (chroma - blur(chroma)) / (2 * sigma)], 1)
+        brightness, out = self._denoise(z[:, 0], sigma[:, 0], planes.unbind(1))
+        clean = torch.cat([brightness[:, None], chroma + sigma * out[:, 5:7]], 1)
+        return clean, _share(torch.stack([out[:, 4], out[:, 7], out[:, 7]], 1))
+
+    def _denoise(self, z: Tensor, sigma: Tensor, more: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         is_complex = z.is_complex()
         z = z if is_complex else torch.complex(z, torch.zeros_like(z))
         smooth = blur(z)
@@ -36,7 +60,13 @@ class DenoisingNetwork(nn.Module):
             2 * size - 2,
             sigma.log() / 1.5 + 1.5,
             torch.full_like(size, is_complex - 0.5),
+            *more,
         )
-        out = self.unet(torch.stack(planes, 1))[0].unbind(1)
-        clean = z + sigma * (torch.complex(*out[:2]) + torch.complex(*out[2:4]) * local_phase)
-        return clean if is_complex else clean.real, 0.002 + 2 * (out[4] - 1.5).sigmoid()
+        out = self.unet(torch.stack(planes, 1))[0]
+        plain, relative = (torch.complex(out[:, k], out[:, k + 1]) for k in (0, 2))
+        clean = z + sigma * (plain + relative * local_phase)
+        return clean if is_complex else clean.real, out
+
+
+def _share(logit: Tensor) -> Tensor:
+    return 0.002 + 2 * (logit - 1.5).sigmoid()
