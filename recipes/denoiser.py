@@ -137,8 +137,8 @@ def inherit(network: DenoisingNetwork, trained: DenoisingNetwork) -> None:
 
 
 def train(out: Path, plan: Plan, photographs: list[Tensor], start: Path | None = None) -> None:
-    model = {"design": "denoiser", "widths": list(plan.widths), "stages": [list(plan.blocks)]}
-    model |= {"colour": True} if plan.colour else {}
+    design = "denoiser-2" if plan.colour else "denoiser"
+    model = {"design": design, "widths": list(plan.widths), "stages": [list(plan.blocks)]}
     network, steps = DenoisingNetwork(plan.widths, plan.blocks, colour=plan.colour > 0), plan.steps
     randomize(network, generator_for("denoiser"))
     if start is not None:

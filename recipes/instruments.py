@@ -22,7 +22,10 @@ from torchpr.training.evaluation.raster import scan
 from torchpr.training.evaluation.settings import read_config
 
 OBJECTS = 4
-SETTLING, PAIRS = 2, 3  # steps without a graph, in which the start is forgotten; then pairs with one
+SETTLING, PAIRS = (
+    2,
+    3,
+)  # steps without a graph, in which the start is forgotten; then pairs with one
 PHOTONS = (3, 300)  # the range of their mean, for a pixel
 LOSS_FLOOR = 0.1  # of the batch's mean error: keeps flat crops from drowning out the rest
 

@@ -20,8 +20,9 @@ from torch import Tensor
 from torchpr.functional import abs2, sgn, sqrt
 from torchpr.noise.fitted import FittedNoise, Reading
 from torchpr.operators.oversampled import OversampledFourier
+from torchpr.problem.phase_transfer import frequencies, phase_curvature, phase_transfer
 from torchpr.problem.problem import Problem
-from torchpr.tensors import differences, divergence, divide, scramble
+from torchpr.tensors import differences, divergence, divide
 
 STEPS = 8  # twice as many gain 0.1 dB
 
@@ -49,8 +50,7 @@ def refit_phase(
     randn_like: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """x with the likeliest coarse phase; or, given `randn_like`, with a draw from around that."""
-    rows, columns = (torch.fft.fftfreq(n, dtype=x.real.dtype, device=x.device) for n in x.shape[1:])
-    frequency = (rows[:, None].square() + columns.square()).sqrt()
+    frequency = frequencies(x)
     coarse, for_variance, for_ratio = (
         (-((frequency / reach) ** order)).exp() * (frequency > 0)
         for reach, order in ((_COARSE, 4), (_FOR_VARIANCE, 2), (_FOR_RATIO, 2))
@@ -62,12 +62,7 @@ def refit_phase(
     reading = Reading.of(problem.followed_noise(), a, problem)
     weight = problem.masked(1 / (noise.variance(reading.spread) + _DIMMEST * noise.shot**2))
 
-    def curvature(move: Tensor) -> Tensor:
-        """Of the likelihood, along a move of the phase of the present x."""
-        change = problem.detect(2 * (u.conj() * problem.field(1j * x * move)).real)
-        return (weight * change.square()).flatten(1).sum(1).view(-1, 1, 1)
-
-    information = _transfer(curvature, frequency)
+    information = phase_transfer(phase_curvature(problem, x, u, weight), x, frequency)
     power = abs2(x)
     magnitude = _spectrum(differences(sqrt(divide(power, power.mean(_AXES, True))), _AXES))
     variance = torch.full_like(information[:, :1, :1], _FIRST_VARIANCE)
@@ -88,7 +83,8 @@ def refit_phase(
         slope = 2 * (x.conj() * problem.adjoint(problem.spread(pull) * u)).imag
         slope = slope + divergence(_picture(rest), _AXES) / variance
         move = _picture(_spectrum(slope) * coarse / (information + bending / variance))
-        stiffness = curvature(move) + _total(differences(move, _AXES).square().sum(0)) / variance
+        stiffness = phase_curvature(problem, x, u, weight)(move)
+        stiffness = stiffness + _total(differences(move, _AXES).square().sum(0)) / variance
         x = x * torch.exp(1j * move * divide(_total(slope * move), stiffness).clamp_max(1))
         u = problem.field(x)
 
@@ -100,20 +96,6 @@ def refit_phase(
     lacking = unseen.maximum(1 - (1 - coarse) ** (2 * STEPS))
     spread = sqrt(lacking / (_TRUSTED * information + bending / variance))
     return x * torch.exp(1j * _picture(_spectrum(randn_like(x.real)) * spread))
-
-
-def _transfer(curvature: Callable[[Tensor], Tensor], frequency: Tensor) -> Tensor:
-    """What b knows of each mode of the phase: probed at each octave, and interpolated."""
-    longest = max(frequency.shape)
-    top = max(int(math.log2(longest)) - 1, 0)
-    octave = (frequency * longest).clamp_min(0.5).log2()
-    turns = torch.exp(1j * math.tau * scramble(frequency.shape, frequency.dtype, frequency.device))
-    logarithm = torch.zeros_like(frequency)
-    for ring in range(top + 1):
-        probe = _picture(turns * ((octave - ring).abs() < 0.3))
-        found = divide(curvature(probe), probe.square().sum()) + torch.finfo(probe.dtype).eps
-        logarithm = logarithm + (1 - (octave.clamp(0, top) - ring).abs()).clamp_min(0) * found.log()
-    return logarithm.exp()
 
 
 def _phase_gradient(x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The networks that can be trained and stored, built from plain descriptions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torchpr.networks.universal import Universal
 from torchpr.noise import Camera
 from torchpr.operators.base import Operator
 from torchpr.priors import Denoiser, Learned
-from torchpr.priors.network import DenoisingNetwork
+from torchpr.priors.network import DENOISERS, DenoisingNetwork
 from torchpr.priors.unet import Conv, UNet
 from torchpr.problem.problem import Problem
 from torchpr.solvers.base import Solver
@@ -69,17 +70,18 @@ def denoiser(
     *,
     real: bool = True,
     views: int = 1,
+    colour: bool = False,
     **options: Any,
 ) -> nn.Module:
     """One denoiser at every step of a solver for any operator; see `Universal`."""
     if len(stages) != 1:
         raise ValueError(f"the denoiser design has one stage, which it repeats, not {len(stages)}")
-    prior = Learned(weights=DenoisingNetwork(widths, stages[0]), views=views)
+    prior = Learned(weights=DenoisingNetwork(widths, stages[0], colour=colour), views=views)
     return Universal(op, prior, real=real, **options)
 
 
 DESIGNS: dict[str, Callable[..., nn.Module]] = {
-    "denoiser": denoiser,
+    **{name: partial(denoiser, colour=colour) for name, colour in DENOISERS.items()},
     "refiner": refiner,
     "unrolled": unrolled,
 }

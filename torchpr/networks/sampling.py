@@ -111,14 +111,14 @@ def _draw(
 
     fit = point.fit._replace(x=x, score=torch.zeros_like(point.fit.score))
     state = point._replace(fit=fit, belief=Belief(x, point.belief.precision))
-    for _ in range(_SETTLING):
-        state = solver.step(problem, state._replace(glimpse=Glimpse(y, gain + lack, gain)), 1)
+    for index in range(1, 1 + _SETTLING):
+        state = solver.step(problem, state._replace(glimpse=Glimpse(y, gain + lack, gain)), index)
     ratio, before = (_LAST / _FIRST) ** (1 / _SHARPENING), state.x
-    for _ in range(_SHARPENING):
+    for index in range(1 + _SETTLING, 1 + _SETTLING + _SHARPENING):
         news = _news(y, state.x, before, gain, ratio, randn_like)
         gain, before = ratio * gain, state.x
         y = y + coverage.divided(news, gain + lack)
-        state = solver.step(problem, state._replace(glimpse=Glimpse(y, gain + lack, gain)), 1)
+        state = solver.step(problem, state._replace(glimpse=Glimpse(y, gain + lack, gain)), index)
         advance()
     return state.x + randn_like(x) * (state.belief.precision + gain + typical).rsqrt()
 
@@ -137,7 +137,7 @@ def _filled(
     ratio = (last / precision) ** (1 / _FILLING)
     y, mean = x + randn_like(x) * precision.rsqrt(), x
     for index in range(_FILLING):
-        change = solver.denoise(problem, y, precision.rsqrt())[0] - x
+        change = solver.denoise(problem, y, precision.rsqrt(), index)[0] - x
         before = mean
         mean = x + coverage.divided(change, 1 + information * coverage.light / precision)
         news = _news(y, mean, before if index else mean, precision, ratio, randn_like)

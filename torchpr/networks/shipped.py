@@ -75,16 +75,16 @@ def pretrained(
                 "weights= and views= are for our networks; leave them or denoiser= out"
             )
         own = denoiser if isinstance(denoiser, Learned) else External(denoiser)
-        network: nn.Module = Universal(op, own, real=real, adaptive=not real, **options)
+        network: nn.Module = Universal(op, own, real=real, **options)
     elif weights is not None:
         network = _from_file(op, weights, real=real, views=views, **options)
     elif real and not rgb and (op is None or suits_refiner(op)):
         network = _blend(op, views=views, **options)
     else:
-        network = Universal(op, Learned(views=views), real=real, adaptive=not real, **options)
+        network = Universal(op, Learned(views=views), real=real, **options)
     if rgb:
         if not isinstance(network, Universal):
-            raise ValueError(f"rgb=True needs weights of the design 'denoiser', unlike {weights}")
+            raise ValueError(f"rgb=True needs weights of a denoiser, unlike {weights}")
         network.rgb = network.couples_items = True
     if op is None:
         return network

@@ -1,6 +1,5 @@
 """The design for any operator: expectation-consistent inference with the learned prior."""
 
-import copy
 from dataclasses import replace
 from typing import Any, cast
 
@@ -17,10 +16,10 @@ from torchpr.operators.oversampled import OversampledFourier
 from torchpr.priors import Learned
 from torchpr.priors.colour import InColour
 from torchpr.priors.external import External
-from torchpr.priors.views import Turning
+from torchpr.priors.views import view_for
 from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
-from torchpr.solvers.methods.expectation_consistent import Beliefs, ExpectationConsistent, Posterior
+from torchpr.solvers.methods.expectation_consistent import Beliefs, ExpectationConsistent
 from torchpr.solvers.starts.smooth import smooth_start
 from torchpr.tensors import divide
 
@@ -31,24 +30,18 @@ class Universal(Checked, ExpectationConsistent):
     Attributes:
         rgb: The last batch axis holds the three channels of one picture.
         bounded: A real image lies in [0, 1].
-        adaptive: If present, a complex object gets a cross-validated start and `coarse_phase`. It
-            is a buffer so that an older state dict, which lacks it, gives the results that it gave.
     """
 
     rgb = False
     bounded = True
-    adaptive: Tensor | None
 
-    def __init__(
-        self,
-        op: Operator | None,
-        denoiser: Posterior,
-        *,
-        adaptive: bool = False,
-        **options: Any,
-    ) -> None:
-        super().__init__(op, denoiser, **options)
-        self.register_buffer("adaptive", torch.ones(()) if adaptive else None)
+    @property
+    def adaptive(self) -> bool:
+        """Whether to turn the picture from step to step, and to fit the coarse phase apart.
+
+        The design "denoiser" is stored and trained without these, and so keeps its results.
+        """
+        return not isinstance(self.denoiser, Learned) or self.denoiser.network.colour
 
     def initial(self, problem: Problem, x0: Tensor | None) -> Tensor:
         if self.rgb and problem.batch_shape[-1:] != (3,):
@@ -65,7 +58,7 @@ class Universal(Checked, ExpectationConsistent):
         if x0 is None and isinstance(problem.op, OversampledFourier):
             return self._search(problem, problem.op)
         if x0 is None and self._adapts(problem):
-            return smooth_start(replace(problem, b=problem.b.clamp_min(0)), cross_validate=True)
+            return smooth_start(replace(problem, b=problem.b.clamp_min(0)), adaptive=True)
         return super().initial(problem, x0)
 
     def light_for_denoiser(self, coverage: Coverage) -> Tensor:
@@ -73,9 +66,19 @@ class Universal(Checked, ExpectationConsistent):
             return coverage.typical()
         return super().light_for_denoiser(coverage)
 
-    def denoise(self, problem: Problem, noisy: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    def step(self, problem: Problem, state: Beliefs, index: int) -> Beliefs:
+        after = super().step(problem, state, index)
+        settled = index + 1 - self.steps // 2
+        if settled < 2 or not self._turns() or state.glimpse is not None:
+            return after
+        return after._replace(x=torch.lerp(state.x, after.x, 1 / settled))  # the views' mean
+
+    def denoise(
+        self, problem: Problem, noisy: Tensor, sigma: Tensor, index: int
+    ) -> tuple[Tensor, Tensor]:
         if not isinstance(self.denoiser, External):
-            return (InColour(self.denoiser) if self.rgb else self.denoiser).posterior(noisy, sigma)
+            own = InColour(cast(Learned, self.denoiser)) if self.rgb else self.denoiser
+            return view_for(index * self._turns()).apply(own.posterior, noisy, sigma)
         shape = (-1, *self._picture_shape(problem))
         x, sigma = ((t * problem.scale).expand(noisy.shape).reshape(shape) for t in (noisy, sigma))
         clean, share = self.denoiser.posterior(x, sigma)
@@ -95,23 +98,25 @@ class Universal(Checked, ExpectationConsistent):
         return in_range(problem, problem.fix_phase(x)) if self.real and self.bounded else x
 
     def sampler(self, op: Operator | None) -> ExpectationConsistent:
-        solver = copy.copy(cast(Universal, self._using(op)))
-        if isinstance(self.denoiser, Learned):
-            solver._modules = solver._modules | {"denoiser": Turning(self.denoiser)}
-        return solver
+        return cast(Universal, self._using(op))
 
     def background(self, state: Beliefs) -> Tensor:
         return state.fit.noise.background
 
     def _adapts(self, problem: Problem) -> bool:
-        return self.adaptive is not None and coarse_phase.is_faint(problem)
+        return self.adaptive and coarse_phase.is_faint(problem)
+
+    def _turns(self) -> bool:
+        return self.adaptive and isinstance(self.denoiser, Learned)
 
     def _picture_shape(self, problem: Problem) -> tuple[int, ...]:
         return (3 if self.rgb else 1, *problem.op.signal_shape)
 
     def _search(self, problem: Problem, op: OversampledFourier) -> Tensor:
-        denoiser, b = self.denoiser, problem.b
-        if isinstance(denoiser, External):  # the search takes a thousand calls, at several sizes
+        denoiser, b = cast(Learned, self.denoiser), problem.b
+        if isinstance(
+            self.denoiser, External
+        ):  # the search takes a thousand calls, at several sizes
             denoiser = Learned().to(b.device, b.dtype)
         if not self.rgb:
             return search(op, denoiser, b, problem.valid, real=self.real)
@@ -121,8 +126,5 @@ class Universal(Checked, ExpectationConsistent):
         return divide(x, scale)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
-        if any(key.startswith(f"{prefix}denoiser.") for key in state_dict):
-            mark = state_dict.get(f"{prefix}adaptive")
-            like = next(self.parameters(), mark)
-            self.adaptive = None if mark is None else like.new_ones(())
+        state_dict.pop(f"{prefix}adaptive", None)  # a mark that the denoiser's design now gives
         super()._load_from_state_dict(state_dict, prefix, *args, **more)

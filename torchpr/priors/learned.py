@@ -1,7 +1,7 @@
 """The trained denoiser that comes with the package."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,13 @@ from torch import Tensor
 from torchpr.functional import abs2, sgn, sqrt
 from torchpr.limits import require_memory
 from torchpr.noise.statistics import median
-from torchpr.priors.network import DenoisingNetwork
-from torchpr.priors.views import View, first_views
+from torchpr.priors.network import DENOISERS, DenoisingNetwork
+from torchpr.priors.views import first_views
 from torchpr.solvers.regularizing import NoiseAware
 from torchpr.tensors import as_tensor, broadcasts_to, divide, real_dtype
 from torchpr.weights import FOLDER
 
-WEIGHTS = FOLDER / "denoiser-1.npz"
+WEIGHTS = FOLDER / "denoiser-2.npz"
 STORED_AS = "denoiser.network"  # where a solver keeps the network, and so its name in a file
 
 _FAINTEST, _STRONGEST = 0.01, 1.5  # the σ of training, over a picture's root mean square
@@ -32,7 +32,7 @@ class Learned(NoiseAware):
     depend on the units or the global phase of x. It works on the last two axes.
 
     Args:
-        weights: A file of `torchpr train` with the design "denoiser", in place of the shipped one.
+        weights: A denoiser's file from `torchpr train`, in place of the shipped one.
         views: Average this many flips and turns of the picture, 1 to 8; time grows in proportion.
 
     Example:
@@ -63,24 +63,35 @@ class Learned(NoiseAware):
         """The same, and each pixel's expected squared error as a share of `sigma`²."""
         x = as_tensor(x, "x")
         x = x if x.is_complex() else x.to(real_dtype(x.dtype))
-        sigma = self._checked(x, sigma)
-        size, phase = _size_and_phase(x)
-        z = (divide(x, size) * phase.conj()).reshape(-1, *x.shape[-2:])
+        return self._posterior(self.network, x, x, self._checked(x, sigma), x.shape[-2:])
+
+    def extra_repr(self) -> str:
+        return f"views={len(self.views)}"
+
+    def _in_colour(self, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """`posterior` for real planes (B, 3, H, W): brightness, and two colour differences."""
+        sigma = self._checked(x[:, :1], sigma[:, :1])
+        return self._posterior(self.network.in_colour, x, x[:, :1], sigma, x.shape[-3:])
+
+    def _posterior(
+        self,
+        network: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+        x: Tensor,
+        reference: Tensor,
+        sigma: Tensor,
+        shape: torch.Size,
+    ) -> tuple[Tensor, Tensor]:
+        """Show the network pictures of this shape, in the size and phase of the reference."""
+        size, phase = _size_and_phase(reference)
+        z = (divide(x, size) * phase.conj()).reshape(-1, *shape)
         sigma = divide(sigma, size).expand(x.shape).reshape(z.shape)
         trained = sigma.clamp(_FAINTEST, _STRONGEST)
-        each = [self._denoise(z, trained, view) for view in self.views]
+        each = [view.apply(network, z, trained) for view in self.views]
         clean, share = (torch.stack(parts).mean(0) for parts in zip(*each, strict=True))
         # Fainter noise gets a smaller part of the correction, as in a Wiener filter.
         part = (sigma / trained).clamp_max(1).square()
         change, share = part * (clean - z), 1 + part * (share - 1)
         return x + size * phase * change.reshape(x.shape), share.reshape(x.shape)
-
-    def extra_repr(self) -> str:
-        return f"views={len(self.views)}"
-
-    def _denoise(self, z: Tensor, sigma: Tensor, view: View) -> tuple[Tensor, Tensor]:
-        clean, share = self.network(view.show(z), view.show(sigma))
-        return view.undo(clean), view.undo(share)
 
     def _checked(self, x: Tensor, sigma: Tensor | float | None) -> Tensor:
         if x.ndim < 2:
@@ -126,12 +137,12 @@ def _load(path: str | Path | None) -> DenoisingNetwork:
 
     archive = read_archive(WEIGHTS if path is None else path)
     model: Mapping[str, Any] = archive.header["model"]
-    if model["design"] != "denoiser":
+    if model["design"] not in DENOISERS:
         raise ValueError(
-            f"{archive.path} has the design {model['design']!r}, and Learned needs 'denoiser'. "
+            f"{archive.path} has the design {model['design']!r}, and Learned needs a denoiser. "
             "Open it with pr.pretrained(op, weights=...)."
         )
-    colour = bool(model.get("colour"))
+    colour = DENOISERS[model["design"]]
     with torch.device("meta"):  # sizes in a file are not trusted until its arrays bear them out
         outline = DenoisingNetwork(model["widths"], model["stages"][0], colour=colour)
     archive.require("weights", dict(outline.named_parameters(STORED_AS)))

@@ -1,6 +1,7 @@
 """The network inside the learned prior."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,9 @@ from torch import Tensor, nn
 from torchpr.functional import abs2
 from torchpr.priors.unet import UNet
 from torchpr.tensors import blur
+
+# The designs of a weights file that are such a network, and whether each has colour.
+DENOISERS = {"denoiser": False, "denoiser-2": True}
 
 _PLANES, _OUTS = 9, 5  # of the U-Net, without colour
 
@@ -66,6 +70,28 @@ class DenoisingNetwork(nn.Module):
         plain, relative = (torch.complex(out[:, k], out[:, k + 1]) for k in (0, 2))
         clean = z + sigma * (plain + relative * local_phase)
         return clean if is_complex else clean.real, out
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
+        """Take on the stored widths. The parameters stay the same objects, for an optimiser."""
+        stored = {name: state_dict.get(prefix + name) for name, _ in self.named_parameters()}
+        shapes = {name: t.shape for name, t in stored.items() if isinstance(t, Tensor)}
+        if len(shapes) == len(stored) and self._could_have(shapes):
+            for name, p in self.named_parameters():
+                if p.shape != shapes[name]:
+                    _resize(p, shapes[name])
+        super()._load_from_state_dict(state_dict, prefix, *args, **more)
+
+    def _could_have(self, shapes: dict[str, torch.Size]) -> bool:
+        blocks, colour = self.unet.blocks, shapes["unet.last.bias"].numel() > _OUTS
+        widths = [shapes[f"unet.shrink.{k}.bias"].numel() for k in range(len(blocks))]
+        with torch.device("meta"):
+            outline = DenoisingNetwork(widths, blocks, colour=colour)
+        return shapes == {name: p.shape for name, p in outline.named_parameters()}
+
+
+def _resize(p: nn.Parameter, shape: torch.Size) -> None:
+    p.grad = None
+    p.data = p.new_zeros(shape)
 
 
 def _share(logit: Tensor) -> Tensor:

@@ -47,6 +47,7 @@ class UNet(nn.Module):
         self, planes: int, widths: Sequence[int], blocks: Sequence[int], outs: int = 1
     ) -> None:
         super().__init__()
+        self.blocks = tuple(blocks)
 
         def levels(count: int) -> nn.ModuleList:
             return nn.ModuleList(
@@ -61,10 +62,14 @@ class UNet(nn.Module):
             Conv(coarse, 4 * fine, 1, gain=0.3) for fine, coarse in pairwise(widths)
         )
         self.last = Conv(widths[0], outs, 3, gain=0.05)
-        # For each pixel, by autograd: three maps a block, and one for each change of resolution.
-        self.saved_numbers = planes + sum(
-            width / 4**k * (6 * blocks[k] + 2) for k, width in enumerate(widths)
-        )
+
+    @property
+    def saved_numbers(self) -> float:
+        """For each pixel, by autograd: three maps a block, and one at each change of resolution."""
+        widths = [len(conv.get_parameter("bias")) for conv in self.shrink]
+        planes = self.shrink[0].get_parameter("weight").shape[1] // 9
+        levels = enumerate(zip(widths, self.blocks, strict=True))
+        return planes + sum(width / 4**k * (6 * blocks + 2) for k, (width, blocks) in levels)
 
     def forward(self, x: Tensor, memory: Sequence[Tensor] = ()) -> tuple[Tensor, list[Tensor]]:
         height, width = x.shape[-2:]

@@ -1,11 +1,10 @@
 """The square's eight symmetries. A network's errors differ among them, so their mean is better."""
 
-from itertools import cycle
+from collections.abc import Callable
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchpr.solvers.methods.expectation_consistent import Posterior
 from torchpr.tensors import as_count
 
 
@@ -18,6 +17,13 @@ class View(NamedTuple):
 
     def undo(self, x: Tensor) -> Tensor:
         return (x.mT if self.transposed else x).flip(self.flips)
+
+    def apply(
+        self, posterior: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], x: Tensor, sigma: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A denoiser's two results for x, which it is shown in this view."""
+        clean, share = posterior(self.show(x), self.show(sigma.expand(x.shape)))
+        return self.undo(clean), self.undo(share)
 
 
 _VIEWS = (
@@ -33,14 +39,6 @@ def first_views(count: int) -> list[View]:
     return [View(*view) for view in _VIEWS[:count]]
 
 
-class Turning(nn.Module):
-    """A denoiser that sees another view in each call, so that over many its quirks average out."""
-
-    def __init__(self, denoiser: Posterior) -> None:
-        super().__init__()
-        self.denoiser, self.views = denoiser, cycle(first_views(len(_VIEWS)))
-
-    def posterior(self, x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        view = next(self.views)
-        clean, share = self.denoiser.posterior(view.show(x), view.show(sigma.expand(x.shape)))
-        return view.undo(clean), view.undo(share)
+def view_for(index: int) -> View:
+    """The views in turn, without end."""
+    return View(*_VIEWS[index % len(_VIEWS)])

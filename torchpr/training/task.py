@@ -13,8 +13,10 @@ from torchpr.networks.designs import solver_of, weights_of
 from torchpr.networks.refiner import Refiner
 from torchpr.networks.shipped import WEIGHTS
 from torchpr.priors import learned
+from torchpr.priors.network import DENOISERS
 from torchpr.training.models import new_network, seeded, stored_tensors
 from torchpr.training.settings import TrainConfig
+from torchpr.weights import FOLDER
 from torchpr.weights.archive import read_archive
 
 
@@ -64,8 +66,9 @@ class Task(nn.Module, ABC):
         """Take the weights of a file, or of the shipped network if `source` is "pretrained"."""
         model = self.config.model
         behind_masks = self.config.instrument is None and self.config.real
-        refiner = model.design == "refiner" or (behind_masks and model.design != "denoiser")
-        shipped = WEIGHTS if refiner else learned.WEIGHTS
+        refiner = model.design == "refiner" or (behind_masks and model.design not in DENOISERS)
+        denoiser = FOLDER / "denoiser-1.npz" if model.design == "denoiser" else learned.WEIGHTS
+        shipped = WEIGHTS if refiner else denoiser
         archive = read_archive(shipped if source == "pretrained" else source)
         if not model.own and (stored := archive.header["model"]) != model.description():
             raise ValueError(f"training.start_from: {source} needs `model: {stored}` in the config")

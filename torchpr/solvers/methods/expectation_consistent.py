@@ -151,7 +151,7 @@ class ExpectationConsistent(Solver):
             precision = precision + state.glimpse.gain
         noisy = fit.x + belief.precision / precision * _fine(fit.x - belief.mean)
 
-        x, share = self.denoise(problem, noisy, precision.rsqrt())
+        x, share = self.denoise(problem, noisy, precision.rsqrt(), index)
         share = share.mean((-2, -1), keepdim=True).clamp(*_SHARES)
         mean, spread = (x - share * noisy) / (1 - share), (precision * (1 / share - 1)).rsqrt()
         if index:
@@ -163,8 +163,10 @@ class ExpectationConsistent(Solver):
         """The light by which to judge the noise in each pixel."""
         return coverage.for_denoiser()
 
-    def denoise(self, problem: Problem, noisy: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """The denoiser's `posterior`, in the problem's units."""
+    def denoise(
+        self, problem: Problem, noisy: Tensor, sigma: Tensor, index: int
+    ) -> tuple[Tensor, Tensor]:
+        """The denoiser's `posterior` at a step, in the problem's units."""
         return self.denoiser.posterior(noisy, sigma)
 
 

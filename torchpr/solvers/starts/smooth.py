@@ -12,7 +12,8 @@ from torch import Tensor
 from torchpr.functional import abs2
 from torchpr.problem.coverage import Coverage
 from torchpr.problem.problem import Problem
-from torchpr.solvers.starts.choice import choose_start
+from torchpr.solvers.starts.bulk import Bulk
+from torchpr.solvers.starts.choice import Start, choose_start
 from torchpr.tensors import differences, divergence, divide, scramble
 
 CURVATURE = 1.5  # of the misfit, over its mean: it is 2 along amplitudes, and 0 along phases
@@ -24,30 +25,35 @@ _ROUGHNESS, _EDGE = 0.16, 0.1  # Huber's scale and corner for steps in x, over i
 _FIRST_NOISE = 0.03  # at first the misfit is no noise, and to smooth by it would trap a phase
 _REVIEW = 5  # steps between estimates of the noise
 _FEW, _LEFT_OUT = 1.25, 0.04  # pixels for each real unknown, and the share that then judges noise
+_SHARED = 1.5  # on the curvature, where the bulk pulls the same way
+_UNLEARNED = 40  # steps in which the bulk takes shape, before its variance is learned from it
 _BETTER = 0.8  # of the misfit from the flat start: more than fitting the noise could gain
 
 
-def smooth_start(problem: Problem, *, cross_validate: bool = False) -> Tensor:
+def smooth_start(problem: Problem, *, adaptive: bool = False) -> Tensor:
     """The fit from the operator's guess; or else the better of those from two starts.
 
-    With `cross_validate`, and hardly more pixels than unknowns, the noise is judged on pixels that
-    are left out. The others can be fitted exactly, noise and all.
+    With `adaptive`, a complex x has a `Bulk`. And if there are hardly more pixels than unknowns,
+    the noise is judged on pixels that are left out: the others can be fitted exactly, noise and all.
     """
     coverage = Coverage.of(problem)
     structured = problem.op.structured is not False
     steps = _STEPS if structured else _RANDOM_STEPS
     fitted = judged = problem
-    if (
-        cross_validate
-        and structured
-        and problem.op.measurement_shape.numel() < _FEW * problem.unknowns
-    ):
+    if adaptive and problem.op.measurement_shape.numel() < _FEW * problem.unknowns:
         left_out = scramble(problem.b.shape[1:], problem.b.dtype, problem.b.device) < _LEFT_OUT
         fitted, judged = _only(problem, ~left_out), _only(problem, left_out)
-    x = _smooth_fit(fitted, judged, coverage, choose_start(fitted, "auto", None), steps)
+
+    def fit(kind: Start) -> Tensor:
+        x = choose_start(fitted, kind, None)
+        return _smooth_fit(
+            fitted, judged, coverage, x, steps, Bulk(fitted, x) if adaptive else None
+        )
+
+    x = fit("auto")
     if problem.op.structured:
         return x
-    flat = _smooth_fit(fitted, judged, coverage, choose_start(fitted, "flat", None), steps)
+    flat = fit("flat")
     return torch.where(problem.shot_noise(x) < _BETTER * problem.shot_noise(flat), x, flat)
 
 
@@ -72,17 +78,26 @@ def _only(problem: Problem, pixels: Tensor) -> Problem:
 
 
 def _smooth_fit(
-    problem: Problem, judged: Problem, coverage: Coverage, x: Tensor, steps: int
+    problem: Problem, judged: Problem, coverage: Coverage, x: Tensor, steps: int, bulk: Bulk | None
 ) -> Tensor:
     """Nesterov's method on the misfit plus the roughness, which weighs as much as the noise."""
     power, before = mean_power(coverage, x), x
+    curvature = CURVATURE if bulk is None else _SHARED * CURVATURE
     for index in range(steps):
-        if index % _REVIEW == 0:
-            shot = judged.shot_noise(x).clamp_max(_FIRST_NOISE ** (1 - index / steps))
+        if review := index % _REVIEW == 0:
+            shot = judged.shot_noise(x if bulk is None else bulk.turned(x))
+            shot = shot.clamp_max(_FIRST_NOISE ** (1 - index / steps))
             weight = shot / 2 if problem.real else shot
             eps = problem.like_b(0.03 * shot + 1e-4)  # a third of a photon, for the shot model
             stiffness = 6 * weight / (_ROUGHNESS**2 * power)  # 8 at most, times ¾ as for the misfit
-        ahead = x + min(_MOMENTUM, index / (index + 3)) * (x - before)
-        pull = weight * roughness_pull(ahead, power) - problem.gradient(ahead, eps)
-        x, before = ahead + coverage.solve(pull, CURVATURE, stiffness), x
-    return x
+        if bulk is not None and index >= _UNLEARNED and index % (2 * _REVIEW) == 0:
+            bulk.learn(shot)
+        momentum = min(_MOMENTUM, index / (index + 3))
+        ahead = x + momentum * (x - before)
+        if bulk is None:
+            gradient = problem.gradient(ahead, eps)
+        else:
+            gradient = bulk.step(ahead, eps, shot, momentum, review)
+        pull = weight * roughness_pull(ahead, power) - gradient
+        x, before = ahead + coverage.solve(pull, curvature, stiffness), x
+    return x if bulk is None else bulk.turned(x)
