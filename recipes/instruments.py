@@ -25,7 +25,7 @@ OBJECTS = 4
 SETTLING, PAIRS = (
     2,
     3,
-)  # steps without a graph, in which the start is forgotten; then pairs with one
+)  # steps without a graph, which forget the start; then pairs with a graph
 PHOTONS = (3, 300)  # the range of their mean, for a pixel
 LOSS_FLOOR = 0.1  # of the batch's mean error: keeps flat crops from drowning out the rest
 

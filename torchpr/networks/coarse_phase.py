@@ -35,6 +35,10 @@ _EVEN = 1e-3  # power of ∇|x|, over that of x, below which it is noise and giv
 _DIMMEST = 0.3  # photons that are added to a prediction, lest a dark pixel count as exact
 _FAINT = 0.03  # of the information on the magnitude: the sampler leaves fainter modes in place
 _TRUSTED = 0.5  # of the information, in a draw: the rest of x is not known, and takes some of it
+_RIM = 4  # pixels of a frame, at each edge
+_WORSE_AT_RIM = (1.04, 1.12)  # the misfit there over the rest's, from no doubt to full doubt
+_STRONG = (0.2, 0.7)  # the same for the standard deviation of the phase, in radians
+_LOST = 1.5  # radians at the frame's edge, by which such a phase is typically off
 
 
 def is_faint(problem: Problem) -> bool:
@@ -96,6 +100,32 @@ def refit_phase(
     lacking = unseen.maximum(1 - (1 - coarse) ** (2 * STEPS))
     spread = sqrt(lacking / (_TRUSTED * information + bending / variance))
     return x * torch.exp(1j * _picture(_spectrum(randn_like(x.real)) * spread))
+
+
+def harmonic_draw(problem: Problem, x: Tensor, randn_like: Callable[[Tensor], Tensor]) -> Tensor:
+    """Random ramps and saddles for the phase of x, as far as its own may be wrong.
+
+    A hologram sees the Laplacian of a phase. The rest shows only at the frame's edges, and only up
+    to whole turns. A strong phase can settle on the wrong turn, and then fits worse at the edges.
+    """
+    if problem.b.shape[-2:] != x.shape[1:] or min(x.shape[1:]) <= 4 * _RIM:
+        return torch.zeros_like(x.real)
+    misfit = (sqrt(problem.predict(x)) - sqrt(problem.b)).square()
+    rim = torch.ones_like(misfit)
+    rim[..., _RIM:-_RIM, _RIM:-_RIM] = 0
+    at_rim, inside = (divide(problem.mean(misfit * w), problem.mean(w)) for w in (rim, 1 - rim))
+    bending = (math.tau * frequencies(x)).square()
+    unwrapped = _picture(divide(_spectrum(divergence(_phase_gradient(x), _AXES)), bending))
+    strength = unwrapped.std(_AXES, keepdim=True)
+    doubt = _between(divide(at_rim, inside), *_WORSE_AT_RIM) * _between(strength, *_STRONG)
+    down, across = (torch.linspace(-1, 1, n, dtype=rim.dtype, device=x.device) for n in x.shape[1:])
+    place = across + 1j * down[:, None]
+    ramp, saddle = (randn_like(x[:, :1, :1]) for _ in range(2))
+    return _LOST * doubt * (ramp * place + saddle * place.square()).real
+
+
+def _between(t: Tensor, low: float, high: float) -> Tensor:
+    return ((t - low) / (high - low)).clamp(0, 1)
 
 
 def _phase_gradient(x: Tensor) -> Tensor:

@@ -178,6 +178,7 @@ def _exported(
     """x in the user's terms. The usual rule for the phase would add a spread of its own."""
     if coarse_phase.is_faint(problem):
         x = coarse_phase.refit_phase(problem, x, point.fit.noise, randn_like)
+        x = x * torch.exp(1j * coarse_phase.harmonic_draw(problem, point.x, randn_like))
     else:
         x = solver.estimate(problem, point._replace(x=x))
     if not problem.real:

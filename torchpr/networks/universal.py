@@ -114,9 +114,7 @@ class Universal(Checked, ExpectationConsistent):
 
     def _search(self, problem: Problem, op: OversampledFourier) -> Tensor:
         denoiser, b = cast(Learned, self.denoiser), problem.b
-        if isinstance(
-            self.denoiser, External
-        ):  # the search takes a thousand calls, at several sizes
+        if isinstance(self.denoiser, External):  # the search takes thousands of calls
             denoiser = Learned().to(b.device, b.dtype)
         if not self.rgb:
             return search(op, denoiser, b, problem.valid, real=self.real)

@@ -19,7 +19,7 @@ _REACH, _FOR_VARIANCE = 0.1, 0.02  # cycles a pixel: up to where φ moves, and s
 _FIRST_VARIANCE, _LEAST_VARIANCE = 0.3, 1e-3  # of ∇φ, in (radians a pixel)²
 _OWN_VARIANCE = 0.013  # the same for x itself, under the prior of the smooth start
 _CAUTION = 0.3  # of the Gauss–Newton length: x moves too, and both have momentum
-_LONGEST = 0.01  # root mean square of a move, in radians
+_LONGEST = 0.01  # radians, RMS, of a move: a longer one can leave the edges a whole turn off
 _GROWTH = 1.3  # of that length in a review, as one move shows only its own curvature
 _DIMMEST = 0.01  # of the mean intensity: added to a prediction, lest a dark pixel count as exact
 
@@ -51,24 +51,24 @@ class Bulk:
         squares = _total(self.judged * self.bending * self.modes.square())
         self.variance = (squares / (count + 0.01)).clamp_min(_LEAST_VARIANCE)
 
-    def step(self, x: Tensor, eps: Tensor, shot: Tensor, momentum: float, review: bool) -> Tensor:
-        """Take Nesterov's step on φ, and return the misfit's gradient in x."""
-        ahead = self.modes + momentum * (self.modes - self.before)
-        turn = torch.exp(1j * self._picture(ahead))
-        gradient = self.problem.gradient(x * turn, eps) * turn.conj()
+    def look_ahead(self, momentum: float) -> Tensor:
+        """Begin Nesterov's step, and return exp(iφ) there."""
+        self.modes, self.before = self.modes + momentum * (self.modes - self.before), self.modes
+        return torch.exp(1j * self._picture(self.modes))
+
+    def descend(self, x: Tensor, gradient: Tensor, shot: Tensor, *, review: bool) -> None:
+        """End that step, given the turned x and the misfit's gradient at it."""
         stiffness = shot / 2 * self.bending / self.variance
-        slope = self._modes((x * gradient.conj()).imag) - stiffness * ahead
+        slope = self._modes((x * gradient.conj()).imag) - stiffness * self.modes
         move = self.moved * slope / (self.information + stiffness)
         if review:
-            curvature = self._curvature(x * turn)(self._picture(move))
+            curvature = self._curvature(x)(self._picture(move))
             best = divide(_total(slope * move), curvature + _total(stiffness * move.square()))
             best = torch.where(best > 0, best.clamp_max(1), 1)
             self.length = (_CAUTION * best).minimum(_GROWTH * self.length)
         move = self.length * move
         size = sqrt(_total(move.square()) / x[0].numel())
-        move = move * _LONGEST / size.clamp_min(_LONGEST)
-        self.modes, self.before = ahead + move, self.modes
-        return gradient
+        self.modes = self.modes + move * _LONGEST / size.clamp_min(_LONGEST)
 
     def _curvature(self, x: Tensor) -> Curvature:
         u = self.problem.field(x)

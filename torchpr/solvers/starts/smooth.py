@@ -26,6 +26,7 @@ _FIRST_NOISE = 0.03  # at first the misfit is no noise, and to smooth by it woul
 _REVIEW = 5  # steps between estimates of the noise
 _FEW, _LEFT_OUT = 1.25, 0.04  # pixels for each real unknown, and the share that then judges noise
 _SHARED = 1.5  # on the curvature, where the bulk pulls the same way
+_MOVING = 0.7  # of the steps move the bulk. Its jitter would limit the fit to bright frames.
 _UNLEARNED = 40  # steps in which the bulk takes shape, before its variance is learned from it
 _BETTER = 0.8  # of the misfit from the flat start: more than fitting the noise could gain
 
@@ -34,7 +35,7 @@ def smooth_start(problem: Problem, *, adaptive: bool = False) -> Tensor:
     """The fit from the operator's guess; or else the better of those from two starts.
 
     With `adaptive`, a complex x has a `Bulk`. And if there are hardly more pixels than unknowns,
-    the noise is judged on pixels that are left out: the others can be fitted exactly, noise and all.
+    the noise is judged on left-out pixels: the others can be fitted exactly, noise and all.
     """
     coverage = Coverage.of(problem)
     structured = problem.op.structured is not False
@@ -46,9 +47,8 @@ def smooth_start(problem: Problem, *, adaptive: bool = False) -> Tensor:
 
     def fit(kind: Start) -> Tensor:
         x = choose_start(fitted, kind, None)
-        return _smooth_fit(
-            fitted, judged, coverage, x, steps, Bulk(fitted, x) if adaptive else None
-        )
+        bulk = Bulk(fitted, x) if adaptive else None
+        return _smooth_fit(fitted, judged, coverage, x, steps, bulk)
 
     x = fit("auto")
     if problem.op.structured:
@@ -82,7 +82,6 @@ def _smooth_fit(
 ) -> Tensor:
     """Nesterov's method on the misfit plus the roughness, which weighs as much as the noise."""
     power, before = mean_power(coverage, x), x
-    curvature = CURVATURE if bulk is None else _SHARED * CURVATURE
     for index in range(steps):
         if review := index % _REVIEW == 0:
             shot = judged.shot_noise(x if bulk is None else bulk.turned(x))
@@ -94,10 +93,15 @@ def _smooth_fit(
             bulk.learn(shot)
         momentum = min(_MOMENTUM, index / (index + 3))
         ahead = x + momentum * (x - before)
+        pull = weight * roughness_pull(ahead, power)
         if bulk is None:
-            gradient = problem.gradient(ahead, eps)
-        else:
-            gradient = bulk.step(ahead, eps, shot, momentum, review)
-        pull = weight * roughness_pull(ahead, power) - gradient
-        x, before = ahead + coverage.solve(pull, curvature, stiffness), x
+            move = coverage.solve(pull - problem.gradient(ahead, eps), CURVATURE, stiffness)
+        else:  # the coverage is that of the turned x, whose frequencies lie elsewhere
+            moving = index < _MOVING * steps
+            turn = bulk.look_ahead(momentum * moving)
+            gradient = problem.gradient(whole := ahead * turn, eps)
+            if moving:
+                bulk.descend(whole, gradient, shot, review=review)
+            move = coverage.solve(pull * turn - gradient, _SHARED * CURVATURE, stiffness) / turn
+        x, before = ahead + move, x
     return x if bulk is None else bulk.turned(x)
