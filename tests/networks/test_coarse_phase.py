@@ -33,20 +33,19 @@ def test_one_material_gains_and_earlier_weights_give_their_earlier_result():
     present = {key: value.clone() for key, value in net.state_dict().items()}
     after, before = net(b), earlier(b)
     assert pr.psnr(after, ONE_MATERIAL, dim=(0, 1)) > pr.psnr(before, ONE_MATERIAL, dim=(0, 1)) + 1
-    assert set(present) - set(earlier.state_dict()) == {"adaptive"}
     net.load_state_dict(earlier.state_dict())
-    earlier.load_state_dict(present)
+    earlier.load_state_dict(present | {"adaptive": torch.ones(())})
     assert torch.equal(net(b), before) and torch.equal(earlier(b), after)
 
 
 @pytest.mark.parametrize(("distance", "gain"), [([2.5e-4], 0.8), ([1e-4, 3e-4], 8)])
 @torch.no_grad()
-def test_one_or_two_holograms_are_not_fitted_with_their_noise(distance, gain):
+def test_one_or_two_holograms_are_not_fitted_with_their_noise(distance, gain, monkeypatch):
     x = torch.polar(0.5 + FACE / 2, -0.5 * FACE)[:48, :48]
     op = pr.Propagation(x.shape, distance=distance, wavelength=532e-9, pixel=2e-6)
     b, net = pr.noise.Poisson(100)(op(x)), pr.pretrained(op, real=False, check=False)
     validated = pr.psnr(net(b), x, dim=(0, 1))
-    net.adaptive = None
+    monkeypatch.setattr("torchpr.solvers.starts.smooth._FEW", 0)
     assert validated > pr.psnr(net(b), x, dim=(0, 1)) + gain
 
 

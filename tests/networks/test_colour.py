@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 
 import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
-from torchpr.networks.colour_search import Stage
+from torchpr.networks.colour_search import Round
 from torchpr.networks.shipped import WEIGHTS
 from torchpr.priors.colour import InColour
 
@@ -15,6 +17,8 @@ WHOLE = (-3, -2, -1)
 
 class Shrink:
     """Keeps a share of each plane: all of the brightness, and `colour` of the other two."""
+
+    network = SimpleNamespace(colour=False)
 
     def __init__(self, colour):
         self.shares = torch.tensor([1, colour, colour]).view(3, 1, 1)
@@ -54,8 +58,9 @@ def test_channels_help_each_other_and_pictures_do_not(real):
 
 @torch.no_grad()
 def test_the_channels_of_one_pattern_share_a_twin(monkeypatch):
-    stages = Stage(9, 20, 0.2, 0.04), Stage(1, 80, 0.2, 0.04)  # a quick search, with one doubling
-    monkeypatch.setattr("torchpr.networks.colour_search._STAGES", stages)
+    rounds = [Round(12, 0, 30, 0.3, 0.06)], [Round(2, 1, 20, 0.3, 0.06), Round(1, 0, 60, 0.2, 0.03)]
+    monkeypatch.setattr("torchpr.networks.colour_search._ROUNDS", rounds)  # with one doubling
+    monkeypatch.setattr("torchpr.networks.colour_search._STARTS", 12)
     monkeypatch.setattr("torchpr.networks.search._SMALL", 16)
     x, op = FACE, pr.OversampledFourier(torch.ones(32, 32), (56, 56))
     valid = torch.ones(3, 56, 56, dtype=torch.bool)
@@ -85,5 +90,5 @@ def test_what_is_not_colour_is_refused():
     op = pr.CodedDiffraction.random((8, 8), 4)
     with pytest.raises(ValueError, match=r"\(\.\.\., 3, 4, 8, 8\)"):
         pr.pretrained(op, rgb=True)(op(torch.rand(3, 2, 8, 8)))
-    with pytest.raises(ValueError, match="design 'denoiser'"):
+    with pytest.raises(ValueError, match="weights of a denoiser"):
         pr.pretrained(op, rgb=True, weights=WEIGHTS)

@@ -36,7 +36,7 @@ _DIMMEST = 0.3  # photons that are added to a prediction, lest a dark pixel coun
 _FAINT = 0.03  # of the information on the magnitude: the sampler leaves fainter modes in place
 _TRUSTED = 0.5  # of the information, in a draw: the rest of x is not known, and takes some of it
 _RIM = 4  # pixels of a frame, at each edge
-_WORSE_AT_RIM = (1.04, 1.12)  # the misfit there over the rest's, from no doubt to full doubt
+_WORSE_AT_RIM = (1.08, 1.18)  # the misfit there over the rest's, from no doubt to full doubt
 _STRONG = (0.2, 0.7)  # the same for the standard deviation of the phase, in radians
 _LOST = 1.5  # radians at the frame's edge, by which such a phase is typically off
 

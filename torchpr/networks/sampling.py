@@ -11,6 +11,9 @@ holds those in place, and they are drawn apart:
 - Frequencies or pixels that get too little light come first, from a diffusion with the denoiser
   alone. Left empty, they would look to the denoiser like the proof of a smooth picture.
 - Coarse phase, which a microscope sees faintly, comes last, from the Gaussian of `coarse_phase`.
+
+Draws come in antithetic pairs, with opposite noise. Each is a true draw, and their mean settles far
+sooner than that of independent ones.
 """
 
 from collections import deque
@@ -53,7 +56,7 @@ def sample(
     generator: torch.Generator | None = None,
     progress: bool = False,
 ) -> Tensor:
-    """n independent draws, (n, *batch, *signal_shape), with the global phase of the estimate."""
+    """n draws, (n, *batch, *signal_shape), with the global phase of the estimate."""
     from tqdm.auto import tqdm
 
     n, op = as_count(n, "n"), solver.op
@@ -73,10 +76,13 @@ def sample(
     b, x0 = as_tensor(b, "b", start.device), problem.export(point.x)
 
     def randn_like(x: Tensor) -> Tensor:
+        """For the copies of the batch in x. Each second one gets the opposite of the one before."""
         source = x.device if generator is None else generator.device
-        return torch.randn(x.shape, dtype=x.dtype, device=source, generator=generator).to(x.device)
+        shape = (len(x) // len(start) + 1) // 2, 1, len(start), *x.shape[1:]
+        z = torch.randn(shape, dtype=x.dtype, device=source, generator=generator).to(x.device)
+        return torch.cat([z, -z], 1).flatten(0, 2)[: len(x)]
 
-    group, drawn = max(_AT_ONCE // max(problem.b.numel(), start.numel()), 1), []
+    group, drawn = 2 * max(_AT_ONCE // (2 * max(problem.b.numel(), start.numel())), 1), []
     hidden = not progress
     with tqdm(desc="sampling", total=n * _SHARPENING, unit=" steps", disable=hidden) as bar:
         for first in range(0, n, group):

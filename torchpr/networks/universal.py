@@ -118,9 +118,13 @@ class Universal(Checked, ExpectationConsistent):
             denoiser = Learned().to(b.device, b.dtype)
         if not self.rgb:
             return search(op, denoiser, b, problem.valid, real=self.real)
-        scale = problem.scale.view(-1, 3)
-        scale = divide(scale, scale.amax(1, keepdim=True)).view_as(problem.scale)
-        x = search_in_colour(op, InColour(denoiser), b * scale**2, problem.valid, real=self.real)
+        unit = problem.scale.view(-1, 3).amax(1, keepdim=True)
+        scale = divide(problem.scale.view(-1, 3), unit).view_as(problem.scale)
+        white = (
+            divide(unit.new_ones(()), unit)[..., None, None] if self.real and self.bounded else None
+        )
+        b, colour = b.clamp_min(0) * scale**2, InColour(denoiser)
+        x = search_in_colour(op, colour, b, problem.valid, real=self.real, white=white)
         return divide(x, scale)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **more: Any) -> None:
