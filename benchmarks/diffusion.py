@@ -30,13 +30,14 @@ WEIGHTS = {"ours": [0.0], "DiffPIR": [0.3, 1, 3, 10], "DPS": [0.1, 0.3, 1, 3, 10
 
 
 class Counted(torch.nn.Module):
-    def __init__(self, model: Callable[[Tensor, Tensor], Tensor]) -> None:
+    def __init__(self, model: Callable[[Tensor, Tensor], Tensor], half: bool) -> None:
         super().__init__()
-        self.model, self.calls = model, 0
+        self.model, self.calls, self.halved = model, 0, half
 
     def forward(self, x: Tensor, sigma: Tensor, **_: object) -> Tensor:
         self.calls += len(x)
-        return self.model(x, sigma)
+        with torch.autocast("cpu", torch.bfloat16, self.halved):
+            return self.model(x, sigma)
 
 
 class Amplitudes(deepinv.optim.DataFidelity):
@@ -96,15 +97,18 @@ if __name__ == "__main__":
     parser.add_argument("--pictures", type=int, help="score only the first few")
     parser.add_argument("--tuning", type=int, default=2, help="pictures that choose a weight")
     parser.add_argument("--share", type=float, default=1.0, help="of deepinv's default steps")
+    parser.add_argument("--weights", type=float, nargs="+", help="to choose among")
+    parser.add_argument("--bfloat16", action="store_true", help="quicker, if the CPU has it")
     args = parser.parse_args()
-    model = Counted(pr.priors.Diffusion(args.model))
+    model = Counted(pr.priors.Diffusion(args.model), args.bfloat16)
     tuning, test = (
         dict(list(pictures(args.folder / part, SIDE).items())[:count])
         for part, count in (("validation", args.tuning), ("test", args.pictures))
     )
     for measure in coded, magnitudes:
         for name in args.methods:
-            method, weights = partial(recover, name, model=model, share=args.share), WEIGHTS[name]
+            method = partial(recover, name, model=model, share=args.share)
+            weights = args.weights or WEIGHTS[name]
             quality = partial(score, measure, method, tuning)
             weight = max(weights, key=quality) if len(weights) > 1 else weights[0]
             model.calls = 0

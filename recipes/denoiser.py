@@ -2,8 +2,9 @@
 
     python recipes/denoiser.py --out runs/denoiser
 
-That makes denoiser-1.npz. `--start-from` goes on from trained weights, in a network of the same
-size or a larger one, and `photographs.py` collects pictures for `--photographs`.
+That trains a network like denoiser-1.npz. `--start-from` goes on from trained weights, in a network
+of the same size or a larger one, and `photographs.py` collects pictures for `--photographs`. The
+commands for denoiser-2.npz are in docs/reference/platforms.md.
 
 All that is random is seeded, so a run repeats. It goes on from its checkpoint if the command is
 given again.
@@ -169,8 +170,8 @@ def train(out: Path, plan: Plan, photographs: list[Tensor], start: Path | None =
             groups = {"weights": weights, "averages": averages, "optimizer": state}
             write_archive(partial, header, groups)
         with atomic_path(out / "weights.npz") as partial:
-            halved = {name: p.half() if p.ndim == 2 else p for name, p in averages.items()}
-            write_archive(partial, header, {"weights": halved})
+            rounded = {k: p.bfloat16().half() if p.ndim == 2 else p for k, p in averages.items()}
+            write_archive(partial, header, {"weights": rounded}, compress=True)
 
     out.mkdir(parents=True, exist_ok=True)
     precision, losses = torch.autocast("cpu", torch.bfloat16, enabled=plan.bits == 16), []

@@ -14,8 +14,7 @@ from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr.monitor import LayerCurves, TensorBoard
-from torchpr.networks.colour_search import Stage
-from torchpr.networks.search import Cooling
+from torchpr.networks.colour_search import Round
 
 pytestmark = [
     pytest.mark.device,
@@ -248,9 +247,8 @@ def test_the_coarse_phase_of_two_holograms(device, monkeypatch):
 
 
 def test_the_search_in_colour(device, monkeypatch):
-    monkeypatch.setattr("torchpr.networks.colour_search._STAGES", [Stage(4, 2, 0.2, 0.1)])
-    for name in "FINDING", "ENLARGING":
-        monkeypatch.setattr(f"torchpr.networks.colour_search.{name}", Cooling(1, 0.2, 0.1))
+    for name, value in {"ROUNDS": [[Round(2, 1, 2, 0.2, 0.1)]], "STARTS": 2, "ROAMING": 3}.items():
+        monkeypatch.setattr(f"torchpr.networks.colour_search._{name}", value)
     monkeypatch.setattr("torchpr.networks.search._SMALL", 4)
     op = pr.OversampledFourier(torch.ones(8, 8), (16, 16)).to(device)
     b, net = op(torch.rand(3, 8, 8).to(device)), pr.pretrained(op, rgb=True, check=False)

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.networks.coarse_phase import refit_phase
 from torchpr.noise.fitted import FittedNoise
+from torchpr.solvers.starts.smooth import smooth_start
 from torchpr.weights import FOLDER
 
 FACE = torch.nn.functional.avg_pool2d(read_image(SAMPLE, grey=True)[:, :128, 48:176], 2)[0]
@@ -74,3 +77,48 @@ def test_the_gradient_is_that_of_finite_differences():
     op = hologram(x.shape, dtype=torch.complex128)
     inputs = pr.noise.Poisson(100)(op(x)).requires_grad_(), x.requires_grad_()
     assert torch.autograd.gradcheck(lambda b, x: refitted(op, b, x), inputs, fast_mode=True)
+
+
+def thick(side):
+    axis = torch.linspace(-1, 1, side)
+    bulk = 12 * (-5 * (axis[:, None] ** 2 + axis**2)).exp()
+    return ONE_MATERIAL[:side, :side] * torch.exp(1j * bulk)
+
+
+def started(op, b, adaptive=True):
+    ones = torch.ones(op.signal_shape, dtype=b.dtype)
+    problem, _ = pr.pretrained(op, real=False).prepare(b, ones)
+    return problem.export(smooth_start(problem, adaptive=adaptive))
+
+
+def test_the_start_finds_two_turns_of_phase_and_gives_a_thin_sample_none():
+    op, x = hologram((64, 64)), torch.stack([thick(64), ONE_MATERIAL.abs() + 0j])
+    b = pr.noise.Poisson(30)(op(x))
+    plain, bulky = (pr.relative_error(started(op, b, on), x, dim=(1, 2)) for on in (False, True))
+    assert bulky[0] < plain[0] / 2 and bulky[1] < 1.1 * plain[1]
+
+
+def test_a_strong_phase_puts_nothing_into_frequencies_that_a_microscope_cannot_see():
+    leds = pr.FourierPtychography.led_grid((5, 5), 4e-3)
+    optics = {"height": 0.08, "wavelength": 532e-9, "pixel": 1.8e-6, "na": 0.1}
+    op, x = pr.FourierPtychography((20, 20), leds, **optics, upsampling=2), thick(40)
+    assert pr.relative_error(started(op, pr.noise.Poisson(3000)(op(x))), x, dim=(0, 1)) < 0.15
+
+
+@settings(max_examples=5)
+@given(st.integers(1, 30), st.integers(2, 30), st.floats(1e-6, 1e6))
+def test_each_start_has_its_own_bulk_and_units(rows, columns, unit):
+    x = thick(30)[:rows, :columns].to(torch.complex128)
+    op = hologram(x.shape, dtype=torch.complex128)
+    with patch("torchpr.solvers.starts.smooth._STEPS", 60):
+        together = started(op, op(torch.stack([unit * x, x.flip(1).conj(), 0 * x])))
+        assert pr.relative_error(together[0] / unit, started(op, op(x)), dim=(0, 1)) < 1e-5
+    assert not together[2].any()
+
+
+def test_the_gradient_through_the_bulk_is_that_of_finite_differences(monkeypatch):
+    monkeypatch.setattr("torchpr.solvers.starts.smooth._STEPS", 25)
+    monkeypatch.setattr("torchpr.solvers.starts.smooth._UNLEARNED", 10)
+    op = hologram((12, 16), dtype=torch.complex128)
+    b = pr.noise.Poisson(100)(op(thick(16)[:12].to(torch.complex128))) + 0.01
+    assert torch.autograd.gradcheck(lambda b: started(op, b), b.requires_grad_(), fast_mode=True)

@@ -83,7 +83,7 @@ def test_samples_in_colour():
     op = pr.CodedDiffraction.random((12, 12), 4, kind="phase")
     samples = pr.pretrained(op, rgb=True).sample(pr.noise.Poisson(100)(op(x)), 4)
     assert samples.shape == (4, 3, 12, 12)
-    assert 0.5 < samples.var(0).mean() / (samples.mean(0) - x).square().mean() < 1.5
+    assert 0.5 < samples.var(0, correction=0).mean() / (samples.mean(0) - x).square().mean() < 1.5
 
 
 def test_what_is_not_colour_is_refused():

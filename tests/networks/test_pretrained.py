@@ -215,6 +215,7 @@ def test_the_weights_are_small_and_loading_draws_nothing():
     pr.pretrained(op)
     assert torch.equal(stream, torch.get_rng_state())
     assert WEIGHTS.stat().st_size + learned.WEIGHTS.stat().st_size <= 5_000_000
+    assert sum(path.stat().st_size for path in WEIGHTS.parent.glob("*.npz")) <= 10_000_000
 
 
 def test_foreign_weights_are_refused(tmp_path):

@@ -4,6 +4,7 @@ import torch
 import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
 from torchpr.networks import sampling
+from torchpr.networks.coarse_phase import harmonic_draw
 from torchpr.networks.shipped import WEIGHTS
 from torchpr.networks.universal import Universal
 
@@ -82,9 +83,9 @@ def test_the_spread_is_as_large_as_the_error(real):
     net, b = pr.pretrained(op, real=real), pr.noise.Poisson(100)(op(x))
     samples = net.sample(b, 6)
     assert samples.shape == (6, 32, 32) and samples.dtype == x.dtype and not samples.requires_grad
-    mean, variance = samples.mean(0), samples.var(0)
+    mean, variance = samples.mean(0), samples.var(0, correction=0)  # each pair has the true mean
     error = (mean - pr.align(x, mean, dim=(0, 1))).abs().square()
-    assert 0.65 < (1 + 1 / 6) * variance.mean() / error.mean() < 1.4
+    assert 0.65 < variance.mean() / error.mean() < 1.4
     unsure = variance > variance.median()
     assert error[unsure].mean() > 1.1 * error[~unsure].mean()
     with torch.no_grad():  # no alignment: the samples have the estimate's phase
@@ -98,6 +99,24 @@ def test_the_coarse_phase_of_a_hologram_is_uncertain():
     coarse = torch.nn.functional.avg_pool2d(torch.stack([samples.abs(), samples.angle()]), 8)
     magnitude, phase = coarse.std(1).mean((1, 2))
     assert phase > 5 * magnitude
+
+
+@pytest.mark.parametrize("ramp", [0, 1])
+def test_a_strong_phase_is_doubted_only_if_the_edges_of_its_holograms_do_not_fit(ramp):
+    op = pr.Propagation((48, 48), distance=[20e-6, 50e-6], wavelength=532e-9, pixel=2e-6)
+    axis = torch.linspace(-1, 1, 48)
+    x = torch.exp(5j * (-4 * (axis[:, None] ** 2 + axis**2)).exp())
+    b = pr.noise.Poisson(1000)(op(x)).expand(200, -1, -1, -1)
+    problem, found = pr.pretrained(op, real=False).prepare(b, x * torch.exp(1j * ramp * axis))
+    spread = harmonic_draw(problem, found, torch.randn_like).std(0)
+    assert 1 < spread[24, 0] < 2 if ramp else not spread.any()
+
+
+def test_samples_are_pairs_about_the_mean_and_the_pairs_are_independent():
+    op = masks(SMALL, 6)
+    samples = pr.pretrained(op).sample(pr.noise.Poisson(1000)(op(SMALL)), 24)
+    correlation = (samples - samples.mean(0)).flatten(1).corrcoef().diagonal(1)
+    assert correlation[::2].mean() < -0.7 and correlation[1::2].mean().abs() < 0.15
 
 
 def test_pixels_without_light_are_uncertain():

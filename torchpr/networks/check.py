@@ -59,10 +59,10 @@ class Checked(Solver):
     ) -> Tensor:
         """Draw n reconstructions from the posterior: (n, *batch, *op.signal_shape), with no graph.
 
-        All have the global phase of the point estimate. They come in antithetic pairs, so that their
-        mean settles quickly; `samples[::2]` are independent. Their spread comes from the noise and
-        from what the operator cannot see. It leaves out a wrong operator, and most other solutions
-        far from the point estimate.
+        All have the global phase of the point estimate. They come in antithetic pairs, so that
+        their mean settles quickly; `samples[::2]` are independent. Their spread comes from the
+        noise and from what the operator cannot see. It leaves out a wrong operator, and most other
+        solutions far from the point estimate.
 
         Args:
             b: Intensities, (*batch, *op.measurement_shape).

@@ -2,8 +2,8 @@
 
 As in `search`, a small picture is found first and then doubled. But reflections let each channel
 end as its own twin, and fit the noise. So many candidates first roam under a cheap prior. Then, at
-each size, the best take annealed Langevin steps with the denoiser, after Zhang et al.'s DAPS (2025).
-The misfit of the denoised pictures tells the right one from the others.
+each size, the best take annealed Langevin steps with the denoiser, after Zhang et al.'s DAPS
+(2025). The misfit of the denoised pictures tells the right one from the others.
 """
 
 import math

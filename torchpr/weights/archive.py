@@ -48,7 +48,11 @@ class Archive(NamedTuple):
 
 
 def write_archive(
-    path: Path, header: Mapping[str, Any], groups: Mapping[str, Mapping[str, Tensor]]
+    path: Path,
+    header: Mapping[str, Any],
+    groups: Mapping[str, Mapping[str, Tensor]],
+    *,
+    compress: bool = False,
 ) -> None:
     """Store groups of tensors under a header, whose `model` says how to build the network."""
     arrays: dict[str, Any] = {
@@ -58,7 +62,8 @@ def write_archive(
     }
     text = json.dumps({"format": FORMAT, "version": VERSION, **header})
     with path.open("wb") as file:
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        save = np.savez_compressed if compress else np.savez
+        save(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def read_archive(path: str | Path) -> Archive:
