@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import torchpr as pr
 from torchpr.monitor import LayerCurves, TensorBoard
+from torchpr.networks.coarse_phase import harmonic_draw
 from torchpr.networks.colour_search import Round
 
 pytestmark = [
@@ -233,6 +234,7 @@ def test_pretrained(device, real):
 
 def test_the_coarse_phase_of_two_holograms(device, monkeypatch):
     monkeypatch.setattr("torchpr.solvers.starts.smooth._STEPS", 2)  # the stand-in is slow
+    monkeypatch.setattr("torchpr.solvers.starts.smooth._UNLEARNED", 0)
     monkeypatch.setattr("torchpr.networks.coarse_phase.STEPS", 2)
     op = pr.Propagation((8, 32), distance=[2e-5, 6e-5], wavelength=5e-7, pixel=2e-6)
     b = pr.noise.Poisson(100)(op(torch.exp(1j * torch.rand(8, 32))))
@@ -244,6 +246,18 @@ def test_the_coarse_phase_of_two_holograms(device, monkeypatch):
         return net(b.to(device)).cpu()
 
     torch.testing.assert_close(recovered("cpu"), recovered(device), atol=2e-3, rtol=0)
+
+
+def test_the_doubt_about_a_strong_phase(device):
+    op = pr.Propagation((20, 20), distance=[1e-5, 3e-5], wavelength=5e-7, pixel=2e-6)
+    b, x = op(torch.ones(20, 20) + 0j), torch.exp(1.5j * torch.linspace(-1, 1, 20)).expand(20, 20)
+
+    def drawn(device):
+        net = pr.pretrained(op.to(device), real=False, check=False)
+        return harmonic_draw(*net.prepare(b.to(device), x.to(device)), torch.ones_like).cpu()
+
+    assert (expected := drawn("cpu")).any()
+    torch.testing.assert_close(expected, drawn(device), atol=2e-3, rtol=0)
 
 
 def test_the_search_in_colour(device, monkeypatch):

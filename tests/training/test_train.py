@@ -211,6 +211,16 @@ def test_fine_tuning_starts_from_the_given_weights(tmp_path, capsys):
     assert "needs `model:" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("name", ["denoiser-1.npz", "denoiser-2.npz"])
+def test_pretrained_is_the_shipped_denoiser_of_the_design(name, tmp_path):
+    shipped = read_archive(WEIGHTS.with_name(name))
+    model = [f"model.{key}={value}" for key, value in shipped.header["model"].items()]
+    settings = "training.start_from=pretrained", "training.steps=1", "training.rate=1e-9"
+    assert train(tmp_path, *model, *settings) == 0
+    tuned = checkpoint(tmp_path).group("weights")
+    torch.testing.assert_close(tuned, shipped.group("weights"), check_dtype=False)
+
+
 def test_the_loss_floor_is_a_share_of_the_noise_in_a_pixel():
     x, losses = torch.rand(2, 48, 48), []
     for floor in (0, 1):

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchpr.functional import abs2, sgn, sqrt
 from torchpr.noise.fitted import FittedNoise, Reading
 from torchpr.operators.oversampled import OversampledFourier
+from torchpr.operators.transport import mirrored
 from torchpr.problem.phase_transfer import frequencies, phase_curvature, phase_transfer
 from torchpr.problem.problem import Problem
 from torchpr.tensors import differences, divergence, divide
@@ -114,8 +115,8 @@ def harmonic_draw(problem: Problem, x: Tensor, randn_like: Callable[[Tensor], Te
     rim = torch.ones_like(misfit)
     rim[..., _RIM:-_RIM, _RIM:-_RIM] = 0
     at_rim, inside = (divide(problem.mean(misfit * w), problem.mean(w)) for w in (rim, 1 - rim))
-    bending = (math.tau * frequencies(x)).square()
-    unwrapped = _picture(divide(_spectrum(divergence(_phase_gradient(x), _AXES)), bending))
+    laplacian = mirrored(divergence(_phase_gradient(x), _AXES))
+    unwrapped = _picture(divide(_spectrum(laplacian), (math.tau * frequencies(laplacian)).square()))
     strength = unwrapped.std(_AXES, keepdim=True)
     doubt = _between(divide(at_rim, inside), *_WORSE_AT_RIM) * _between(strength, *_STRONG)
     down, across = (torch.linspace(-1, 1, n, dtype=rim.dtype, device=x.device) for n in x.shape[1:])
