@@ -26,7 +26,7 @@ from torchpr.training.protocol import fresh_masks
 
 SIDE, SIGMA = 32, 0.05
 STEPS = 5  # of ours: half the default, for a tenth of the calls of DiffPIR
-WEIGHTS = {"ours": [0.0], "DiffPIR": [0.3, 1, 3, 10], "DPS": [0.1, 0.3, 1, 3, 10]}
+WEIGHTS = {"ours": [0.0], "DiffPIR": [0.3, 1, 3, 10], "DPS": [0.3, 1, 3]}
 
 
 class Counted(torch.nn.Module):
@@ -71,10 +71,14 @@ def recover(
         net.steps = STEPS
         return net(b)
     physics = deepinv.physics.Physics(A=lambda x, **_: sqrt(abs2(op.field(x.float()))))
+    physics.noise_model = deepinv.physics.GaussianNoise(SIGMA)
     y, shape = b.sqrt()[None], (1, 3, SIDE, SIDE)
     if method == "DPS":
-        solver = deepinv.sampling.DPS(model, num_steps=round(1000 * share), weight=weight)
-        return solver(y, physics, x_init=shape)[0].float()
+        # The default guidance, by the residual's norm, was 11 dB worse at its best weight.
+        steps = round(1000 * share)
+        solver = deepinv.sampling.DPS(model, num_steps=steps, weight=weight, guidance="annealed")
+        x = solver(y, physics, x_init=shape)[0].float()
+        return x * x.mean().sign()  # which amplitudes cannot tell
     solver = deepinv.sampling.DiffPIR(model, Amplitudes(op), SIGMA, round(100 * share), 1.0, weight)
     return solver(y, physics, x_init=torch.full(shape, 0.5))[0]
 
@@ -86,6 +90,7 @@ def score(measure: Callable, method: Callable, images: dict[str, Tensor], weight
         torch.manual_seed(seed_for(name))
         op, b = measure(x, SIGMA, name)
         scores.append(psnr_up_to_twin(method(weight, op=op, b=b).clamp(0, 1), x))
+        print(f"  {name}, weight {weight}: {scores[-1]:.2f} dB", flush=True)
     return fmean(scores)
 
 

@@ -116,9 +116,29 @@ def test_each_start_has_its_own_bulk_and_units(rows, columns, unit):
     assert not together[2].any()
 
 
-def test_the_gradient_through_the_bulk_is_that_of_finite_differences(monkeypatch):
-    monkeypatch.setattr("torchpr.solvers.starts.smooth._STEPS", 25)
-    monkeypatch.setattr("torchpr.solvers.starts.smooth._UNLEARNED", 10)
-    op = hologram((12, 16), dtype=torch.complex128)
-    b = pr.noise.Poisson(100)(op(thick(16)[:12].to(torch.complex128))) + 0.01
-    assert torch.autograd.gradcheck(lambda b: started(op, b), b.requires_grad_(), fast_mode=True)
+def test_the_gradient_through_the_start_is_near_its_finite_differences():
+    x = torch.polar(0.5 + FACE / 2, FACE.T)[:24, :24].to(torch.complex128)
+    op = pr.Propagation(
+        x.shape, distance=[1e-4, 2.5e-4], wavelength=532e-9, pixel=2e-6, dtype=torch.complex128
+    )
+    b = (pr.noise.Poisson(100)(op(x).expand(6, -1, -1, -1)) + 0.01).requires_grad_()
+
+    def loss(b):
+        return pr.relative_error(started(op, b), x.expand(6, -1, -1), dim=(1, 2)).square()
+
+    (gradient,) = torch.autograd.grad(loss(b).sum(), b)
+    length = gradient.flatten(1).norm(dim=1)
+    with torch.no_grad():
+        step = 0.01 * gradient / length.view(-1, 1, 1, 1)
+        slope = (loss(b + step) - loss(b - step)) / 0.02
+    torch.testing.assert_close(length, slope, rtol=0.25, atol=0)
+
+
+def test_a_masked_hologram_counts_as_missing():
+    x, optics = ONE_MATERIAL[:32, :32], {"wavelength": 532e-9, "pixel": 2e-6}
+    three, one = hologram(x.shape), pr.Propagation(x.shape, distance=[1e-4], **optics)
+    b, valid = pr.noise.Poisson(100)(three(x)), (torch.arange(3) == 0).view(3, 1, 1)
+    with torch.no_grad():
+        masked = pr.pretrained(three, real=False, check=False)(b, valid=valid)
+        alone = pr.pretrained(one, real=False, check=False)(b[:1])
+    assert pr.psnr(masked, x, dim=(0, 1)) > pr.psnr(alone, x, dim=(0, 1)) - 1

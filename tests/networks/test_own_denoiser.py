@@ -158,3 +158,17 @@ def test_a_published_model_recovers_a_colour_picture(diffusers):
     x_hat = pr.pretrained(op, denoiser=model, rgb=True)(b)
     plain = pr.AlternatingGradient(op, noise="shot", real=True, start="flat")(b).clamp(0, 1)
     assert psnr(x_hat, FACE) > psnr(plain, FACE) + 6
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x, sigma: x.sqrt().square(), r"denoiser's result.*outside \[0, 1\]"),
+        (lambda x, sigma: x / (1 + float(sigma)), r"called as f\(x, sigma\)"),
+    ],
+)
+def test_a_fault_that_shows_only_after_the_trial_is_named(function, message):
+    op = pr.CodedDiffraction.random((12, 12), 4, kind="phase")
+    b = pr.noise.Poisson(30)(op(torch.eye(12)))
+    with pytest.raises(ValueError, match=message):
+        pr.pretrained(op, denoiser=function)(b)

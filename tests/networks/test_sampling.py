@@ -170,3 +170,10 @@ def test_bad_requests_name_their_cause():
         net.sample(b, 10**12)
     with pytest.raises(ValueError, match="needs a denoiser"):
         pr.pretrained(op, weights=WEIGHTS).sample(b, 2)
+
+
+def test_an_item_without_a_valid_pixel_is_refused():
+    op = masks(SMALL)
+    b, valid = op(SMALL).expand(2, -1, -1, -1), torch.tensor([True, False]).view(2, 1, 1, 1)
+    with pytest.raises(ValueError, match="no valid pixel"):
+        pr.pretrained(op).sample(b, 2, valid=valid)

@@ -66,6 +66,11 @@ def sample(
             "pass torch.Generator().manual_seed(seed)."
         )
     problem, start = solver.prepare(b, x0, valid)
+    if problem.valid is not None and readable(start) and not problem.valid.flatten(1).any(1).all():
+        raise ValueError(
+            "An item has no valid pixel, so nothing sets the size of its samples. Leave it out, or "
+            "check that valid is True for the pixels to use."
+        )
     require_memory(
         2 * n * start.numel() * start.element_size(),
         f"Drawing {n} samples",

@@ -18,6 +18,7 @@ from torchpr.priors.colour import InColour
 from torchpr.priors.external import External
 from torchpr.priors.views import view_for
 from torchpr.problem.coverage import Coverage
+from torchpr.problem.inputs import require_finite
 from torchpr.problem.problem import Problem
 from torchpr.solvers.methods.expectation_consistent import Beliefs, ExpectationConsistent
 from torchpr.solvers.starts.smooth import smooth_start
@@ -82,6 +83,10 @@ class Universal(Checked, ExpectationConsistent):
         shape = (-1, *self._picture_shape(problem))
         x, sigma = ((t * problem.scale).expand(noisy.shape).reshape(shape) for t in (noisy, sigma))
         clean, share = self.denoiser.posterior(x, sigma)
+        if self.check:
+            require_finite(
+                clean, "The denoiser's result", "Its noisy input can lie outside [0, 1]."
+            )
         return divide(clean.flatten(0, 1), problem.scale), share.flatten(0, 1)
 
     def graph_sizes(self, problem: Problem) -> list[float]:

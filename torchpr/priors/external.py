@@ -69,7 +69,7 @@ class External(Module):
             clean = self.function(x.to(dtype), sigma.to(dtype))
         except torch.OutOfMemoryError:
             raise
-        except (RuntimeError, TypeError) as error:
+        except (RuntimeError, TypeError, ValueError) as error:
             raise ValueError(
                 f"The denoiser failed on pictures of shape {tuple(x.shape)} with sigma of shape "
                 f"{tuple(sigma.shape)}: {error}. It is called as f(x, sigma). Check the size that "

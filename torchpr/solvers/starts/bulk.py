@@ -3,6 +3,9 @@
 Steps on x itself find such a phase slowly, and leave vortices in it. Steps on φ can be as long as
 each frequency needs, and make none. Its prior is white noise in ∇φ, whose variance follows MacKay's
 evidence update: for a thin sample it falls to nearly 0, and φ with it.
+
+φ is a constant to autograd. Its steps are as long as stability allows, so a gradient through them
+would explode. The gradient goes through x, which can change the same frequencies.
 """
 
 import math
@@ -27,6 +30,7 @@ _DIMMEST = 0.01  # of the mean intensity: added to a prediction, lest a dark pix
 class Bulk:
     """φ as a sum of cosines, which need not meet at opposite edges, and its descent."""
 
+    @torch.no_grad()
     def __init__(self, problem: Problem, x: Tensor) -> None:
         self.problem = problem
         (rows, self.down), (columns, self.across) = (_cosines(n, x.real) for n in x.shape[1:])
@@ -42,8 +46,9 @@ class Bulk:
         self.length = torch.full_like(self.variance, _CAUTION)
 
     def turned(self, x: Tensor) -> Tensor:
-        return x * torch.exp(1j * self._picture(self.modes))
+        return x * self._turn()
 
+    @torch.no_grad()
     def learn(self, shot: Tensor) -> None:
         """Update the variance, for this much noise."""
         known = self.information * (self.variance + _OWN_VARIANCE) + shot / 2 * self.bending
@@ -54,8 +59,9 @@ class Bulk:
     def look_ahead(self, momentum: float) -> Tensor:
         """Begin Nesterov's step, and return exp(iφ) there."""
         self.modes, self.before = self.modes + momentum * (self.modes - self.before), self.modes
-        return torch.exp(1j * self._picture(self.modes))
+        return self._turn()
 
+    @torch.no_grad()
     def descend(self, x: Tensor, gradient: Tensor, shot: Tensor, *, review: bool) -> None:
         """End that step, given the turned x and the misfit's gradient at it."""
         stiffness = shot / 2 * self.bending / self.variance
@@ -69,6 +75,9 @@ class Bulk:
         move = self.length * move
         size = sqrt(_total(move.square()) / x[0].numel())
         self.modes = self.modes + move * _LONGEST / size.clamp_min(_LONGEST)
+
+    def _turn(self) -> Tensor:
+        return torch.exp(1j * self._picture(self.modes.detach()))
 
     def _curvature(self, x: Tensor) -> Curvature:
         u = self.problem.field(x)

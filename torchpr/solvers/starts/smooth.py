@@ -41,9 +41,10 @@ def smooth_start(problem: Problem, *, adaptive: bool = False) -> Tensor:
     structured = problem.op.structured is not False
     steps = _STEPS if structured else _RANDOM_STEPS
     fitted = judged = problem
-    if adaptive and problem.op.measurement_shape.numel() < _FEW * problem.unknowns:
+    if adaptive and (problem.valid is not None or problem.b[0].numel() < _FEW * problem.unknowns):
+        few = problem.like_b(problem.count < _FEW * problem.unknowns)
         left_out = scramble(problem.b.shape[1:], problem.b.dtype, problem.b.device) < _LEFT_OUT
-        fitted, judged = _only(problem, ~left_out), _only(problem, left_out)
+        fitted, judged = _only(problem, ~(left_out & few)), _only(problem, left_out | ~few)
 
     def fit(kind: Start) -> Tensor:
         x = choose_start(fitted, kind, None)
