@@ -5,7 +5,7 @@ each frequency needs, and make none. Its prior is white noise in ∇φ, whose va
 evidence update: for a thin sample it falls to nearly 0, and φ with it.
 
 φ is a constant to autograd. Its steps are as long as stability allows, so a gradient through them
-would explode. The gradient goes through x, which can change the same frequencies.
+can explode. The gradient goes through x, which can change the same frequencies.
 """
 
 import math
@@ -23,7 +23,6 @@ _FIRST_VARIANCE, _LEAST_VARIANCE = 0.3, 1e-3  # of ∇φ, in (radians a pixel)²
 _OWN_VARIANCE = 0.013  # the same for x itself, under the prior of the smooth start
 _CAUTION = 0.3  # of the Gauss–Newton length: x moves too, and both have momentum
 _LONGEST = 0.01  # radians, RMS, of a move: a longer one can leave the edges a whole turn off
-_GROWTH = 1.3  # of that length in a review, as one move shows only its own curvature
 _DIMMEST = 0.01  # of the mean intensity: added to a prediction, lest a dark pixel count as exact
 
 
@@ -71,7 +70,7 @@ class Bulk:
             curvature = self._curvature(x)(self._picture(move))
             best = divide(_total(slope * move), curvature + _total(stiffness * move.square()))
             best = torch.where(best > 0, best.clamp_max(1), 1)
-            self.length = (_CAUTION * best).minimum(_GROWTH * self.length)
+            self.length = (_CAUTION * best).minimum(self.length)  # to grow again would be chaotic
         move = self.length * move
         size = sqrt(_total(move.square()) / x[0].numel())
         self.modes = self.modes + move * _LONGEST / size.clamp_min(_LONGEST)
