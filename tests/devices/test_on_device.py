@@ -256,12 +256,13 @@ def test_the_doubt_about_a_strong_phase(device):
         net = pr.pretrained(op.to(device), real=False, check=False)
         return harmonic_draw(*net.prepare(b.to(device), x.to(device)), torch.ones_like).cpu()
 
-    assert (expected := drawn("cpu")).any()
+    expected = drawn("cpu")
+    assert expected.any()
     torch.testing.assert_close(expected, drawn(device), atol=2e-3, rtol=0)
 
 
 def test_the_search_in_colour(device, monkeypatch):
-    for name, value in {"ROUNDS": [[Round(2, 1, 2, 0.2, 0.1)]], "STARTS": 2, "ROAMING": 3}.items():
+    for name, value in {"ROUNDS": [[Round(2, 2, 0.2, 0.1)]], "STARTS": 2, "ROAMING": 3}.items():
         monkeypatch.setattr(f"torchpr.networks.colour_search._{name}", value)
     monkeypatch.setattr("torchpr.networks.search._SMALL", 4)
     op = pr.OversampledFourier(torch.ones(8, 8), (16, 16)).to(device)

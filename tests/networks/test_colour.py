@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import torchpr as pr
 from torchpr.io.images import SAMPLE, read_image
-from torchpr.networks.colour_search import Round
+from torchpr.networks.colour_search import Round, _in_register
 from torchpr.networks.shipped import WEIGHTS
 from torchpr.priors.colour import InColour
 
@@ -58,7 +58,7 @@ def test_channels_help_each_other_and_pictures_do_not(real):
 
 @torch.no_grad()
 def test_the_channels_of_one_pattern_share_a_twin(monkeypatch):
-    rounds = [Round(12, 0, 30, 0.3, 0.06)], [Round(2, 1, 20, 0.3, 0.06), Round(1, 0, 60, 0.2, 0.03)]
+    rounds = [Round(12, 30, 0.3, 0.06)], [Round(2, 20, 0.3, 0.06), Round(1, 60, 0.2, 0.03)]
     monkeypatch.setattr("torchpr.networks.colour_search._ROUNDS", rounds)  # with one doubling
     monkeypatch.setattr("torchpr.networks.colour_search._STARTS", 12)
     monkeypatch.setattr("torchpr.networks.search._SMALL", 16)
@@ -92,3 +92,13 @@ def test_what_is_not_colour_is_refused():
         pr.pretrained(op, rgb=True)(op(torch.rand(3, 2, 8, 8)))
     with pytest.raises(ValueError, match="weights of a denoiser"):
         pr.pretrained(op, rgb=True, weights=WEIGHTS)
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_a_channel_that_is_its_own_twin_is_turned_back_if_the_support_allows(symmetric):
+    support = torch.ones(32, 32)
+    support[0, 0] = symmetric
+    x = torch.stack([FACE[0], FACE[1], 1 - FACE[2]]) * support
+    mixed = torch.stack([x[0], x[1].flip(0, 1), x[2]])
+    found = _in_register(torch.stack([x, mixed])[None], pr.OversampledFourier(support, (64, 64)))[0]
+    assert torch.equal(found[0], x) and torch.equal(found[1], x if symmetric else mixed)

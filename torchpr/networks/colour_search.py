@@ -12,20 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpr.functional import sqrt
+from torchpr.functional import abs2, sqrt
 from torchpr.networks.langevin import Patterns, anneal, roam
 from torchpr.networks.search import at_half_size, enlarged, low_frequencies
 from torchpr.operators.oversampled import OversampledFourier
 from torchpr.priors.colour import InColour
-from torchpr.tensors import blur, scramble
+from torchpr.tensors import differences, scramble
 
 _STARTS, _ROAMING = 48, 1000  # candidates and their steps: on a hard picture, one in 20 succeeds
-_BLURS = 8  # of 3×3, which leave the shapes that a channel can have turned on their own
 
 
 class Round(NamedTuple):
     kept: int  # of the best candidates
-    varied: int  # of those also give their variants
     steps: int
     first: float  # σ, over the root mean square of the picture
     last: float
@@ -39,10 +37,10 @@ class Round(NamedTuple):
 
 # For each size, from the smallest up. Each doubling makes a step four times as costly.
 _ROUNDS = (
-    (Round(_STARTS, 0, 50, 0.42, 0.1), Round(10, 3, 60, 0.42, 0.09), Round(8, 1, 120, 0.45, 0.08)),
-    (Round(5, 1, 60, 0.4, 0.1), Round(3, 0, 100, 0.36, 0.09)),
-    (Round(2, 0, 60, 0.3, 0.1),),
-    (Round(1, 0, 30, 0.26, 0.14, 0.0),),
+    (Round(_STARTS, 50, 0.42, 0.1), Round(16, 120, 0.42, 0.09), Round(8, 120, 0.45, 0.08)),
+    (Round(6, 100, 0.4, 0.1), Round(3, 100, 0.36, 0.09)),
+    (Round(2, 60, 0.3, 0.1),),
+    (Round(1, 30, 0.26, 0.14, 0.0),),
 )
 
 
@@ -78,21 +76,25 @@ def _ranked(data: Patterns, denoiser: InColour) -> tuple[Tensor, int]:
         x = x if data.real else torch.complex(x, torch.zeros_like(x))
         x = roam(data, x.expand(-1, len(like), 3, -1, -1), _ROAMING)
     for each in rounds:
-        x = torch.cat([x[: each.kept], *_variants(x[: each.varied])])
+        x = _in_register(x[: each.kept], data.op)
         x, misfits = anneal(data, denoiser, x, each.sigmas(), each.momentum)
         x = x.take_along_dim(misfits.argsort(0), 0)
-    return x, doublings
+    return _in_register(x, data.op), doublings
 
 
-def _variants(x: Tensor) -> list[Tensor]:
-    """For each channel: x with its twin, with the twin of its coarse part, and with it in all."""
-    coarse = x
-    for _ in range(_BLURS):
-        coarse = blur(coarse)
-    channel = torch.arange(3, device=x.device).view(3, 1, 1)
-    twins = (x - part + part.flip(-2, -1).conj() for part in (x, coarse))
-    turned = [torch.where(channel == k, twin, x) for twin in twins for k in range(3)]
-    return turned + [x[:, :, k : k + 1].expand_as(x) for k in range(3)]
+def _in_register(x: Tensor, op: OversampledFourier) -> Tensor:
+    """x, or x with one channel's twin: whichever has its edges most in the same places.
+
+    A channel's twin has the same pattern, so the misfit cannot choose.
+    """
+    symmetric = (op.support() == op.support().flip(-2, -1)).all()
+    twin, channel = x.flip(-2, -1).conj(), torch.arange(3, device=x.device).view(3, 1, 1)
+    choices = torch.stack(
+        [x, *(torch.where(symmetric & (channel == k), twin, x) for k in range(3))]
+    )
+    edges = sqrt(abs2(differences(choices, (-2, -1))).sum((0, -3)))
+    best = edges.sum((-2, -1)).argmin(0)
+    return choices.take_along_dim(best[None, ..., None, None, None], 0)[0]
 
 
 def _halved(data: Patterns, half: OversampledFourier) -> Patterns:
